@@ -1,0 +1,46 @@
+"""The choice between a CPU kernel and the torch code that defines it, and a record of what ran."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+
+
+@cache
+def _kernel(name: str) -> Callable[..., Any]:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"torchdarn.kernels.{module}"), function)
+
+
+@dataclass
+class Backend:
+    name: str = "auto"
+    compile: bool = False
+    batch: int = 1  # compiled code is padded to this size, so that its shapes never change
+    kernels_used: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        if self.name not in ("auto", "torch"):
+            raise InputError(f"backend must be 'auto' or 'torch', got {self.name!r}")
+
+    def allows_kernels(self, like: Tensor) -> bool:
+        return self.name == "auto" and like.is_cpu and not torch.is_grad_enabled()
+
+    def kernel(self, name: str) -> Callable[..., Any]:
+        """The function `torchdarn.kernels.<name>`, imported at its first use."""
+        self.kernels_used.add(name)
+        return _kernel(name)
+
+    def choose(self, name: str, definition: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
+        return self.kernel(name) if self.allows_kernels(like) else definition
+
+    @property
+    def description(self) -> str:
+        parts = ["numba"] * bool(self.kernels_used) + ["torch.compile"] * self.compile
+        return "+".join(parts) or "torch"

@@ -1,0 +1,99 @@
+"""Random draws as pure functions of (seed, repeat, purpose, step, iteration).
+
+Nothing here has state, so an experiment gets the same draws alone, in any batch, on any device and after a resume.
+The generator is SplitMix64 (Steele, Lea and Flood 2014) used as a counter-based hash.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+GOLDEN = 0x9E3779B97F4A7C15
+MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+_WORD = 2**64 - 1
+
+
+class Purpose(IntEnum):
+    """The numbers are part of every seeded result: add to them, never reorder them."""
+
+    TRUTH_START = 1
+    TRUTH_NOISE = 2
+    OBSERVATION_NOISE = 3
+    FIRST_ENSEMBLE = 4
+    MODEL_NOISE = 5
+    SPSA = 6
+    PERTURBED_OBSERVATIONS = 7
+    ROTATION = 8
+    ADDITIVE_INFLATION = 9
+    GUARD = 10
+    CLIMATOLOGY = 11
+    PROBE = 12
+
+
+def _signed(word: int) -> int:
+    return word - 2**64 if word >= 2**63 else word
+
+
+def _hash_integers(*parts: int) -> int:
+    word = 0
+    for part in parts:
+        word = (word + (part + 1) * GOLDEN) & _WORD
+        word = ((word ^ (word >> 30)) * MULTIPLIERS[0]) & _WORD
+        word = ((word ^ (word >> 27)) * MULTIPLIERS[1]) & _WORD
+        word ^= word >> 31
+    return _signed(word)
+
+
+def label(purpose: Purpose, step: int = 0, iteration: int = 0) -> int:
+    return _hash_integers(purpose, step, iteration)
+
+
+def _shift_right(words: Tensor, bits: int) -> Tensor:
+    return (words >> bits) & (_WORD >> bits)  # torch shifts int64 arithmetically
+
+
+def _mix(words: Tensor) -> Tensor:
+    words = (words ^ _shift_right(words, 30)) * _signed(MULTIPLIERS[0])
+    words = (words ^ _shift_right(words, 27)) * _signed(MULTIPLIERS[1])
+    return words ^ _shift_right(words, 31)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """One key for each experiment. A sequence of labels adds a second axis to the result."""
+
+    keys: Tensor
+
+    @classmethod
+    def seeded(cls, seeds: Sequence[int], repeats: Sequence[int], device: torch.device | str) -> "Draws":
+        keys = [_hash_integers(seed, repeat) for seed, repeat in zip(seeds, repeats, strict=True)]
+        return cls(torch.tensor(keys, dtype=torch.int64, device=device))
+
+    def take(self, rows: Tensor) -> "Draws":
+        return Draws(self.keys[rows])
+
+    def words(self, labels: int | Sequence[int], count: int, first: int = 0) -> Tensor:
+        device = self.keys.device
+        if isinstance(labels, int):
+            streams = self.keys + labels
+        else:
+            streams = self.keys[:, None] + torch.tensor(labels, dtype=torch.int64, device=device)
+        counters = torch.arange(first + 1, first + count + 1, device=device)
+        return _mix(_mix(streams)[..., None] + counters * _signed(GOLDEN))
+
+    def uniform(self, labels: int | Sequence[int], count: int) -> Tensor:
+        """float64 in [0, 1), with the same bits on every platform."""
+        return _shift_right(self.words(labels, count), 11).to(torch.float64) * 2.0**-53
+
+    def normal(self, labels: int | Sequence[int], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """Standard normal draws, by Box-Muller on the two halves of each word."""
+        count = math.prod(shape)
+        words = self.words(labels, (count + 1) // 2)
+        radius = (-2 * ((_shift_right(words, 32).to(torch.float64) + 0.5) * 2.0**-32).log()).sqrt()
+        angle = (words & 0xFFFFFFFF).to(torch.float64) * (2 * math.pi * 2.0**-32)
+        pairs = torch.stack([radius * angle.cos(), radius * angle.sin()], dim=-1)
+        return pairs.flatten(-2)[..., :count].reshape(*words.shape[:-1], *shape).to(dtype)

@@ -1,0 +1,120 @@
+"""What every filter shares: its common settings, and the order guard, update, inflation, bounds."""
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchdarn import inputs
+from torchdarn.draws import Purpose, label
+from torchdarn.errors import InputError
+from torchdarn.filters import inflation as inflating
+from torchdarn.filters.guard import Guard
+from torchdarn.filters.localization import checked_half_width
+from torchdarn.filters.problem import Analysis, Context, Memory, Problem
+
+
+class Filter(ABC):
+    """The settings of every filter. Each number may also be a list, with one value for each experiment.
+
+    Args:
+        inflation: the factor on the analysis anomalies.
+        additive_inflation: the variance of centred noise added to them.
+        relaxation: the share, 0 to 1, by which their spread moves back to that of the forecast.
+        rotate: turn them by a random rotation that keeps mean and covariance.
+        localization: the Gaspari-Cohn half-width, "auto" for one from the ensemble size, or None.
+        beta: β in the bound β√p on the residual norm.
+        guard: a `Guard`, or True for the default one.
+    """
+
+    _can_localize = True
+
+    def __init__(
+        self,
+        *,
+        inflation: Any = 1.0,
+        additive_inflation: Any = 0.0,
+        relaxation: Any = 0.0,
+        rotate: bool = False,
+        localization: Any = None,
+        beta: Any = 2.0,
+        guard: Guard | bool = False,
+    ) -> None:
+        self.inflation = inputs.setting(inflation, "inflation")
+        self.additive_inflation = inputs.setting(additive_inflation, "additive_inflation", low_allowed=True)
+        self.relaxation = inputs.setting(relaxation, "relaxation", high=1, low_allowed=True)
+        self.rotate = bool(rotate)
+        self.localization = checked_half_width(localization)
+        self.beta = inputs.setting(beta, "beta")
+        self.guard = guard if isinstance(guard, Guard) else Guard() if guard else None
+        if self._localizes and not self._can_localize:
+            raise InputError(f"localization is not available in {type(self).__name__}; letkf has it")
+
+    @property
+    def _localizes(self) -> bool:
+        return isinstance(self.localization, str) or inputs.largest(self.localization) > 0
+
+    def _bind(self, context: Context) -> tuple[Self, Memory]:
+        """A copy made ready for one run, and its first memory. The user's object stays free for other runs."""
+        bound, like = copy.copy(self), context.first_ensemble
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor) and name != "covariance":
+                if len(value) not in (1, len(like)):
+                    raise InputError(f"{name} has {len(value)} values for a batch of {len(like)}")
+                setattr(bound, name, value.to(like).expand(len(like)))
+        bound._context = context
+        bound._prepare(context)
+        memory = bound._first_memory(context)
+        if self.guard is not None:
+            bound.guard, guard_memory = self.guard._bind(like)
+            memory |= guard_memory
+        return bound, memory
+
+    _context: Context
+
+    def _prepare(self, context: Context) -> None:  # noqa: B027
+        """Check the settings against the run, and work out what all cycles share."""
+
+    def _first_memory(self, context: Context) -> Memory:
+        return {}
+
+    def _working_values(self, members: int, size: int, sensors: int) -> int:
+        """About how many numbers one experiment holds at the peak of a cycle."""
+        return 12 * members * (size + sensors) + (6 * members**2 if self.rotate else 0)
+
+    @abstractmethod
+    def _update(self, problem: Problem) -> Analysis: ...
+
+    def _guarded_update(self, problem: Problem) -> Analysis:
+        if self.guard is None or not self.guard.widen:
+            return self._update(problem)
+        return self.guard._around(self._update, problem, problem.each(self.beta))
+
+    def _analyse(self, problem: Problem) -> Analysis:
+        analysis = self._guarded_update(problem)
+        anomalies = self._inflated(problem, analysis.anomalies)
+        if anomalies is not analysis.anomalies:
+            analysis = replace(analysis, anomalies=anomalies)
+        return analysis if self.guard is None else self.guard._finish(problem, analysis, problem.each(self.beta))
+
+    def _moved(self, analysis: Analysis, mean: Tensor) -> Analysis:
+        """This filter's analysis, with the mean that a wrapping filter chose."""
+        return replace(analysis, mean=mean)
+
+    def _inflated(self, problem: Problem, anomalies: Tensor) -> Tensor:
+        if isinstance(self.relaxation, Tensor) or self.relaxation:
+            anomalies = inflating.relax_to_prior(anomalies, problem.ensemble, problem.each(self.relaxation))
+        if isinstance(self.inflation, Tensor):
+            anomalies = anomalies * problem.each(self.inflation)[:, None, None]
+        elif self.inflation != 1:
+            anomalies = anomalies * self.inflation
+        if isinstance(self.additive_inflation, Tensor) or self.additive_inflation:
+            noise = inflating.centred_draws(problem.draws, label(Purpose.ADDITIVE_INFLATION, problem.step), anomalies)
+            anomalies = anomalies + torch.sqrt(problem.each(self.additive_inflation))[:, None, None] * noise
+        if self.rotate:
+            rotate = self._context.backend.choose("rotation.rotate", inflating.rotate, anomalies)
+            anomalies = rotate(anomalies, problem.draws, label(Purpose.ROTATION, problem.step))
+        return anomalies

@@ -1,0 +1,13 @@
+"""The deterministic ensemble Kalman filter."""
+
+from torchdarn.filters.gain import GainFilter
+from torchdarn.filters.problem import Analysis, Problem
+from torchdarn.statistics import split
+
+
+class DEnKF(GainFilter):
+    """The mean moves with the Kalman gain, and the anomalies with half of it (Sakov and Oke 2008)."""
+
+    def _update(self, problem: Problem) -> Analysis:
+        targets = (problem.misfits + problem.misfits.mean(1, keepdim=True)) / 2
+        return Analysis(*split(problem.ensemble + self._increments(problem, targets)))

@@ -1,0 +1,43 @@
+"""The serial ensemble adjustment Kalman filter."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdarn.covariance import take
+from torchdarn.filters.base import Filter
+from torchdarn.filters.problem import Analysis, Context, Problem
+from torchdarn.statistics import split
+
+
+class EAKF(Filter):
+    """One observation at a time (Anderson 2003).
+
+    Each makes a scalar square-root update, which is regressed, with the taper, on the state and on the observations
+    still to come.
+    """
+
+    def __init__(self, *, localization: Any = "auto", **common: Any) -> None:
+        super().__init__(localization=localization, **common)
+
+    def _prepare(self, context: Context) -> None:
+        layout, self._near = context.layout, None
+        if (localization := layout.localization(self.localization)) is not None:
+            self._near = localization.neighbours(layout.sensors, np.vstack([layout.geometry.points, layout.sensors]))
+
+    def _update(self, problem: Problem) -> Analysis:
+        _, members, size = problem.ensemble.shape
+        joint = torch.cat([problem.ensemble, problem.misfits], dim=-1).mT.contiguous()
+        tapers = None if self._near is None else take(self._near[1], problem.rows)[..., None]
+        for sensor in range(problem.misfits.shape[-1]):
+            innovation = joint[:, size + sensor, None].mean(-1, keepdim=True)
+            predicted = innovation - joint[:, size + sensor, None]
+            total = 1 + predicted.square().sum(-1, keepdim=True) / (members - 1)
+            change = (innovation / total - predicted / (total + total.sqrt())) / (members - 1)
+            if self._near is None or tapers is None:
+                joint = joint + (joint @ predicted.mT) * change
+            else:
+                near = self._near[0][sensor]
+                joint.index_add_(1, near, (joint[:, near] @ predicted.mT) * tapers[:, sensor] * change)
+        return Analysis(*split(joint[:, :size].mT.contiguous()))

@@ -1,0 +1,11 @@
+"""No assimilation."""
+
+from torchdarn.filters.base import Filter
+from torchdarn.filters.problem import Analysis, Problem
+
+
+class NoFilter(Filter):
+    """Leaves the forecast as it is: the baseline that any filter has to beat."""
+
+    def _update(self, problem: Problem) -> Analysis:
+        return Analysis(problem.mean, problem.anomalies, {"iterations": problem.each(0.0)})

@@ -1,0 +1,63 @@
+"""Turning what users pass into checked tensors and settings."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+
+Setting = float | Tensor  # one value for the batch, or one an experiment
+
+
+def as_tensor(value: Any, name: str, like: Tensor | None = None, allow_nan: bool = False) -> Tensor:
+    """A floating tensor of finite numbers. Masked entries become NaN; Python numbers and integers, float64."""
+    if not isinstance(value, Tensor):
+        try:
+            single = getattr(value, "dtype", None) == np.float32
+            array = np.ma.filled(np.ma.array(value, dtype=np.float32 if single else np.float64), np.nan)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+        value = torch.from_numpy(array.copy())
+    if like is not None:
+        value = value.to(like)
+    elif value.dtype not in (torch.float32, torch.float64):
+        value = value.to(torch.float64)
+    bad = value.isinf() if allow_nan else ~value.isfinite()
+    if bad.any():
+        place = f" at index {bad.nonzero()[0].tolist()}" if value.ndim else ""
+        raise InputError(f"{name} must be finite{' or NaN' * allow_nan}, got {value[bad][0].item()}{place}")
+    return value
+
+
+def setting(value: Any, name: str, low: float = 0, high: float = math.inf, low_allowed: bool = False) -> Setting:
+    """A number, or one number an experiment, that lies in the range."""
+    values = as_tensor(value, name)
+    if values.ndim > 1 or values.numel() == 0:
+        raise InputError(f"{name} must be a number or have shape [batch], got shape {list(values.shape)}")
+    bad = (values < low if low_allowed else values <= low) | (values > high)
+    if bad.any():
+        wanted = f"{'at least' if low_allowed else 'above'} {low:g}" + f" and at most {high:g}" * (high < math.inf)
+        raise InputError(f"{name} must be {wanted}, got {values[bad][0].item():g}")
+    return values.item() if values.numel() == 1 and not values.requires_grad else values.reshape(-1)
+
+
+def count(value: Any, name: str, low: int = 1, high: float = 10**7) -> Setting:
+    """A whole number, or one an experiment."""
+    checked = setting(value, name, low, high, low_allowed=True)
+    if largest(checked % 1) > 0:
+        raise InputError(f"{name} must be a whole number, got {value}")
+    return checked
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+    return value
+
+
+def largest(value: Setting) -> float:
+    return value.max().item() if isinstance(value, Tensor) else value

@@ -1,0 +1,38 @@
+"""Compile options, threads, and conversions between tensors and the arrays that kernels take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+# No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
+serial: Callable[..., Any] = numba.njit(cache=True, error_model="numpy")
+inlined: Callable[..., Any] = numba.njit(error_model="numpy", inline="always")
+threaded: Callable[..., Any] = numba.njit(cache=True, error_model="numpy", parallel=True)
+
+# Starting Numba's pool resets the OpenMP thread count that it shares with torch.
+_torch_threads = torch.get_num_threads()
+_numba_threads = numba.get_num_threads()
+torch.set_num_threads(_torch_threads)
+
+
+def workers(tasks: int) -> int:
+    """How many threads to split the tasks over: torch's setting governs the kernels too."""
+    global _numba_threads
+    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if threads != _numba_threads:
+        numba.set_num_threads(threads)
+        _numba_threads = threads
+    return max(1, min(threads, tasks))
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(), dtype=np.float64 if tensor.is_floating_point() else None)
+
+
+def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)

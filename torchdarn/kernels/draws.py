@@ -1,0 +1,38 @@
+"""The hash of `torchdarn.draws`, for use inside kernels."""
+
+import math
+
+import numpy as np
+
+from torchdarn.draws import GOLDEN, MULTIPLIERS
+from torchdarn.kernels.bridge import inlined, serial
+
+_GOLDEN, _FIRST, _SECOND = (np.uint64(word) for word in (GOLDEN, *MULTIPLIERS))
+
+
+@inlined
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * _FIRST
+    word = (word ^ (word >> np.uint64(27))) * _SECOND
+    return word ^ (word >> np.uint64(31))
+
+
+@serial
+def open_stream(key: int, label: int) -> np.uint64:
+    return _mix(np.uint64(key) + np.uint64(label))
+
+
+@serial
+def word_at(stream: np.uint64, position: int) -> np.uint64:
+    return _mix(stream + np.uint64(position + 1) * _GOLDEN)
+
+
+@serial
+def fill_normal(stream: np.uint64, out: np.ndarray) -> None:
+    """`out` has an even length."""
+    for pair in range(len(out) // 2):
+        word = word_at(stream, pair)
+        radius = math.sqrt(-2 * math.log((float(word >> np.uint64(32)) + 0.5) * 2.0**-32))
+        angle = float(word & np.uint64(0xFFFFFFFF)) * (2 * math.pi * 2.0**-32)
+        out[2 * pair] = radius * math.cos(angle)
+        out[2 * pair + 1] = radius * math.sin(angle)

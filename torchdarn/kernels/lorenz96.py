@@ -1,0 +1,94 @@
+"""Lorenz-96 forecasts with four members in the lanes, all steps of an experiment while it is in the cache.
+
+The operations are those of the torch code, in its order and unfused, so both give the same trajectory bit for bit.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+from torch import Tensor
+
+from torchdarn.kernels.bridge import inlined, serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.simd import LANES, fma, load, padded, splat, store, total
+
+
+@inlined
+def _stage(
+    state: np.ndarray, point: np.ndarray, ahead: np.ndarray, slopes: np.ndarray, forcing: float, dt: float, stage: int
+) -> None:
+    """Add the tendency at `point` to `slopes`, and write the next stage's point to `ahead`."""
+    end = state.size
+    two_back, back, here = load(point, end - 2 * LANES), load(point, end - LANES), load(point, 0)
+    for at in range(0, end, LANES):
+        front = load(point, at + LANES if at + LANES < end else 0)
+        slope = (front - two_back) * back - here + splat(forcing)
+        if stage == 3:
+            store(ahead, at, load(state, at) + splat(dt / 6) * (load(slopes, at) + slope))
+        else:
+            store(slopes, at, slope if stage == 0 else load(slopes, at) + splat(2.0) * slope)
+            store(ahead, at, load(state, at) + splat(dt if stage == 2 else dt / 2) * slope)
+        two_back, back, here = back, here, front
+
+
+@serial
+def _step(state: np.ndarray, scratch: np.ndarray, forcing: float, dt: float) -> None:
+    first, second, slopes = scratch[0], scratch[1], scratch[2]
+    _stage(state, state, first, slopes, forcing, dt, 0)
+    _stage(state, first, second, slopes, forcing, dt, 1)
+    _stage(state, second, first, slopes, forcing, dt, 2)
+    _stage(state, first, state, slopes, forcing, dt, 3)
+
+
+@serial
+def _moments(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarray) -> float:
+    size = len(mean)
+    squares = splat(0.0)
+    for variable in range(size):
+        summed, local = splat(0.0), splat(0.0)
+        for group in range(len(groups)):
+            summed = fma(load(groups, (group * size + variable) * LANES), load(real, group * LANES), summed)
+        mean[variable] = total(summed) / members
+        for group in range(len(groups)):
+            anomaly = load(groups, (group * size + variable) * LANES) - splat(mean[variable])
+            local = fma(anomaly * anomaly, load(real, group * LANES), local)
+        squares = squares + local
+    return math.sqrt(total(squares) / (size * max(members - 1, 1)))
+
+
+@serial
+def _forecast_one(
+    ensemble: np.ndarray, forcing: float, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
+) -> None:
+    members, size = ensemble.shape
+    groups = np.empty((padded(members) // LANES, size, LANES))
+    scratch = np.empty((3, size, LANES))
+    real = np.empty(padded(members))
+    for slot in range(len(real)):
+        real[slot] = slot < members
+        for variable in range(size):
+            groups[slot // LANES, variable, slot % LANES] = ensemble[min(slot, members - 1), variable]
+    for step in range(len(spreads)):
+        for group in range(len(groups)):
+            _step(groups[group], scratch, forcing, dt)
+        spreads[step] = _moments(groups, real, members, means[step])
+    for member in range(members):
+        for variable in range(size):
+            out[member, variable] = groups[member // LANES, variable, member % LANES]
+
+
+@threaded
+def _forecast(
+    ensemble: np.ndarray, forcing: np.ndarray, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
+) -> None:
+    for row in prange(len(ensemble)):
+        _forecast_one(ensemble[row], forcing[row], dt, out[row], means[row], spreads[row])
+
+
+def forecast(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Mirrors `Forecaster.advance` with `Lorenz96`."""
+    batch, _, size = ensemble.shape
+    out, means, spreads = np.empty(ensemble.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
+    workers(batch)
+    _forecast(to_array(ensemble), to_array(forcing), dt, out, means, spreads)
+    return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)

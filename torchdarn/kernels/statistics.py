@@ -1,0 +1,105 @@
+"""The statistics that every cycle takes of its ensemble."""
+
+import math
+
+import numpy as np
+from numba import prange
+from torch import Tensor
+
+from torchdarn.kernels.bridge import serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.matrices import add_scaled, centre, centre_transposed, dot, multiply
+from torchdarn.kernels.simd import LANES, load, magnitude, padded, splat, total
+
+
+@serial
+def _moments_one(ensemble: np.ndarray, mean: np.ndarray) -> float:
+    members, size = ensemble.shape
+    anomalies = np.zeros((members, padded(size)))
+    centre(ensemble, mean, anomalies)
+    return math.sqrt(dot(anomalies, 0, anomalies, 0, anomalies.size) / (size * max(members - 1, 1)))
+
+
+@threaded
+def _moments(ensemble: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    for row in prange(len(ensemble)):
+        spread[row] = _moments_one(ensemble[row], mean[row])
+
+
+def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
+    """Mirrors `statistics.moments`."""
+    batch, _, size = ensemble.shape
+    mean, spread = np.empty((batch, size)), np.empty(batch)
+    workers(batch)
+    _moments(to_array(ensemble), mean, spread)
+    return to_tensor(mean, ensemble), to_tensor(spread, ensemble)
+
+
+@serial
+def _scores_one(ensemble: np.ndarray, truth: np.ndarray, ranks: np.ndarray) -> float:
+    members, size = ensemble.shape
+    width = padded(size)
+    errors, below = np.zeros((members, width)), np.zeros(size, np.int64)
+    for member in range(members):
+        for variable in range(size):
+            errors[member, variable] = ensemble[member, variable] - truth[variable]
+        for variable in range(size):
+            below[variable] += errors[member, variable] < 0
+    for rank in below:
+        ranks[rank] += 1
+    to_truth, between = splat(0.0), splat(0.0)
+    for column in range(0, width, LANES):
+        for member in range(members):
+            error, summed = load(errors, member * width + column), splat(0.0)
+            for other in range(member):
+                summed = summed + magnitude(error - load(errors, other * width + column))
+            to_truth, between = to_truth + magnitude(error), between + summed
+    return (total(to_truth) - total(between) / members) / (members * size)
+
+
+@threaded
+def _scores(ensemble: np.ndarray, truth: np.ndarray, crps: np.ndarray, ranks: np.ndarray) -> None:
+    for row in prange(len(ensemble)):
+        crps[row] = _scores_one(ensemble[row], truth[row], ranks[row])
+
+
+def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Mirrors `statistics.ensemble_scores`."""
+    batch, members, _ = ensemble.shape
+    crps, ranks = np.empty(batch), np.zeros((batch, members + 1))
+    workers(batch)
+    _scores(to_array(ensemble), to_array(truth), crps, ranks)
+    return to_tensor(crps, ensemble), to_tensor(ranks, ensemble)
+
+
+@serial
+def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
+    members, sensors = misfits.shape
+    side = padded(members + 1)
+    innovation, observed, gram = np.empty(sensors), np.zeros((sensors, side)), np.empty((side, side))
+    centre_transposed(misfits, 1 / math.sqrt(members - 1), innovation, observed)
+    for sensor in range(sensors):
+        observed[sensor, members] = innovation[sensor]
+    # Eliminating I + SSᵀ from the bordered Gram matrix leaves dᵀ(I + SᵀS)⁻¹d in its corner.
+    multiply(observed, True, observed, sensors, gram)
+    log_determinant = 0.0
+    for pivot in range(members):
+        diagonal = max(1 + gram[pivot, pivot], 1.0)
+        log_determinant += math.log(diagonal)
+        for row in range(pivot + 1, members + 1):
+            skip = row // LANES * LANES
+            add_scaled(gram, row * side + skip, -gram[pivot, row] / diagonal, gram, pivot * side + skip, side - skip)
+    return gram[members, members], log_determinant
+
+
+@threaded
+def _innovation(misfits: np.ndarray, chi_square: np.ndarray, log_determinant: np.ndarray) -> None:
+    for row in prange(len(misfits)):
+        chi_square[row], log_determinant[row] = _innovation_one(misfits[row])
+
+
+def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
+    """Mirrors `statistics.innovation_statistics`."""
+    chi_square, log_determinant = np.empty(len(misfits)), np.empty(len(misfits))
+    workers(len(misfits))
+    _innovation(to_array(misfits), chi_square, log_determinant)
+    return to_tensor(chi_square, misfits), to_tensor(log_determinant, misfits)

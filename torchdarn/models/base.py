@@ -1,0 +1,25 @@
+"""What the forecast needs of a model."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from torchdarn.backend import Backend
+from torchdarn.geometry import Geometry
+
+
+class Model(ABC):
+    dt: float = 1.0
+
+    @abstractmethod
+    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
+        """`states` [batch, member, state], one step after `time`. `rows` says which experiments they are."""
+
+    def geometry(self, size: int) -> Geometry:
+        return Geometry.ring(size)
+
+    def fast_forecast(
+        self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Several steps in a kernel, if the model has one."""
+        return None

@@ -1,0 +1,61 @@
+"""A user's own model: a step function or the right-hand side of an ODE."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdarn import inputs
+from torchdarn.errors import InputError
+from torchdarn.functions import UserFunction
+from torchdarn.models.base import Model
+from torchdarn.models.integrator import rk4
+
+
+@dataclass(frozen=True)
+class ODE:
+    """A model given by its right-hand side `tendency(x)` or `tendency(x, t)`.
+
+    One model step lasts `dt`, and is made of `substeps` Runge-Kutta steps.
+    """
+
+    tendency: Callable[..., Any]
+    dt: float
+    substeps: int = 1
+
+    def __post_init__(self) -> None:
+        inputs.setting(self.dt, "dt")
+        inputs.count(self.substeps, "substeps")
+
+
+class CustomModel(Model):
+    """The last `parameter_count` variables are parameters, which a step leaves as they are."""
+
+    def __init__(
+        self, model: Callable[..., Any] | ODE, name: str, sample: Tensor, dt: float = 1.0, parameter_count: int = 0
+    ) -> None:
+        self.ode = model if isinstance(model, ODE) else None
+        self.dt = model.dt if isinstance(model, ODE) else dt
+        self.function = UserFunction(model.tendency if isinstance(model, ODE) else model, name, sample, parameter_count)
+        self.size = sample.shape[-1] - parameter_count
+        if self.function.size != self.size:
+            raise InputError(f"{name} must keep the state's size {self.size}, but returned {self.function.size}")
+        if torch.is_grad_enabled() and not self.function.differentiable:
+            raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
+
+    def _evaluate(self, states: Tensor, time: float) -> Tensor:
+        result = self.function(states, time)
+        if not self.function.parameter_count:
+            return result
+        parameters = states[..., self.size :]
+        return torch.cat([result, torch.zeros_like(parameters) if self.ode else parameters], dim=-1)
+
+    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
+        if self.ode is None:
+            return self._evaluate(states, time)
+        dt = self.dt / self.ode.substeps
+        for substep in range(self.ode.substeps):
+            states = rk4(self._evaluate, states, time + substep * dt, dt)
+        return states

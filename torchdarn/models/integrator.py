@@ -1,0 +1,13 @@
+"""The classical Runge-Kutta step."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+
+def rk4(tendency: Callable[[Tensor, float], Tensor], states: Tensor, time: float, dt: float) -> Tensor:
+    first = tendency(states, time)
+    second = tendency(states + dt / 2 * first, time + dt / 2)
+    third = tendency(states + dt / 2 * second, time + dt / 2)
+    fourth = tendency(states + dt * third, time + dt)
+    return states + dt / 6 * (first + 2 * second + 2 * third + fourth)

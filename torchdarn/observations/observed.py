@@ -1,0 +1,82 @@
+"""The observations of one time, for a batch of experiments.
+
+Filters work in whitened units, R^-½(y - H(x)), in which a missing observation is exactly zero. So none of them needs
+a case for gaps or for the form of R.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdarn import linalg
+from torchdarn.covariance import Covariance, Dense, against, times_symmetric
+from torchdarn.observations.operators import Operator
+
+
+@dataclass(frozen=True)
+class Observed:
+    operator: Operator
+    time: float
+    values: Tensor  # [batch, sensor]; 0 where missing
+    present: Tensor | None  # [batch, sensor]; None if nothing is missing
+    whitener: Tensor  # the symmetric R^-½: its diagonal [batch, sensor], or [batch, sensor, sensor]
+    count: Tensor  # [batch]: p, the number present
+    noise_trace: Tensor  # [batch]: trace R
+    noise_log_determinant: Tensor  # [batch]
+
+    @classmethod
+    def of(
+        cls, operator: Operator, time: float, values: Tensor, present: Tensor | None, noise: Covariance
+    ) -> "Observed":
+        mask = torch.ones_like(values) if present is None else present.to(values.dtype)
+        variances = noise.diagonal()
+        if isinstance(noise, Dense):
+            # A unit block for what is missing cuts R down to what is present, in place.
+            pairs = mask[:, :, None] * mask[:, None, :]
+            root = linalg.symmetric_root(noise.matrix * pairs + torch.diag_embed(1 - mask))
+            whitener, log_determinant = torch.linalg.inv(root) * pairs, 2 * root.logdet()
+        else:
+            whitener, log_determinant = mask / variances.sqrt(), (mask * variances.log()).sum(-1)
+        values = values if present is None else torch.where(present, values, 0)
+        return cls(operator, time, values, present, whitener, mask.sum(-1), (mask * variances).sum(-1), log_determinant)
+
+    @property
+    def uncorrelated(self) -> bool:
+        return self.whitener.ndim == 2
+
+    def masked(self, vectors: Tensor) -> Tensor:
+        return vectors if self.present is None else torch.where(against(self.present, vectors), vectors, 0)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """R^-½ v for `vectors` [batch, ..., sensor]."""
+        vectors = self.masked(vectors)
+        if self.uncorrelated:
+            return vectors * against(self.whitener, vectors)
+        return times_symmetric(vectors, self.whitener)
+
+    def predict(self, states: Tensor) -> Tensor:
+        return self.operator(states, self.time)
+
+    def misfit(self, states: Tensor) -> Tensor:
+        """R^-½(y - H(x)) for `states` [batch, ..., state]."""
+        return self.whiten(against(self.values, states) - self.predict(states))
+
+    def residual_norm(self, states: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self.misfit(states), dim=-1)
+
+    def for_compiling(self) -> "Observed":
+        """With the time as a tensor: a Python number would be a new constant, and a new graph, at each cycle."""
+        return replace(self, time=self.values.new_tensor(self.time))  # type: ignore[arg-type]
+
+    def take(self, rows: Tensor) -> "Observed":
+        return Observed(
+            self.operator.take(rows),
+            self.time,
+            self.values[rows],
+            None if self.present is None else self.present[rows],
+            self.whitener[rows],
+            self.count[rows],
+            self.noise_trace[rows],
+            self.noise_log_determinant[rows],
+        )

@@ -1,0 +1,123 @@
+"""The observations that a user hands over."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdarn import inputs
+from torchdarn.covariance import Covariance, Dense, as_covariance, check_covariance
+from torchdarn.errors import InputError
+from torchdarn.observations.operators import Operator
+from torchdarn.observations.schedule import Schedule
+
+
+def _checked_steps(steps: Any) -> list[int]:
+    tensor = inputs.as_tensor(steps, "steps")
+    if tensor.ndim != 1 or len(tensor) == 0:
+        raise InputError(f"steps must be a list of at least one step, got shape {list(tensor.shape)}")
+    inputs.count(tensor, "steps", low=0, high=2**53)
+    listed = [int(step) for step in tensor.tolist()]
+    for index in range(1, len(listed)):
+        if listed[index] <= listed[index - 1]:
+            raise InputError(f"steps must increase, but steps[{index}] = {listed[index]} follows {listed[index - 1]}")
+    return listed
+
+
+class Observations:
+    """Observations y = H(x) + noise at some steps of the model.
+
+    Args:
+        steps: increasing whole numbers. The first ensemble is at step 0, which may be observed too.
+        values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing.
+        operator: H, a function from `[..., state]` to `[..., sensor]`.
+        noise: the error covariance R: a variance, one for each sensor, or a matrix.
+        variances: a variance for each single observation, shaped like `values`; `noise` stands in where it is NaN.
+        locations: the sensors' coordinates, for localization. By default each is put at the variable it senses most.
+        gross_error: drop observations whose innovation is over this many standard deviations.
+        sensors, times: labels, kept for the user.
+
+    >>> Observations(steps=[2, 5], values=[[1.0], [float("nan")]], operator=lambda x: x[..., :1], noise=0.5).steps
+    [2, 5]
+    """
+
+    def __init__(
+        self,
+        steps: Any,
+        values: Any,
+        operator: Callable[..., Any],
+        noise: Any = None,
+        *,
+        variances: Any = None,
+        locations: Any = None,
+        gross_error: float | None = None,
+        sensors: Sequence[str] | None = None,
+        times: Any = None,
+    ) -> None:
+        self.steps = _checked_steps(steps)
+        self.values = inputs.as_tensor(values, "values", allow_nan=True)
+        if self.values.ndim not in (2, 3) or self.values.shape[-2] != len(self.steps) or self.values.numel() == 0:
+            count = len(self.steps)
+            raise InputError(
+                f"values must have shape [{count}, sensor] or [batch, {count}, sensor], a row for each of the "
+                f"{count} steps; got {list(self.values.shape)}"
+            )
+        if not callable(operator):
+            raise InputError(f"operator must be callable, got {type(operator).__name__}")
+        self.operator, self.locations, self.sensors, self.times = operator, locations, sensors, times
+        self.gross_error = None if gross_error is None else float(inputs.setting(gross_error, "gross_error"))
+        self.noise = None if noise is None else check_covariance(noise, "noise")
+        if self.noise is not None:
+            as_covariance(self.noise, "noise", self.values.shape[-1], self.values)
+        self.variances = None if variances is None else self._checked_variances(variances)
+        if self.noise is None and (self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()):
+            raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
+
+    def _checked_variances(self, variances: Any) -> Tensor:
+        tensor = inputs.as_tensor(variances, "variances", like=self.values, allow_nan=True)
+        if tensor.shape not in (self.values.shape, self.values.shape[-2:]):
+            raise InputError(f"variances must be shaped like values, {list(self.values.shape)}; got {list(tensor.shape)}")
+        if ((tensor <= 0) & ~self.values.isnan()).any():
+            raise InputError("variances must be positive wherever there is a value")
+        return tensor
+
+    def _schedule(self, operator: Operator, ensemble: Tensor, noise: Covariance | None = None) -> Schedule:
+        batch, sensors = len(ensemble), self.values.shape[-1]
+        if operator.size != sensors:
+            raise InputError(f"operator returns {operator.size} values, but the observations have {sensors} sensors")
+        noise = noise or as_covariance(1.0 if self.noise is None else self.noise, "noise", sensors, ensemble)
+        values, variances = self.values.to(ensemble).expand(batch, -1, -1), None
+        if self.variances is not None:
+            if isinstance(noise, Dense):
+                raise InputError("variances for single observations cannot be combined with a full noise matrix")
+            own = self.variances.to(ensemble)
+            variances = torch.where(own > 0, own, noise.diagonal()[:, None]).expand_as(values)
+        return Schedule(self.steps, values, operator, noise, variances)
+
+
+def read_observations(
+    path: str | os.PathLike[str],
+    operator: Callable[..., Any],
+    noise: Any = None,
+    *,
+    locations: Any = None,
+    gross_error: float | None = None,
+    **options: Any,
+) -> Observations:
+    """Read a CSV, TSV or NetCDF file. docs/files.md has the layouts and the `options`."""
+    from torchdarn.observations.files import read_table
+
+    table = read_table(path, **options)
+    return Observations(
+        table.steps,
+        table.values,
+        operator,
+        noise,
+        variances=table.variances,
+        locations=locations,
+        gross_error=gross_error,
+        sensors=table.sensors,
+        times=table.times,
+    )

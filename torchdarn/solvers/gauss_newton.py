@@ -1,0 +1,81 @@
+"""The minimum of Φ(x) = ‖y - H(x)‖²_R + ‖x - xᵇ‖²_C, by Gauss-Newton with a line search.
+
+The iterate is kept as x = xᵇ + C u, so the second term is uᵀ(x - xᵇ) and C is never inverted.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdarn import linalg
+from torchdarn.observations.observed import Observed
+from torchdarn.solvers.jacobians import whitened_jacobian
+from torchdarn.solvers.settle import settle, short_chunks
+
+# All tried at once. Lengths over 1 help down the steep side of a convex operator, where Gauss-Newton creeps.
+_LENGTHS = (0.0, 1.0, 2.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024)
+
+
+@dataclass(frozen=True)
+class MapProblem:
+    observed: Observed
+    background: Tensor  # [batch, state]
+    covariance: Tensor  # [batch, state, state]
+    method: str
+
+    def take(self, rows: Tensor) -> "MapProblem":
+        return MapProblem(self.observed.take(rows), self.background[rows], self.covariance[rows], self.method)
+
+    def linearise(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """J, J C and the Cholesky factor of J C Jᵀ + I, in whitened units."""
+        scales = self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        jacobian = whitened_jacobian(self.observed, states, self.method, scales)
+        cross = jacobian @ self.covariance
+        projected = cross @ jacobian.mT
+        return jacobian, cross, linalg.cholesky(projected + linalg.identity_like(projected))
+
+
+class Minimum(NamedTuple):
+    shift: Tensor  # x - xᵇ
+    control: Tensor  # u
+    misfit: Tensor
+    cost: Tensor
+    counts: Tensor
+    caps: Tensor
+    active: Tensor
+
+
+def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
+    jacobian, cross, root = problem.linearise(problem.background + state.shift)
+    target = state.misfit[..., None] + jacobian @ state.shift[..., None]
+    weights = linalg.solve_with_root(root, target).mT
+    usable = state.active[:, None, None] & weights.sum(-1, keepdim=True).isfinite()
+    shift, control = state.shift[:, None], state.control[:, None]
+    shifts = shift + lengths * torch.where(usable, weights @ cross - shift, 0)
+    controls = control + lengths * torch.where(usable, weights @ jacobian - control, 0)
+    misfits = problem.observed.misfit(problem.background[:, None] + shifts)
+    costs = misfits.square().sum(-1) + (shifts * controls).sum(-1)
+    cost, best = costs.nan_to_num(torch.inf, torch.inf).min(-1)
+    cost = torch.where(state.active, cost, state.cost)
+    tolerance = 0.005 * torch.maximum(cost, problem.observed.count)
+    as_predicted = (costs[:, 1] - (weights @ target)[:, 0, 0]).abs() < tolerance
+    counts = state.counts + state.active
+    active = state.active & (state.cost - cost > tolerance) & ~as_predicted & (counts < state.caps)
+    rows = torch.arange(len(best), device=best.device)
+    return Minimum(shifts[rows, best], controls[rows, best], misfits[rows, best], cost, counts, state.caps, active)
+
+
+def minimise(problem: MapProblem, caps: Tensor, limit: int) -> Minimum:
+    """Each experiment stops when Φ no longer falls, or falls just as the linear model said, or at its cap."""
+    lengths = problem.background.new_tensor(_LENGTHS)[:, None]
+
+    def advance(problem: MapProblem, state: Minimum, first: int, length: int) -> Minimum:
+        for _ in range(length):
+            state = _iteration(problem, state, lengths)
+        return state
+
+    zeros, misfit = torch.zeros_like(problem.background), problem.observed.misfit(problem.background)
+    start = Minimum(zeros, zeros, misfit, misfit.square().sum(-1), torch.zeros_like(caps), caps, caps > 0)
+    return settle(problem, start, advance, short_chunks(limit, zeros))

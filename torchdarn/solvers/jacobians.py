@@ -1,0 +1,53 @@
+"""Derivatives of the observation operator."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.observations.observed import Observed
+from torchdarn.observations.operators import Operator
+
+EXACT_METHODS = ("analytic", "jacrev", "differences")
+Product = Callable[[Tensor], Tensor]
+
+
+def resolve(method: str | None, operator: Operator, derivative_free: str = "differences") -> str:
+    """Check that the operator allows the method. None picks the first of `EXACT_METHODS` that it allows."""
+    if method is None:
+        return "analytic" if operator.has_jacobian else "jacrev" if operator.differentiable else "differences"
+    if method == "jacrev" and not operator.differentiable:
+        raise InputError(
+            f"jacobian=jacrev needs an operator that torch can differentiate; set jacobian={derivative_free}, "
+            "which needs no derivatives"
+        )
+    if method == "analytic" and not operator.has_jacobian:
+        raise InputError(
+            "jacobian=analytic needs a built-in operator, or one with a method jacobian(x); set jacobian=jacrev, "
+            f"or jacobian={derivative_free}, which needs no derivatives"
+        )
+    return method
+
+
+def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: Tensor) -> Tensor:
+    """R^-½ J at `states`, as [batch, sensor, state]. `scales` are the state's standard deviations."""
+    if method == "analytic":
+        columns = observed.operator.jacobian(states, observed.time).mT
+    elif method == "jacrev":
+        # Experiments are independent, so the Jacobian of their sum holds that of each.
+        columns = torch.func.jacrev(lambda x: observed.predict(x).sum(0))(states).permute(1, 2, 0)
+    else:
+        limits = torch.finfo(states.dtype)
+        steps = (limits.eps ** (1 / 3) * torch.maximum(states.abs(), scales)).clamp(min=limits.tiny**0.5)
+        offsets = torch.diag_embed(steps)
+        ahead, behind = observed.predict(states[:, None] + offsets), observed.predict(states[:, None] - offsets)
+        columns = (ahead - behind) / (2 * steps[..., None])
+    return observed.whiten(columns).mT
+
+
+def products(observed: Observed, states: Tensor) -> tuple[Product, Product]:
+    """v ↦ J v and u ↦ Jᵀ u without the matrix. J v is the vjp of the vjp, so no forward-mode rule is needed."""
+    predicted, pull = torch.func.vjp(observed.predict, states)[:2]
+    push = torch.func.vjp(lambda u: pull(u)[0], torch.zeros_like(predicted))[1]
+    return (lambda v: push(v)[0]), (lambda u: pull(u)[0])

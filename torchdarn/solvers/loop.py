@@ -1,0 +1,128 @@
+"""The paper's iteration x ← x + C Jᵀ(J C Jᵀ + γR)⁻¹(y - H(x)), until ‖y - H(x)‖_R is under a bound."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdarn.backend import Backend
+from torchdarn.errors import InputError
+from torchdarn.solvers.settle import settle
+from torchdarn.solvers.steps import MatrixFreeStep, Step
+from torchdarn.solvers.trace import IterationTrace
+
+CHUNK, COMPILED_CHUNK = 32, 8  # both divide 64, the iterations that one word of signs lasts
+
+
+@dataclass(frozen=True)
+class Rule:
+    """When each experiment stops, and its γⁱ = γ⁰ · factors[i]. `factors` runs a chunk past the largest cap."""
+
+    bounds: Tensor
+    caps: Tensor
+    gamma_scale: Tensor  # γ⁰, or with `adaptive` its ratio to trace(J C Jᵀ) / trace(R)
+    factors: Tensor
+    adaptive: bool
+    descent_only: bool
+
+
+class _State(NamedTuple):
+    states: Tensor
+    misfit: Tensor
+    square: Tensor  # ‖r‖²_R
+    counts: Tensor
+    active: Tensor
+    limits: Tensor
+    caps: Tensor
+    first_gamma: Tensor
+
+
+def _unfinished(square: Tensor, counts: Tensor, limits: Tensor, caps: Tensor) -> Tensor:
+    return (square >= limits) & (square < torch.inf) & (counts < caps)
+
+
+def _run_chunk(step: Step, state: _State, factors: Tensor, signs: Tensor | None, descent_only: bool) -> _State:
+    states, misfit, square, counts, active, limits, caps, first_gamma = state
+    gammas = factors[:, None] * first_gamma + torch.finfo(states.dtype).tiny
+    for index in range(len(factors)):
+        trial = states + step.increment(states, misfit, gammas[index], None if signs is None else signs[index])
+        trial_misfit = step.observed.misfit(trial)
+        trial_square = trial_misfit.square().sum(-1)
+        accept = active & (trial_square <= square) if descent_only else active
+        states, misfit = torch.where(accept[:, None], trial, states), torch.where(accept[:, None], trial_misfit, misfit)
+        square, counts = torch.where(accept, trial_square, square), counts + active
+        active = _unfinished(square, counts, limits, caps)
+    return _State(states, misfit, square, counts, active, limits, caps, first_gamma)
+
+
+@cache
+def _compiler() -> Callable[..., _State]:
+    # Each shape of a sweep is a new graph; past the default limit torch would fall back to eager code.
+    torch._dynamo.config.cache_size_limit = max(torch._dynamo.config.cache_size_limit, 256)
+    return torch.compile(_run_chunk, dynamic=False, fullgraph=True)
+
+
+def _compiled_chunk(step: Step, *arguments: Any) -> _State:
+    try:
+        return _compiler()(step, *arguments)
+    except torch._dynamo.exc.TorchDynamoException as error:
+        raise InputError(f"compile=true cannot compile this operator; turn it off. {str(error)[:300]}") from error
+
+
+def _chunks(limit: int, compiled: bool) -> Iterator[int]:
+    """1, 1, 2, 4, ... up to `CHUNK`, so that a short iteration wastes little."""
+    done = 0
+    while done < limit:
+        length = COMPILED_CHUNK if compiled else min(max(done, 1), CHUNK, limit - done)
+        yield length
+        done += length
+
+
+def _iterate_in_torch(
+    start: Tensor, step: Step, rule: Rule, trace: IterationTrace | None, backend: Backend
+) -> tuple[Tensor, Tensor, Tensor]:
+    first_gamma = rule.gamma_scale
+    if rule.adaptive:
+        first_gamma = first_gamma * step.projected_trace(start) / step.observed.noise_trace
+    misfit = step.observed.misfit(start)
+    square, counts, limits = misfit.square().sum(-1), torch.zeros_like(rule.caps), rule.bounds.square()
+    active = _unfinished(square, counts, limits, rule.caps)
+    state = _State(start, misfit, square, counts, active, limits, rule.caps, first_gamma)
+    compiled = backend.compile and not isinstance(step, MatrixFreeStep)
+    if compiled:
+        rows = torch.arange(backend.batch, device=start.device).clamp(max=len(start) - 1)
+        step, state = step.take(rows), _State(*(part[rows] for part in state))
+        step = replace(step, observed=step.observed.for_compiling())
+
+    def advance(step: Step, state: _State, first: int, length: int) -> _State:
+        signs, factors = step.signs(state.states, first, length), rule.factors[first : first + length]
+        if trace is None:
+            return (_compiled_chunk if compiled else _run_chunk)(step, state, factors, signs, rule.descent_only)
+        for at in range(length):
+            own_signs = None if signs is None else signs[at : at + 1]
+            state = _run_chunk(step, state, factors[at : at + 1], own_signs, rule.descent_only)
+            trace.record(first + at + 1, state.states, state.square.sqrt(), state.counts)
+        return state
+
+    if trace is not None:
+        trace.record(0, start, square.sqrt(), counts)
+    chunks = _chunks(len(rule.factors) - CHUNK, compiled)
+    state = settle(step, state, advance, chunks, compact=not compiled and trace is None)
+    states = torch.where(state.square.isfinite()[:, None], state.states, torch.nan)
+    return states[: len(start)], state.counts[: len(start)], first_gamma
+
+
+def iterate(
+    start: Tensor, step: Step, rule: Rule, backend: Backend, trace: IterationTrace | None = None
+) -> tuple[Tensor, Tensor]:
+    """The last iterate of each experiment, NaN where the residual overflowed, and its number of iterations."""
+    if backend.allows_kernels(start) and step.fits_kernel():
+        states, counts, first_gamma = backend.kernel("spsa.iterate")(start, step, rule, trace)
+    else:
+        states, counts, first_gamma = _iterate_in_torch(start, step, rule, trace, backend)
+    if trace is not None:
+        trace.gammas = first_gamma[trace.rows, None].detach() * rule.factors[:: trace.stride][: trace.norms.shape[1]]
+    return states, counts

@@ -1,0 +1,52 @@
+"""Run an iteration on a batch in which each experiment stops by itself."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+State = TypeVar("State", bound=Any)  # a named tuple of [batch, ...] tensors, one of them `active`
+
+
+def short_chunks(limit: int, like: Tensor) -> Iterator[int]:
+    """Chunk lengths for a few costly iterations. Only on a CPU is it free to look after each one."""
+    length = 1 if like.is_cpu else 3
+    return itertools.repeat(length, -(-limit // length))
+
+
+def choose(accept: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    return torch.where(accept[(slice(None), *[None] * (new.ndim - 1))], new, old)
+
+
+def settle(
+    task: Any,
+    state: State,
+    advance: Callable[[Any, State, int, int], State],
+    chunks: Iterable[int],
+    compact: bool = True,
+) -> State:
+    """Call `advance(task, state, first iteration, length)` for each chunk length, while any experiment is active.
+
+    `advance` must leave inactive experiments unchanged. The host looks at the batch once a chunk, and with `compact`
+    drops those that have stopped, through `task.take(rows)`.
+    """
+    result, rows, first = state, None, 0
+
+    def merged() -> State:
+        if rows is None:
+            return state
+        return type(state)(*(whole.index_copy(0, rows, part) for whole, part in zip(result, state, strict=True)))
+
+    for length in chunks:
+        running = state.active.nonzero()[:, 0]
+        if len(running) == 0:
+            break
+        if compact and len(running) < len(state.active):
+            result = merged()
+            rows = running if rows is None else rows[running]
+            task, state = task.take(running), type(state)(*(part[running] for part in state))
+        state = advance(task, state, first, length)
+        first += length
+    return merged()
