@@ -1,7 +1,8 @@
 """The choice between a CPU kernel and the torch code that defines it, and a record of what ran."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -39,6 +40,13 @@ class Backend:
 
     def choose(self, name: str, definition: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
         return self.kernel(name) if self.allows_kernels(like) else definition
+
+    @contextmanager
+    def compile_timer(self) -> Iterator[list[float]]:
+        """Collects the seconds spent on compiling kernels or on loading them from the disk."""
+        seconds: list[float] = []
+        with _kernel("bridge.compile_timer")(seconds.append) if self.name == "auto" else nullcontext():
+            yield seconds
 
     @property
     def description(self) -> str:

@@ -70,7 +70,9 @@ class UserFunction:
         if self.parameter_count:
             states, parameters = states[..., : -self.parameter_count], states[..., -self.parameter_count :]
         named = {extra: parameters if extra == "parameters" else time for extra in self.extras}
-        return self.function(**{self.state_name: states}, **named) if self.state_name else self.function(states, **named)
+        return (
+            self.function(**{self.state_name: states}, **named) if self.state_name else self.function(states, **named)
+        )
 
     def _try_out(self, sample: Tensor) -> int:
         given = sample.clone()

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchdarn import inputs
+from torchdarn import inputs, memory_limit
 from torchdarn.draws import Purpose, label
 from torchdarn.errors import InputError
 from torchdarn.filters import inflation as inflating
@@ -31,6 +31,7 @@ class Filter(ABC):
     """
 
     _can_localize = True
+    _context: Context
 
     def __init__(
         self,
@@ -57,23 +58,26 @@ class Filter(ABC):
     def _localizes(self) -> bool:
         return isinstance(self.localization, str) or inputs.largest(self.localization) > 0
 
+    def _batched_settings(self) -> list[str]:
+        return [name for name, value in vars(self).items() if isinstance(value, Tensor) and name != "covariance"]
+
+    def _batch_sizes(self) -> dict[str, int]:
+        return {name: len(getattr(self, name)) for name in self._batched_settings()}
+
     def _bind(self, context: Context) -> tuple[Self, Memory]:
         """A copy made ready for one run, and its first memory. The user's object stays free for other runs."""
         bound, like = copy.copy(self), context.first_ensemble
-        for name, value in vars(self).items():
-            if isinstance(value, Tensor) and name != "covariance":
-                if len(value) not in (1, len(like)):
-                    raise InputError(f"{name} has {len(value)} values for a batch of {len(like)}")
-                setattr(bound, name, value.to(like).expand(len(like)))
+        for name in self._batched_settings():
+            setattr(bound, name, getattr(self, name).to(like).expand(len(like)))
         bound._context = context
+        members, size = like.shape[1:]
+        memory_limit.require(len(like) * self._working_values(members, size, context.operator.size), like)
         bound._prepare(context)
         memory = bound._first_memory(context)
         if self.guard is not None:
             bound.guard, guard_memory = self.guard._bind(like)
             memory |= guard_memory
         return bound, memory
-
-    _context: Context
 
     def _prepare(self, context: Context) -> None:  # noqa: B027
         """Check the settings against the run, and work out what all cycles share."""

@@ -120,21 +120,22 @@ class Guard:
     def _automatic_limits(self, problem: Problem, analysis: Analysis, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the limits for the members.
 
-        The limits are the climate's range, stretched to follow the forecast mean and any analysis that the
+        The limits are the climate's range, stretched to follow the forecast ensemble and any analysis that the
         observations demand. So they hold back a wild member or increment, but not a state that drifts.
         """
         deviation = self._variances(problem).sqrt()
         centre, reach = problem.memory["climate_mean"], _CLIMATE_WIDTH * deviation
+        slack = torch.maximum(2 * deviation, problem.anomalies.abs().amax(1))
 
-        def around(state: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+        def around(state: Tensor) -> tuple[Tensor, Tensor]:
             return torch.minimum(centre - reach, state - slack), torch.maximum(centre + reach, state + slack)
 
-        mean = analysis.mean.clamp(*around(problem.mean, deviation))
+        mean = analysis.mean.clamp(*around(problem.mean))
         if not torch.equal(mean, analysis.mean):
             norms = problem.observed.residual_norm(torch.stack([mean, analysis.mean], dim=1))
             allowed = torch.maximum(1.01 * norms[:, 1], beta * problem.observed.count.sqrt())
             mean = torch.where((norms[:, 0] <= allowed)[:, None], mean, analysis.mean)
-        return mean, *around(mean, 2 * deviation)
+        return mean, *around(mean)
 
     def _finish(self, problem: Problem, analysis: Analysis, beta: Tensor) -> Analysis:
         """Apply the bounds, and add the analysis to the climate."""

@@ -52,7 +52,7 @@ class IEnKS(Filter):
 
     def _prepare(self, context: Context) -> None:
         if context.forecaster is None:
-            raise InputError("IEnKS runs the model itself, so it needs one: use assimilate, or pass model=")
+            raise InputError("IEnKS runs the model itself, so it needs one: pass model=")
         if self.lag > 1 and (context.forecaster.noise is not None or self.guard is not None):
             raise InputError("lag must be 1 when there is model noise or a guard")
         self._forecaster = context.forecaster

@@ -35,6 +35,9 @@ class InversionRN(Filter):
         if not isinstance(self.inner, Filter):
             raise InputError(f"inner must be a filter such as ETKF(), got {inner!r}")
 
+    def _batch_sizes(self) -> dict[str, int]:
+        return self.inner._batch_sizes() | super()._batch_sizes()
+
     def _prepare(self, context: Context) -> None:
         require_linear(context, "inversion_rn")
         self.inner, self._inner_memory = self.inner._bind(context)

@@ -73,7 +73,9 @@ class LinearRN(BackgroundFilter):
         values, vectors = linalg.eigh(cross @ operator.mT)
         values, modes = values.clamp(min=0), linalg.apply(vectors.mT, misfit)
         # Each missing observation adds a zero eigenvalue, which does not count.
-        lowest = values.gather(1, (values.shape[1] - observed.count.long()).clamp(max=values.shape[1] - 1)[:, None])[:, 0]
+        lowest = values.gather(1, (values.shape[1] - observed.count.long()).clamp(max=values.shape[1] - 1)[:, None])[
+            :, 0
+        ]
         norm = torch.linalg.vector_norm(misfit, dim=-1)
         lower, upper = (problem.each(beta) * observed.count.sqrt() for beta in (self.beta_lower, self.beta))
         least = torch.where(lower < norm, values[:, -1] * (norm / (norm - lower) - delta), torch.inf).clamp(min=0)

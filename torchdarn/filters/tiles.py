@@ -17,12 +17,12 @@ from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator, Pointwise
 
 SMALLEST_TILED = 128
-CORE = 32
+_CORE = 32
 
 
 def _cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
-    """Cut along the longest side, again and again, into pieces of about `CORE` points."""
-    pieces = -(-len(indices) // CORE)
+    """Cut along the longest side, again and again, into pieces of about `_CORE` points."""
+    pieces = -(-len(indices) // _CORE)
     if pieces == 1:
         return [indices]
     own = points[indices]
@@ -75,9 +75,8 @@ class Tiles:
 
     def join(self, windows: Tensor) -> Tensor:
         """The field [batch, ..., state] made of the cores of all windows."""
-        return windows.movedim(-1, 1).reshape(len(windows) // self.count, -1, *windows.shape[1:-1])[
-            :, self.owner
-        ].movedim(1, -1)
+        slots = windows.movedim(-1, 1).reshape(len(windows) // self.count, -1, *windows.shape[1:-1])
+        return slots[:, self.owner].movedim(1, -1).contiguous()
 
     def observed(self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
@@ -121,6 +120,7 @@ class _OperatorOnTiles(Operator):
 
 class _PointwiseOnTiles(_OperatorOnTiles):
     whole: Pointwise
+    pointwise = True
 
     def _places(self) -> Tensor:
         tiles = self.tiles
@@ -134,4 +134,6 @@ class _PointwiseOnTiles(_OperatorOnTiles):
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         places = self._places()
         slopes = self.whole.derivative(states.gather(-1, places))
-        return states.new_zeros(len(states), self.size, states.shape[-1]).scatter_(2, places[..., None], slopes[..., None])
+        return states.new_zeros(len(states), self.size, states.shape[-1]).scatter_(
+            2, places[..., None], slopes[..., None]
+        )

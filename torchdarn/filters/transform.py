@@ -56,7 +56,9 @@ def local_transform(ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper
     length = max(1, _BLOCK_VALUES // (ensemble[..., 0].numel() * neighbours.shape[1]))
     blocks = zip(neighbours.split(length), taper.sqrt().split(length, 1), anomalies.split(length, 2), strict=True)
     parts = [
-        _transformed(scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own.mT[..., None])
+        _transformed(
+            scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own.mT[..., None]
+        )
         for near, root, own in blocks
     ]
     increments, columns = (torch.cat(pieces, 1)[..., 0] for pieces in zip(*parts, strict=True))

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
 # No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
@@ -27,6 +28,10 @@ def workers(tasks: int) -> int:
         numba.set_num_threads(threads)
         _numba_threads = threads
     return max(1, min(threads, tasks))
+
+
+def compile_timer(report: Callable[[float], None]) -> Any:
+    return event.install_timer("numba:compiler_lock", report)
 
 
 def to_array(tensor: Tensor) -> np.ndarray:

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from torchdarn.kernels.bridge import inlined
+
+intrinsic: Callable[..., Any] = extending.intrinsic  # it removes the first argument, which mypy cannot know
 
 LANES = 4
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)

@@ -88,7 +88,7 @@ def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
         for row in range(pivot + 1, members + 1):
             skip = row // LANES * LANES
             add_scaled(gram, row * side + skip, -gram[pivot, row] / diagonal, gram, pivot * side + skip, side - skip)
-    return gram[members, members], log_determinant
+    return float(gram[members, members]), log_determinant
 
 
 @threaded

@@ -20,6 +20,7 @@ class Operator(ABC):
     size: int
     differentiable = True
     has_jacobian = False
+    pointwise = False  # each sensor reads one variable, and no two the same
 
     @abstractmethod
     def __call__(self, states: Tensor, time: float) -> Tensor: ...
@@ -35,7 +36,7 @@ class Operator(ABC):
 class Pointwise(Operator):
     """x, x³/5 or exp(x²/10) of every `stride`-th variable."""
 
-    has_jacobian = True
+    has_jacobian = pointwise = True
 
     def __init__(self, kind: str, state_size: int, stride: int, device: torch.device) -> None:
         self.kind, self.stride = kind, stride

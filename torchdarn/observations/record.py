@@ -78,7 +78,9 @@ class Observations:
     def _checked_variances(self, variances: Any) -> Tensor:
         tensor = inputs.as_tensor(variances, "variances", like=self.values, allow_nan=True)
         if tensor.shape not in (self.values.shape, self.values.shape[-2:]):
-            raise InputError(f"variances must be shaped like values, {list(self.values.shape)}; got {list(tensor.shape)}")
+            raise InputError(
+                f"variances must be shaped like values, {list(self.values.shape)}; got {list(tensor.shape)}"
+            )
         if ((tensor <= 0) & ~self.values.isnan()).any():
             raise InputError("variances must be positive wherever there is a value")
         return tensor

@@ -50,7 +50,11 @@ class Schedule:
         """
         noise, present = self._noise(index, rows), self.present[rows, index]
         predicted = observed.predict(ensemble).detach()
-        scores = (observed.values - predicted.mean(1)).abs() / (statistics.variance(predicted) + noise.diagonal()).sqrt()
+        scores = (observed.values - predicted.mean(1)).abs() / (
+            statistics.variance(predicted) + noise.diagonal()
+        ).sqrt()
         typical = torch.where(present, scores, torch.nan).nanmedian(-1, keepdim=True).values / 0.6745
         typical = torch.where(observed.count[:, None] >= 3, typical.clamp(min=1), 1)
-        return Observed.of(self.operator, observed.time, observed.values, present & ~(scores > threshold * typical), noise)
+        return Observed.of(
+            self.operator, observed.time, observed.values, present & ~(scores > threshold * typical), noise
+        )

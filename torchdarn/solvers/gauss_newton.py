@@ -10,28 +10,57 @@ import torch
 from torch import Tensor
 
 from torchdarn import linalg
+from torchdarn.covariance import against
 from torchdarn.observations.observed import Observed
 from torchdarn.solvers.jacobians import whitened_jacobian
 from torchdarn.solvers.settle import settle, short_chunks
+from torchdarn.solvers.trace import IterationTrace
 
 # All tried at once. Lengths over 1 help down the steep side of a convex operator, where Gauss-Newton creeps.
 _LENGTHS = (0.0, 1.0, 2.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024)
 
 
+class Substitutes(NamedTuple):
+    """Linear observations, values ≈ rows · (x - xᵇ) with unit noise, that stand in for some real ones."""
+
+    replaced: Tensor  # [batch, sensor]
+    rows: Tensor
+    values: Tensor
+
+
 @dataclass(frozen=True)
 class MapProblem:
+    """Its methods take shifts x - xᵇ, and work in whitened units."""
+
     observed: Observed
     background: Tensor  # [batch, state]
     covariance: Tensor  # [batch, state, state]
     method: str
+    substitutes: Substitutes | None = None
 
     def take(self, rows: Tensor) -> "MapProblem":
-        return MapProblem(self.observed.take(rows), self.background[rows], self.covariance[rows], self.method)
+        substitutes = self.substitutes and Substitutes(*(part[rows] for part in self.substitutes))
+        parts = self.observed.take(rows), self.background[rows], self.covariance[rows]
+        return MapProblem(*parts, self.method, substitutes)
 
-    def linearise(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """J, J C and the Cholesky factor of J C Jᵀ + I, in whitened units."""
+    def misfit(self, shifts: Tensor) -> Tensor:
+        """For shifts [batch, ..., state]; with substitutes, [batch, trial, state]."""
+        misfit = self.observed.misfit(against(self.background, shifts) + shifts)
+        if self.substitutes is None:
+            return misfit
+        replaced, rows, values = self.substitutes
+        return torch.where(replaced[:, None], values[:, None] - shifts @ rows.mT, misfit)
+
+    def jacobian(self, shift: Tensor) -> Tensor:
         scales = self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        jacobian = whitened_jacobian(self.observed, states, self.method, scales)
+        jacobian = whitened_jacobian(self.observed, self.background + shift, self.method, scales)
+        if self.substitutes is None:
+            return jacobian
+        return torch.where(self.substitutes.replaced[..., None], self.substitutes.rows, jacobian)
+
+    def linearise(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """J, J C and the Cholesky factor of J C Jᵀ + I."""
+        jacobian = self.jacobian(shift)
         cross = jacobian @ self.covariance
         projected = cross @ jacobian.mT
         return jacobian, cross, linalg.cholesky(projected + linalg.identity_like(projected))
@@ -48,14 +77,14 @@ class Minimum(NamedTuple):
 
 
 def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
-    jacobian, cross, root = problem.linearise(problem.background + state.shift)
+    jacobian, cross, root = problem.linearise(state.shift)
     target = state.misfit[..., None] + jacobian @ state.shift[..., None]
     weights = linalg.solve_with_root(root, target).mT
     usable = state.active[:, None, None] & weights.sum(-1, keepdim=True).isfinite()
     shift, control = state.shift[:, None], state.control[:, None]
     shifts = shift + lengths * torch.where(usable, weights @ cross - shift, 0)
     controls = control + lengths * torch.where(usable, weights @ jacobian - control, 0)
-    misfits = problem.observed.misfit(problem.background[:, None] + shifts)
+    misfits = problem.misfit(shifts)
     costs = misfits.square().sum(-1) + (shifts * controls).sum(-1)
     cost, best = costs.nan_to_num(torch.inf, torch.inf).min(-1)
     cost = torch.where(state.active, cost, state.cost)
@@ -67,15 +96,25 @@ def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
     return Minimum(shifts[rows, best], controls[rows, best], misfits[rows, best], cost, counts, state.caps, active)
 
 
-def minimise(problem: MapProblem, caps: Tensor, limit: int) -> Minimum:
+def minimise(
+    problem: MapProblem, control: Tensor, caps: Tensor, limit: int, trace: IterationTrace | None = None
+) -> Minimum:
     """Each experiment stops when Φ no longer falls, or falls just as the linear model said, or at its cap."""
     lengths = problem.background.new_tensor(_LENGTHS)[:, None]
 
-    def advance(problem: MapProblem, state: Minimum, first: int, length: int) -> Minimum:
-        for _ in range(length):
-            state = _iteration(problem, state, lengths)
+    def recorded(iteration: int, state: Minimum) -> Minimum:
+        if trace is not None:
+            states = problem.background + state.shift
+            trace.record(iteration, states, problem.observed.residual_norm(states), state.counts)
         return state
 
-    zeros, misfit = torch.zeros_like(problem.background), problem.observed.misfit(problem.background)
-    start = Minimum(zeros, zeros, misfit, misfit.square().sum(-1), torch.zeros_like(caps), caps, caps > 0)
-    return settle(problem, start, advance, short_chunks(limit, zeros))
+    def advance(problem: MapProblem, state: Minimum, first: int, length: int) -> Minimum:
+        for iteration in range(first, first + length):
+            state = recorded(iteration + 1, _iteration(problem, state, lengths))
+        return state
+
+    shift = linalg.apply(problem.covariance, control)
+    misfit = problem.misfit(shift[:, None])[:, 0]
+    cost = misfit.square().sum(-1) + (shift * control).sum(-1)
+    start = Minimum(shift, control, misfit, cost, torch.zeros_like(caps), caps, caps > 0)
+    return settle(problem, recorded(0, start), advance, short_chunks(limit, shift), compact=trace is None)

@@ -1,0 +1,8 @@
+# @package _global_
+# Sakov et al. (2012). Published analysis RMSE: 0.60.
+defaults:
+  - /setting: sakov_2012_lorenz63
+  - override /model: lorenz63
+  - override /observation: linear
+  - override /filter: etkf
+filter: {inflation: 1.02, rotate: true}

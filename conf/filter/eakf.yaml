@@ -1,0 +1,2 @@
+# The serial, localized ensemble adjustment Kalman filter.
+name: eakf

@@ -1,0 +1,2 @@
+# The stochastic EnKF, with perturbed observations.
+name: enkf

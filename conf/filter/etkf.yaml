@@ -1,0 +1,2 @@
+# The ensemble transform Kalman filter; local if filter.localization is set.
+name: etkf

@@ -1,0 +1,2 @@
+# A localized MAP update, with residual nudging as its guard.
+name: guarded_map

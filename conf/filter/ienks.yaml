@@ -1,0 +1,2 @@
+# The iterative ensemble Kalman smoother.
+name: ienks

@@ -1,0 +1,2 @@
+# The paper's iterative ETKF with residual nudging.
+name: ietkf_rn

@@ -1,0 +1,2 @@
+# The same with a constant gamma.
+name: ietkf_rn_const

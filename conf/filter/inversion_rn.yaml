@@ -1,0 +1,2 @@
+# Residual nudging by observation inversion, around filter.inner.
+name: inversion_rn

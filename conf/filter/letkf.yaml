@@ -1,0 +1,2 @@
+# The local ETKF.
+name: letkf

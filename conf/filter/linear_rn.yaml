@@ -1,0 +1,2 @@
+# Residual nudging for linear observations, by the choice of gamma.
+name: linear_rn

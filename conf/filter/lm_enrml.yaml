@@ -1,0 +1,2 @@
+# The approximate Levenberg-Marquardt EnRML.
+name: lm_enrml

@@ -1,0 +1,2 @@
+# No assimilation.
+name: none

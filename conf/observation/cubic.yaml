@@ -1,0 +1,2 @@
+# x^3 / 5
+name: cubic

@@ -1,0 +1,2 @@
+# Needs observation.function=module.name.
+name: custom

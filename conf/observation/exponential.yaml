@@ -1,0 +1,2 @@
+# exp(x^2 / 10)
+name: exponential

@@ -1,0 +1,127 @@
+"""Checks on the settings of one cell that need no torch, so that a mistake is answered at once."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from torchdarn.config.schema import FILTERS, Settings, filter_keys, section
+from torchdarn.errors import InputError
+
+_CHOICES = {
+    "model.name": ("lorenz96", "lorenz63", "kuramoto_sivashinsky", "linear", "custom"),
+    "model.kind": ("step", "ode"),
+    "observation.name": ("linear", "cubic", "exponential", "custom"),
+    "filter.name": tuple(FILTERS),
+    "filter.inner": tuple(name for name in FILTERS if name != "inversion_rn"),
+    "filter.covariance": ("diagonal", "full", "ensemble", "hybrid"),
+    "filter.jacobian": ("spsa", "jacrev", "analytic", "differences"),
+    "filter.schedule": ("exponential", "harmonic", "geometric", "constant"),
+    "dtype": ("float64", "float32"),
+    "backend": ("auto", "torch"),
+}
+_POSITIVE = """steps repeats threads memory_gb model.size model.dt model.substeps model.length observation.stride
+    observation.every observation.gross_error filter.inflation filter.beta filter.gamma_scale filter.gamma_ratio
+    filter.perturbation filter.delta filter.lag"""
+_NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
+    filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
+    filter.damping"""
+_VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance")
+_ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations")
+
+
+def unknown_key(key: str, known: Iterable[str]) -> InputError:
+    close = difflib.get_close_matches(key, list(known), n=1, cutoff=0.6)
+    return InputError(
+        f"unknown key {key}. " + (f"Did you mean {close[0]}?" if close else "torchdarn --help lists them.")
+    )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def is_set(value: Any) -> bool:
+    return value is not None and value is not False
+
+
+def input_files(settings: Settings) -> dict[str, Path]:
+    keys = ("observation.file", "initial.file", *_ARRAYS)
+    return {key: Path(settings[key]).expanduser() for key in keys if isinstance(settings[key], str)}
+
+
+def _check_values(settings: Settings) -> None:
+    def demand(key: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise InputError(f"{key} must be {wanted}, got {settings[key]!r}")
+
+    positive, not_negative = _POSITIVE.split(), _NOT_NEGATIVE.split()
+    for key, value in settings.items():
+        if value is None:
+            demand(key, key != "observation.variance", "set")
+        elif key in _CHOICES:
+            demand(key, value in _CHOICES[key], "one of " + ", ".join(_CHOICES[key]))
+        elif key == "filter.localization":
+            demand(key, value == "auto" or (is_number(value) and 0 <= value < math.inf), "a half-width, 0 or auto")
+        elif is_number(value):
+            demand(key, math.isfinite(value), "finite")
+            demand(key, value > 0 or key not in (*positive, *_VARIANCES), "positive")
+            demand(key, value >= 0 or key not in not_negative, "at least 0")
+            demand(key, value >= 2 or key != "ensemble_size", "at least 2")
+            demand(key, value <= 1 or key[7:] not in ("relaxation", "ensemble_weight", "gamma_ratio"), "at most 1")
+        elif key in _VARIANCES:
+            demand(key, not isinstance(value, bool), "a number, a list or a file")
+            if isinstance(value, list):
+                demand(key, all(entry > 0 for entry in value if is_number(entry)), "positive")
+    demand("device", settings["device"].split(":")[0] in ("auto", "cpu", "cuda"), "auto, cpu, cuda or cuda:N")
+    for key, path in input_files(settings).items():
+        demand(key, path.is_file(), "an existing file" if key.endswith(".file") else "numbers or an existing file")
+
+
+def _check_combinations(settings: Settings) -> None:
+    model, size, twin = settings["model.name"], settings["model.size"], settings["observation.file"] is None
+    for group in ("model", "observation"):
+        if (settings[f"{group}.name"] == "custom") != bool(settings[f"{group}.function"]):
+            raise InputError(f"{group}=custom and {group}.function=module.name go together")
+    if (model == "lorenz63" and size != 3) or (model in ("lorenz96", "kuramoto_sivashinsky") and (size or 0) < 4):
+        raise InputError(f"model.size must be {3 if model == 'lorenz63' else 'at least 4'} for {model}, got {size}")
+    starts = [key for key in ("initial.near_truth", "initial.mean", "initial.file") if is_set(settings[key])]
+    if len(starts) > 1 and not (model == "custom" and twin and "initial.near_truth" in starts):
+        raise InputError(f"{' and '.join(starts)} each give the first ensemble; set only one")
+    if model == "custom" and not twin and not starts:
+        raise InputError("model=custom needs a first ensemble: initial.file, or initial.mean and initial.variance")
+    if settings["initial.mean"] is not None and settings["initial.variance"] is None:
+        raise InputError("initial.mean needs initial.variance")
+    if settings["initial.variance"] is not None and (not starts or starts == ["initial.file"]):
+        raise InputError("initial.variance needs initial.mean or initial.near_truth=true")
+    if settings["initial.near_truth"] and not twin:
+        raise InputError("initial.near_truth needs a truth, and a run on observation.file has none")
+    if twin and max(settings["burn_in"] + 1, settings["observation.every"]) > settings["steps"]:
+        raise InputError(f"steps={settings['steps']} must be over burn_in, and at least observation.every")
+    linear = settings["filter.name"] in ("linear_rn", "inversion_rn")
+    if linear and settings["observation.name"] in ("cubic", "exponential"):
+        raise InputError(
+            f"filter={settings['filter.name']} needs a linear operator, and observation={settings['observation.name']} "
+            "is not; use observation=linear, or filter=ietkf_rn or guarded_map"
+        )
+
+
+def checked(settings: Settings) -> Settings:
+    """The settings, with the defaults filled in that depend on the kind of run."""
+    _check_values(settings)
+    twin = settings["observation.file"] is None
+    defaults = {
+        "repeats": 8 if twin else 1,
+        "steps": 1000 if twin else None,
+        "ensemble_size": None if settings["initial.file"] else 20,
+    }
+    settings = settings | {key: value for key, value in defaults.items() if settings[key] is None}
+    _check_combinations(settings)
+    return settings
+
+
+def unused_keys(cells: list[Settings]) -> list[str]:
+    """The filter keys that are set, and that no filter of the run reads."""
+    used = {key for cell in cells for key in ("name", *filter_keys(cell))}
+    return sorted({f"filter.{key}" for cell in cells for key in section(cell, "filter") if key not in used})

@@ -1,0 +1,37 @@
+"""Hydra's side of the config: its schema and resolver, and composing one without the command line."""
+
+import hashlib
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, Config
+
+
+def _folder_name(experiment: str | None, overrides: list[str], now: str) -> str:
+    """A study's name has no time in it, so that the same command finds its finished parts again."""
+    telling = sorted(override for override in overrides if override.split("=")[0] not in FREE_KEYS)
+    return f"{experiment or now}_{hashlib.sha256(repr(telling).encode()).hexdigest()[:6]}"
+
+
+def register() -> None:
+    ConfigStore.instance().store(name="schema", node=Config)
+    OmegaConf.register_new_resolver("folder_name", _folder_name, replace=True)
+
+
+def plain(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def compose(overrides: list[str]) -> DictConfig:
+    register()
+    with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        return hydra.compose("config", overrides)
+
+
+def record(config: DictConfig, overrides: Any, hydra_config: Any = None) -> dict[str, str]:
+    """What Hydra would write to `.hydra`. It would do so before we could refuse to overwrite another run's."""
+    parts = {"config": config, "overrides": overrides} | ({"hydra": {"hydra": hydra_config}} if hydra_config else {})
+    return {f"{name}.yaml": OmegaConf.to_yaml(part) for name, part in parts.items()}

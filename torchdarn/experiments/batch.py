@@ -1,0 +1,137 @@
+"""One batch from its first step to its last, with streamed output and checkpoints."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from torchdarn import checkpoints
+from torchdarn.errors import InputError, Interrupted
+from torchdarn.experiments import scores
+from torchdarn.experiments.measured import Measured
+from torchdarn.experiments.source import Block, Source
+from torchdarn.experiments.twin import Twin
+from torchdarn.reporting.spool import Spool
+from torchdarn.reporting.tensorboard import Board
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Collects SIGINT and SIGTERM, so that the cycle under way can finish. A second signal acts as usual."""
+    caught: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield caught
+        return
+    usual = {number: signal.getsignal(number) or signal.SIG_DFL for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def catch(number: int, frame: object) -> None:
+        caught.append(number)
+        signal.signal(number, usual[signal.Signals(number)])
+
+    for number in usual:
+        signal.signal(number, catch)
+    try:
+        yield caught
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+
+class BatchRun:
+    def __init__(self, source: Source, folder: Path, board_folder: Path) -> None:
+        self.source, self.cycler, self.setup, self.settings = source, source.cycler, source.setup, source.settings
+        self.checkpoint, self.previous = folder / "checkpoint.safetensors", folder / "checkpoint.previous.safetensors"
+        self.facts: dict[str, Any] = {"seconds": 0.0, "compile_seconds": 0.0, "files": {}, "events": 0}
+        self._resume()
+        self.spool = Spool(folder)
+        self.spool.cut_back(self.facts["files"])
+        self.board = None
+        if self.settings["log.tensorboard"]:
+            self.board = Board(board_folder, self.settings["log.experiments"], self.facts["events"])
+
+    def _resume(self) -> None:
+        path = self.checkpoint if self.checkpoint.exists() else self.previous
+        if not path.exists():
+            return
+        try:
+            tensors, self.facts = checkpoints.load(path)
+        except InputError as error:
+            earlier = path == self.checkpoint and self.previous.exists()
+            way_out = f"go on from the last good one, {self.previous.name}" if earlier else "start this batch again"
+            raise InputError(f"{error}. Delete it to {way_out}") from None
+        self.cycler.restore(tensors, self.facts["step"])
+        self.source.restore(tensors)
+        self.setup.backend.kernels_used.update(self.facts["kernels"])
+        print(f"resuming at step {self.cycler.step}", file=sys.stderr)
+
+    def _save(self) -> None:
+        self.facts |= {"step": self.cycler.step, "kernels": sorted(self.setup.backend.kernels_used)}
+        self.facts |= {"files": self.spool.flush(), "events": self.board.size() if self.board else 0}
+        checkpoints.save(self.checkpoint, self.cycler.state() | self.source.state(), self.facts, self.previous)
+
+    def _write(self, block: Block) -> None:
+        for name, values in block.series.items():
+            self.spool.write(f"series.{name}", block.first_step - self.source.first_step, values)
+        for name, (first, values) in block.fields.items():
+            self.spool.write(f"field.{name}", first, values)
+        for trace in block.traces:
+            for name, values in ({"iteration": trace.iterations} | trace.curves).items():
+                self.spool.write(f"trace.{trace.step}.{name}", 0, values)
+        if self.board is not None:
+            self.board.write_series(block.first_step, block.series)
+            self.board.write_traces(block.traces)
+
+    def _segment(self, caught: list[int], deadline: float) -> None:
+        backend, source = self.setup.backend, self.source
+        began, baseline = time.perf_counter(), getattr(source, "baseline_seconds", 0.0)
+        with backend.compile_timer() as compiling:
+            schedule, stop, observer = source.open(self.cycler.step)
+            self.cycler.run(schedule, stop, observer, lambda: bool(caught) or time.monotonic() > deadline)
+        self._write(source.close(self.cycler.step))
+        apart = sum(compiling) + getattr(source, "baseline_seconds", 0.0) - baseline
+        self.facts["seconds"] += time.perf_counter() - began - apart
+        self.facts["compile_seconds"] += sum(compiling)
+
+    def run(self, title: str) -> dict[str, Any]:
+        """The batch's part of the summary."""
+        source, interval = self.source, self.settings["checkpoint_seconds"]
+        bar = tqdm(total=source.last_step, initial=self.cycler.step, desc=title, unit="step", disable=None, leave=False)
+        source.on_step = lambda step: bar.update(step - bar.n)
+        deadline, started = time.monotonic() + interval, "step" in self.facts
+        with bar, _caught_signals() as caught:
+            while self.cycler.step < source.last_step or not started:
+                self._segment(caught, deadline)
+                started = True
+                if caught or time.monotonic() > deadline:
+                    self._save()
+                    deadline = time.monotonic() + interval
+                if caught:
+                    raise Interrupted(caught[0], f"step {self.cycler.step} is saved")
+        self.spool.flush()
+        return self._result()
+
+    def _result(self) -> dict[str, Any]:
+        source = self.source
+        ranks = source.ranks.long().tolist() if isinstance(source, Twin) and self.settings["diagnostics"] else None
+        rows = source.last_step + 1 - source.first_step
+        skipped = self.settings["burn_in"] + 1 - source.first_step if self.settings["burn_in"] else 0
+        entries = scores.summarise(self.spool, self.setup.experiments, skipped, rows, self.cycler.diverged_at.tolist())
+        for place, entry in enumerate(entries):
+            entry["rank_histogram"] = ranks[place] if ranks and entry["status"] == "ok" else None
+        if self.board is not None:
+            self.board.write_final(self.setup.experiments, entries, self.spool)
+        result = {key: self.facts[key] for key in ("seconds", "compile_seconds")} | {
+            "backend": self.setup.backend.description,
+            "kernels": sorted(self.setup.backend.kernels_used),
+            "first_step": source.first_step,
+            "last_step": source.last_step,
+            "indices": [experiment.index for experiment in self.setup.experiments],
+            "experiments": entries,
+        }
+        return result | ({"variables": source.variables} if isinstance(source, Measured) else {})

@@ -1,0 +1,163 @@
+"""A whole run: its cells are split into batches, those not yet done are run, and their output is put together."""
+
+import shlex
+import shutil
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+
+from torchdarn import memory_limit, storage
+from torchdarn.config import composing, grid
+from torchdarn.config.grid import Cell, Experiment
+from torchdarn.errors import Interrupted
+from torchdarn.experiments import dynamics
+from torchdarn.experiments import folder as folders
+from torchdarn.experiments.batch import BatchRun
+from torchdarn.experiments.build import Setup, pick_device
+from torchdarn.experiments.measured import Measured, read_file
+from torchdarn.experiments.source import Source
+from torchdarn.experiments.twin import Twin
+from torchdarn.reporting import netcdf, plots, tables
+from torchdarn.reporting.analysis_files import write_analyses
+from torchdarn.reporting.command import write_report
+from torchdarn.reporting.spool import Spool
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How the job was started."""
+
+    hydra_record: dict[str, str] = field(default_factory=dict)
+    threads: int | None = None  # its share of the cores, under a parallel launcher
+    job: int = 0
+    neighbours: int = 1  # the jobs that may share the machine's memory, itself included
+
+
+def _setup(experiments: list[Experiment], launch: Launch) -> Setup:
+    return Setup(experiments, pick_device(experiments[0].cell.settings["device"], launch.job))
+
+
+def _source(setup: Setup) -> Source:
+    return Twin(setup) if setup.settings["observation.file"] is None else Measured(setup)
+
+
+def _plan(groups: list[list[Experiment]], launch: Launch) -> list[list[int]]:
+    """The experiments of each batch. Each group is put together once, so that its mistakes show before any work."""
+    batches = []
+    for experiments in groups:
+        setup = _setup(experiments, launch)
+        free = memory_limit.available_bytes(setup.like.device) / launch.neighbours
+        chosen = setup.settings["memory_gb"]
+        most = setup.largest_batch(chosen * 1e9 if chosen else 0.8 * free)
+        # Half of what fits: the estimate is rough, and a larger batch is no faster.
+        count = -(-len(experiments) // max(1, most if chosen else min(most // 2, 4096)))
+        cuts = [len(experiments) * part // count for part in range(count + 1)]
+        batches += [[one.index for one in experiments[cuts[part] : cuts[part + 1]]] for part in range(count)]
+    for experiments in groups:
+        _source(_setup(experiments[:1], launch))
+    return batches
+
+
+def _own_gpu(setup: Setup, launch: Launch) -> AbstractContextManager[Any]:
+    """The workers of a sweep wait their turn for a GPU, instead of running it out of memory."""
+    if launch.threads is None or not setup.like.is_cuda:
+        return nullcontext()
+    dynamics.cache_folder().mkdir(parents=True, exist_ok=True)
+    return FileLock(dynamics.cache_folder() / f"gpu-{torch.cuda.get_device_properties(setup.like.device).uuid}.lock")
+
+
+def _run_batches(batches: list[list[Experiment]], folder: Path, launch: Launch) -> list[tuple[dict[str, Any], Spool]]:
+    parts = []
+    for number, experiments in enumerate(batches):
+        name, title = f"batch_{number:03}", f"batch {number + 1}/{len(batches)}"
+        own = folder / "checkpoints" / name
+        if (own / "result.json").exists():
+            print(f"{title} is finished already", file=sys.stderr)
+        else:
+            setup = _setup(experiments, launch)
+            with _own_gpu(setup, launch):
+                batch = BatchRun(_source(setup), own, folder if len(batches) == 1 else folder / name)
+                storage.write_json(own / "result.json", batch.run(title))
+        parts.append((storage.read_json(own / "result.json"), Spool(own)))
+    return parts
+
+
+def _finish(cells: list[Cell], parts: list[tuple[dict[str, Any], Spool]], folder: Path) -> None:
+    results = [result for result, _ in parts]
+    placed = {i: entry for result in results for i, entry in zip(result["indices"], result["experiments"], strict=True)}
+    shared = {key: value for key, value in cells[0].settings.items() if all(c.settings[key] == value for c in cells)}
+    summary = {
+        "seconds": sum(result["seconds"] for result in results),
+        "compile_seconds": sum(result["compile_seconds"] for result in results),
+        "backend": "+".join(sorted({word for result in results for word in result["backend"].split("+")})),
+        "kernels": sorted({kernel for result in results for kernel in result["kernels"]}),
+        "batches": len(parts),
+        "settings": shared,
+        "experiments": [placed[index] for index in range(len(placed))],
+    }
+    netcdf.write_series(folder / "series.nc", summary, parts)
+    measured = [(result, spool) for result, spool in parts if "variables" in result]
+    if measured:
+        settings = [cell.settings for cell in cells for _ in range(cell.settings["repeats"])]
+        write_analyses(folder, [(read_file(settings[one["indices"][0]]), one, spool) for one, spool in measured])
+    plots.draw_run(folder, summary)
+    if len(cells) > 1:
+        write_report(folder, tables.rows_of([summary]), tables.rows_of([summary], tuned_only=False))
+    storage.write_json(folder / "summary.json", summary)  # last: it marks the run as finished
+
+
+def _closing_text(folder: Path) -> str:
+    summary = storage.read_json(folder / "summary.json")
+    shown = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+    lines = [
+        tables.as_text(tables.rows_of([summary])),
+        f"backend {summary['backend']}, {summary['seconds']:.2f} s of cycling; results in {tables.printable(shown)}",
+    ]
+    if summary["settings"].get("log.tensorboard", True):
+        beside = Path(sys.executable).with_name("tensorboard")
+        program = "tensorboard" if shutil.which("tensorboard") == str(beside) or not beside.exists() else str(beside)
+        lines.append(shlex.join([program, f"--logdir={shown}", "--samples_per_plugin=scalars=20000"]))
+    return "\n".join(lines)
+
+
+@torch.no_grad()
+def run(config: dict[str, Any], cells: list[Cell], folder: Path, launch: Launch) -> str:
+    """Run, resume or recall the config in `folder`, and return the closing text."""
+    if threads := config["threads"] or launch.threads:
+        torch.set_num_threads(threads)
+    groups, identity = grid.groups(cells), folders.identity(config, cells)
+    with folders.locked(folder):
+        record = folders.stored_record(folder, identity)
+        if record is not None and (folder / "summary.json").exists():
+            print("this run is finished already; these are its stored results", file=sys.stderr)
+            return _closing_text(folder)
+        if record is None:
+            record = {"identity": identity, "batches": _plan(groups, launch)}
+            (folder / ".hydra").mkdir(exist_ok=True)
+            for name, text in launch.hydra_record.items():
+                (folder / ".hydra" / name).write_text(text)
+            storage.write_json(folder / folders.RECORD, record)
+        experiments = {experiment.index: experiment for group in groups for experiment in group}
+        try:
+            parts = _run_batches(
+                [[experiments[index] for index in batch] for batch in record["batches"]], folder, launch
+            )
+        except Interrupted as stop:
+            again = f"To go on, run the same command with {shlex.quote(f'hydra.run.dir={folder}')}"
+            raise Interrupted(stop.args[0], f"{stop.args[1]}. {again}") from None
+        _finish(cells, parts, folder)
+        shutil.rmtree(folder / "checkpoints")
+    return _closing_text(folder)
+
+
+def run_overrides(overrides: list[str], folder: Path) -> dict[str, Any]:
+    """What `torchdarn OVERRIDES hydra.run.dir=FOLDER` does, in this process. Returns the summary."""
+    config = composing.compose(overrides)
+    plain = composing.plain(config)
+    run(plain, grid.cells(plain), folder, Launch(composing.record(config, overrides)))
+    return storage.read_json(folder / "summary.json")

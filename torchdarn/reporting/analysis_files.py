@@ -1,0 +1,88 @@
+"""`analysis.nc` and `analysis.csv`: the mean and spread of a run on real data, under the user's names and times."""
+
+import bisect
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import csv_text
+import numpy as np
+
+from torchdarn import storage
+from torchdarn.observations.files import Table
+from torchdarn.reporting import netcdf
+from torchdarn.reporting.spool import Spool
+from torchdarn.reporting.tables import bisect
+
+_Part = tuple[Table, dict[str, Any], Spool]
+
+
+def _time_count(table: Table, result: dict[str, Any]) -> int:
+    return int(np.searchsorted(table.steps, result["last_step"], side="right"))
+
+
+def _blocks(part: _Part) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    table, result, spool = part
+    count, length = _time_count(table, result), max(1, 2**18 // (len(result["indices"]) * len(result["variables"])))
+    for first in range(0, count, length):
+        stop = min(first + length, count)
+        yield first, spool.read("field.analysis_mean", first, stop), spool.read("field.analysis_spread", first, stop)
+
+
+def _write_netcdf(path: Path, parts: list[_Part]) -> None:
+    table, result, _ = parts[0]
+    count, indices = _time_count(table, result), sorted(index for _, one, _ in parts for index in one["indices"])
+    reserved = table.time_name in ("experiment", "variable", "mean", "spread")
+    time = table.time_name if table.time_name.isidentifier() and not reserved else "time"
+    with netcdf.dataset(path, "torchdarn analyses") as file:
+        netcdf.coordinate(file, "experiment", indices)
+        netcdf.coordinate(file, "variable", result["variables"])
+        times = table.times[:count]
+        if times.dtype.kind == "M":
+            axis = netcdf.coordinate(file, time, times.astype("datetime64[us]").astype(np.int64))
+            axis.setncatts({"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"})
+        else:
+            axis = netcdf.coordinate(file, time, times)
+        axis.long_name = table.time_name
+        if time != "step":
+            netcdf.coordinate(file, "step", table.steps[:count], along=time)
+            file.coordinates = "step"
+        variables = [netcdf.data_variable(file, name, ("experiment", time, "variable")) for name in ("mean", "spread")]
+        for variable in variables:
+            variable.long_name = netcdf.MEANINGS[f"analysis_{variable.name}"]
+        for part in parts:
+            places = [bisect.bisect_left(indices, index) for index in part[1]["indices"]]
+            for first, *fields in _blocks(part):
+                for variable, values in zip(variables, fields, strict=True):
+                    for own, placed in netcdf.runs_of(places):
+                        variable[placed, first : first + len(values)] = values[:, own].swapaxes(0, 1)
+
+
+def _write_csv(path: Path, parts: list[_Part]) -> None:
+    table, result, _ = parts[0]
+    names = [f"{name}_{kind}" for kind in ("mean", "spread") for name in result["variables"]]
+    times = table.times
+    if times.dtype.kind == "M":
+        unit = next((unit for unit in ("D", "s") if (times == times.astype(f"datetime64[{unit}]")).all()), "us")
+        times = np.datetime_as_string(times, unit=unit)  # type: ignore[call-overload]
+    with storage.atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(csv_text, [table.time_name, "experiment", *names])])
+        for part in parts:
+            for first, means, spreads in _blocks(part):
+                for row, both in enumerate(np.concatenate([means, spreads], axis=-1), start=first):
+                    for index, values in zip(part[1]["indices"], both.tolist(), strict=True):
+                        writer.writerow([times[row], index, *(value if value == value else "" for value in values)])
+
+
+def write_analyses(folder: Path, parts: list[_Part]) -> None:
+    """Batches with the same times and variables share their files. A grid over files gives analysis_2 and so on."""
+    alike: dict[Any, list[_Part]] = {}
+    for table, result, spool in parts:
+        key = table.times[: _time_count(table, result)].tobytes(), tuple(result["variables"])
+        alike.setdefault(key, []).append((table, result, spool))
+    for number, group in enumerate(alike.values(), start=1):
+        stem = "analysis" if number == 1 else f"analysis_{number}"
+        _write_netcdf(folder / f"{stem}.nc", group)
+        _write_csv(folder / f"{stem}.csv", group)

@@ -1,0 +1,121 @@
+"""`series.nc`: the time series of all experiments, copied from the spools a block at a time."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from torchdarn import storage
+from torchdarn.reporting.spool import Spool
+
+MEANINGS = {
+    "rmse": "root mean square error of the ensemble mean: the analysis where there is one, else the forecast",
+    "spread": "root of the mean ensemble variance",
+    "rmse_no_assimilation": "RMSE of the same first ensemble without assimilation",
+    "rmse_climatology": "RMSE of the climatological mean",
+    "rmse_smoothed": "RMSE of the smoothed estimate at the start of the window that ends here",
+    "residual_background": "R-norm of y - H(background mean)",
+    "residual_analysis": "R-norm of y - H(analysis mean)",
+    "residual_bound": "beta * sqrt(p)",
+    "observations": "p, the number of observations used",
+    "rejected": "observations dropped by the gross-error check",
+    "iterations": "iterations of the analysis",
+    "accepted_steps": "steps that LM-EnRML kept",
+    "chi_square": "innovation chi-square, with p degrees of freedom if the filter is consistent",
+    "log_likelihood": "Gaussian log-likelihood of the innovation",
+    "crps": "continuous ranked probability score of the analysis, averaged over the state",
+    "guard_weight": "weight w of the climatology that the guard added; 0 if it did not act",
+    "bounded": "share of the ensemble's values that the bounds changed",
+    "nudging": "weight of the observation inversion in the analysis",
+    "gamma_from_interval": "1 if gamma came from the eigenvalue interval, 0 if from the root search",
+    "truth": "true state of experiment 0",
+    "estimate": "ensemble mean of experiment 0",
+    "analysis_mean": "analysis ensemble mean",
+    "analysis_spread": "analysis ensemble standard deviation",
+}
+
+
+@contextmanager
+def dataset(path: Path, title: str) -> Iterator[Any]:
+    with storage.atomic(path) as partial:
+        try:
+            with netCDF4.Dataset(partial, "w") as file:
+                file.setncatts({"format": storage.FORMAT, "title": title, "source": "torchdarn"})
+                yield file
+        except RuntimeError as error:  # how the library reports a full disk
+            raise OSError(0, f"cannot be written ({error}); is the disk full?") from error
+
+
+def coordinate(file: Any, name: str, values: Any, along: str | None = None) -> Any:
+    array = np.asarray(values)
+    if along is None:
+        file.createDimension(name, len(array))
+    text = array.dtype.kind in "UO"
+    variable = file.createVariable(name, str if text else array.dtype, (along or name,))
+    variable[:] = array.astype(object) if text else array
+    return variable
+
+
+def data_variable(file: Any, name: str, dimensions: tuple[str, ...], chunks: tuple[int, ...] | None = None) -> Any:
+    if name not in file.variables:
+        options = {"chunksizes": chunks, "chunk_cache": 2**20} if chunks else {}
+        file.createVariable(name, "f8", dimensions, fill_value=np.nan, **options).long_name = MEANINGS.get(name, name)
+    return file[name]
+
+
+def runs_of(indices: list[int]) -> Iterator[tuple[slice, slice]]:
+    """The stretches of consecutive indices: where they are in the list, and what they cover."""
+    cuts = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1), len(indices)]
+    for place in range(len(cuts) - 1):
+        start, stop = cuts[place : place + 2]
+        yield slice(start, stop), slice(indices[start], indices[stop - 1] + 1)
+
+
+def _write_labels(file: Any, entries: list[dict[str, Any]]) -> None:
+    coordinate(file, "experiment", range(len(entries)))
+    labels = {key: [entry[key] for entry in entries] for key in ("repeat", "status")}
+    for key in dict.fromkeys(key for entry in entries for key in entry["params"]):
+        values = [entry["params"].get(key) for entry in entries]
+        numeric = all(type(value) in (int, float) for value in values)
+        labels[key] = values if numeric else ["" if value is None else str(value) for value in values]
+    for key, values in labels.items():
+        coordinate(file, key, values, along="experiment")
+    file.coordinates = " ".join(labels)
+
+
+def _write_first_experiment(file: Any, spool: Spool) -> None:
+    if "truth" in spool.names("field"):
+        steps, variables = spool.read("field.truth").shape
+        coordinate(file, "picture_step", np.arange(1, steps + 1))
+        coordinate(file, "variable", range(variables))
+        for name in ("truth", "estimate"):
+            data_variable(file, name, ("picture_step", "variable"))[:] = spool.read(f"field.{name}")
+    traces = [name.split(".") for name in spool.names("trace")]
+    for step, name in sorted(traces, key=lambda trace: trace[1] != "iteration"):
+        values = spool.read(f"trace.{step}.{name}")
+        if name == "iteration":
+            coordinate(file, f"iteration_at_{step}", values.astype(np.int64))
+        else:
+            variable = data_variable(file, f"{name}_at_{step}", (f"iteration_at_{step}",))
+            variable[:], variable.long_name = values, f"{name} of each iterate of experiment 0 at step {step}"
+
+
+def write_series(path: Path, summary: dict[str, Any], parts: list[tuple[dict[str, Any], Spool]]) -> None:
+    first, last = min(part["first_step"] for part, _ in parts), max(part["last_step"] for part, _ in parts)
+    with dataset(path, "torchdarn time series; NaN where a step has no analysis, or after divergence") as file:
+        file.settings = json.dumps(summary["settings"])
+        _write_labels(file, summary["experiments"])
+        coordinate(file, "step", np.arange(first, last + 1)).long_name = "model step"
+        chunks = (min(len(summary["experiments"]), 16), min(last + 1 - first, 1024))
+        for part, spool in parts:
+            offset = part["first_step"] - first
+            for row, series in spool.blocks("series", 0, part["last_step"] + 1 - part["first_step"]):
+                for name, values in series.items():
+                    variable = data_variable(file, name, ("experiment", "step"), chunks)
+                    for own, placed in runs_of(part["indices"]):
+                        variable[placed, offset + row : offset + row + len(values)] = values[:, own].T
+        _write_first_experiment(file, parts[0][1])

@@ -1,0 +1,71 @@
+"""Append-only arrays of float64 on disk.
+
+A NetCDF file does not survive a killed writer. These do: a resumed run cuts them back to the lengths in its checkpoint.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from torchdarn.errors import InputError
+
+_BLOCK_ROWS = 1024  # fixed, so that sums over blocks do not depend on the batch
+
+
+class Spool:
+    """An array's file is named `<name>@<shape of a row>`. Rows that were never written read as NaN."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def _files(self) -> dict[str, Path]:
+        return {path.name.partition("@")[0]: path for path in sorted(self.folder.glob("*@*"))}
+
+    def write(self, name: str, first_row: int, values: np.ndarray) -> None:
+        path = self.folder / f"{name}@{'x'.join(map(str, values.shape[1:]))}"
+        try:
+            with path.open("ab") as file:
+                gap = first_row * math.prod(values.shape[1:]) - file.tell() // 8
+                file.write(np.full(gap, np.nan).tobytes() + values.astype("<f8", copy=False).tobytes())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from error
+
+    def flush(self) -> dict[str, int]:
+        """Put everything on the disk, and return the files' lengths."""
+        for path in self._files().values():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        return {path.name: path.stat().st_size for path in self._files().values()}
+
+    def cut_back(self, lengths: dict[str, int]) -> None:
+        for name, length in lengths.items():
+            path = self.folder / name
+            if not path.exists() or path.stat().st_size < length:
+                raise InputError(f"{path} is shorter than its checkpoint says. Delete {self.folder} to run it again")
+        for path in self._files().values():
+            if path.name in lengths:
+                os.truncate(path, lengths[path.name])
+            else:
+                path.unlink()
+
+    def names(self, kind: str) -> list[str]:
+        return [name.removeprefix(f"{kind}.") for name in self._files() if name.startswith(f"{kind}.")]
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        (path,) = self.folder.glob(f"{name}@*")
+        shape = [int(size) for size in path.name.partition("@")[2].split("x") if size]
+        width = math.prod(shape)
+        stop = path.stat().st_size // (8 * width) if stop is None else stop
+        values = np.full((stop - start) * width, np.nan)
+        found = np.fromfile(path, "<f8", count=len(values), offset=min(8 * start * width, path.stat().st_size))
+        values[: len(found)] = found
+        return values.reshape(stop - start, *shape)
+
+    def blocks(self, kind: str, start: int, stop: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        names = self.names(kind)
+        for first in range(start, stop, _BLOCK_ROWS):
+            yield first, {name: self.read(f"{kind}.{name}", first, min(first + _BLOCK_ROWS, stop)) for name in names}
