@@ -1,0 +1,60 @@
+"""Finding a file, telling its format, and naming it in messages."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+
+from torchdarn.errors import InputError
+
+Place = Callable[[int], str]  # where an entry is in the file, such as "line 7"
+
+_FORMATS = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf",
+    (b"\x93NUMPY",): "npy",
+}
+_UNREAD = {
+    (b"PK\x03\x04",): "a zip archive (a workbook, .npz or .pt file)",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook",
+    (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed",
+}
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str], what: str | None = None) -> Iterator[tuple[Path, str]]:
+    """The file and its format, told by content. Errors raised inside get the file's name in front."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"{what or 'path'} must be the path of a file, got {path!r}")
+    label = f"{what}: {path}" if what else str(path)
+    try:
+        file = Path(os.path.expanduser(path)).absolute()  # absolute, or the NetCDF library may take it for a URL
+        yield file, _format(file)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{label}: cannot be read: {error.strerror or error}") from None
+
+
+def _format(file: Path) -> str:
+    if not file.exists():
+        raise InputError(f"no such file in {file.parent}")
+    if not file.is_file():
+        raise InputError("is a folder or a device, not a file")
+    with file.open("rb") as stream:
+        head = stream.read(8)
+    if not head:
+        raise InputError("the file is empty")
+    for marks, description in _UNREAD.items():
+        if head.startswith(marks):
+            raise InputError(f"the file is {description}; save the data as plain CSV or NetCDF")
+    return next((name for marks, name in _FORMATS.items() if head.startswith(marks)), "text")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(names: Iterable[str]) -> str:
+    shown = [quoted(name) for name in islice(names, 11)]
+    return ", ".join(shown[:10]) + ", ..." * (len(shown) > 10)
