@@ -6,7 +6,6 @@ defaults:
   - filter: ietkf_rn
   - _self_
   - experiment: null
-  - override hydra/help: torchdarn
   - override hydra/job_logging: none
 
 hydra:

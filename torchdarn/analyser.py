@@ -98,7 +98,7 @@ class Analyser:
             raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
         live = as_tensor(given.expand_as(like)[cycler.rows], "ensemble", like=like)
         cycler.restore(cycler.state() | {"ensemble": live}, step)
-        recorder = Recorder(cycler.batch)
+        recorder = Recorder(cycler)
         cycler.run(observations._schedule(cycler.context.operator, like), step, recorder)
         self._step = step
         self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}

@@ -41,8 +41,8 @@ class Result:
 
 
 class _Smoothing(FieldRecorder):
-    def __init__(self, batch: int) -> None:
-        super().__init__(batch)
+    def __init__(self, cycler: Cycler) -> None:
+        super().__init__(cycler)
         self.smoothed: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def analysed(self, cycle: Cycle) -> None:
@@ -184,7 +184,7 @@ def assimilate(
         like, steps = cycler.ensemble, schedule.steps
         advice = "Use Analyser or the command line, which do not keep every time in memory"
         memory_limit.require(6 * len(like) * len(steps) * like.shape[-1], like, advice)
-        recorder = _Smoothing(cycler.batch)
+        recorder = _Smoothing(cycler)
         cycler.run(schedule, steps[-1], recorder)
         tables = recorder.tables(steps)
         mean, spread = tables.pop("analysis_mean"), tables.pop("analysis_spread")

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import checks, composing, grid
+from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
 
@@ -70,6 +71,10 @@ def _dispatch() -> None:
         from torchdarn.experiments.paper.command import paper
 
         return paper(sys.argv[2:])
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        return print(help_text())
+    if not any(argument.startswith("-") for argument in sys.argv[1:]):
+        grid.cells(composing.plain(composing.compose(sys.argv[1:])))  # before Hydra makes a folder for a bad config
     composing.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # errors come here, instead of being printed as tracebacks
     return hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(run_job)()

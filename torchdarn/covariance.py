@@ -19,7 +19,9 @@ def take(tensor: Tensor, rows: Tensor) -> Tensor:
 
 def against(factor: Tensor, vectors: Tensor) -> Tensor:
     """`factor` [batch, size], shaped to broadcast against `vectors` [batch, ..., size]."""
-    return factor if vectors.ndim == 2 else factor[(slice(None), *[None] * (vectors.ndim - 2))]
+    for _ in range(vectors.ndim - 2):
+        factor = factor.unsqueeze(1)
+    return factor
 
 
 def times_symmetric(vectors: Tensor, matrix: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchdarn.observations.schedule import Schedule
 _FORECAST_VALUES = 2**21  # a long gap is forecast in pieces whose means hold this many numbers
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Cycle:
     """One analysis, of the experiments in `rows`."""
 
@@ -95,7 +95,7 @@ class Cycler:
             steps = min(until - self.step, max(1, _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])))
             self.ensemble, means, spreads = self.context.forecaster.advance(self.ensemble, self.step, steps, self.rows)
             observer.forecast(self.step, self.rows, means, spreads)
-            self._mean = means[:, -1]
+            self._mean = means.select(1, -1)
             if not math.isfinite(spreads.sum().item()):
                 overflowed = ~spreads.isfinite()
                 lost = overflowed.any(1)
@@ -141,12 +141,11 @@ class Cycler:
             self._drop(torch.isin(self.rows, rows[~spread.isfinite()]), self.step)
 
     def _series(self, problem: Problem, analysis: Analysis) -> dict[str, Tensor]:
-        observed, beta = problem.observed, self.filter.beta
-        norms = observed.residual_norm(torch.stack([problem.mean, analysis.mean], dim=1))
+        observed = problem.observed
+        before, after = observed.residual_norm(torch.stack([problem.mean, analysis.mean], dim=1)).unbind(1)
         series = {
-            "residual_background": norms[:, 0],
-            "residual_analysis": norms[:, 1],
-            "residual_bound": observed.count.sqrt() * (beta[problem.rows] if isinstance(beta, Tensor) else beta),
+            "residual_background": before,
+            "residual_analysis": after,
             "observations": observed.count,
             **analysis.series,
         }

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchdarn import statistics
-from torchdarn.cycle import Cycle
+from torchdarn.cycle import Cycle, Cycler
 
 
 class Recorder:
     """During the run it only appends to lists. What never happened, to an experiment or at a step, reads as NaN."""
 
-    def __init__(self, batch: int) -> None:
-        self.batch = batch
+    def __init__(self, cycler: Cycler) -> None:
+        self.batch, self._beta = cycler.batch, cycler.filter.beta
         self._entries: dict[str, list[tuple[int, Tensor, Tensor]]] = defaultdict(list)
 
     def add(self, name: str, step: int, rows: Tensor, values: Tensor) -> None:
@@ -37,13 +37,19 @@ class Recorder:
         """Each quantity as [batch, step, ...]."""
         places = {step: index for index, step in enumerate(steps)}
         tables = {}
+        indices: dict[tuple[tuple[int, ...], int], tuple[Tensor, Tensor]] = {}
         for name, entries in self._entries.items():
             when, rows, parts = zip(*entries, strict=True)
-            values, all_rows = torch.cat(parts), torch.cat(rows)
-            lengths = all_rows.new_tensor([part.shape[0] for part in rows])
-            columns = all_rows.new_tensor([places[step] for step in when]).repeat_interleave(lengths)
+            values = torch.cat(parts)
+            if (key := (when, len(values))) not in indices:  # most quantities come from the same cycles
+                all_rows = torch.cat(rows)
+                lengths = all_rows.new_tensor([part.shape[0] for part in rows])
+                indices[key] = all_rows, all_rows.new_tensor([places[step] for step in when]).repeat_interleave(lengths)
             table = values.new_full((self.batch, len(steps), *values.shape[1:]), torch.nan)
-            tables[name] = table.index_put((all_rows, columns), values)
+            tables[name] = table.index_put(indices[key], values)
+        if "observations" in tables:
+            beta = self._beta[:, None] if isinstance(self._beta, Tensor) else self._beta
+            tables["residual_bound"] = beta * tables["observations"].sqrt()
         if "log_determinant" in tables:
             constant = tables["observations"] * math.log(2 * math.pi)
             tables["log_likelihood"] = -(tables["chi_square"] + tables.pop("log_determinant") + constant) / 2

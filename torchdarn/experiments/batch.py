@@ -1,11 +1,12 @@
 """One batch from its first step to its last, with streamed output and checkpoints."""
 
+import gc
 import signal
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +105,9 @@ class BatchRun:
         bar = tqdm(total=source.last_step, initial=self.cycler.step, desc=title, unit="step", disable=None, leave=False)
         source.on_step = lambda step: bar.update(step - bar.n)
         deadline, started = time.monotonic() + interval, "step" in self.facts
-        with bar, _caught_signals() as caught:
+        gc.freeze()  # a full collection would walk all of torch and Numba, which takes as long as 1,000 cycles
+        with bar, _caught_signals() as caught, ExitStack() as cleanup:
+            cleanup.callback(gc.unfreeze)
             while self.cycler.step < source.last_step or not started:
                 self._segment(caught, deadline)
                 started = True

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdarn import statistics
 from torchdarn.config.schema import Settings, section
+from torchdarn.cycle import Cycler
 from torchdarn.errors import InputError
 from torchdarn.experiments.build import Setup
 from torchdarn.experiments.source import Block, Source, by_step
@@ -38,8 +39,8 @@ def variable_names(settings: Settings, size: int) -> list[str]:
 
 
 class _Watcher(FieldRecorder):
-    def __init__(self, batch: int, on_step: Callable[[int], None]) -> None:
-        super().__init__(batch)
+    def __init__(self, cycler: Cycler, on_step: Callable[[int], None]) -> None:
+        super().__init__(cycler)
         self.on_step = on_step
 
     def reached(self, step: int, rows: Tensor, ensemble: Tensor) -> None:
@@ -76,7 +77,7 @@ class Measured(Source):
         self._first = bisect.bisect_left(whole.steps, self._next_step)
         times = slice(self._first, bisect.bisect_right(whole.steps, stop))
         variances = None if whole.variances is None else whole.variances[:, times]
-        self._watcher = _Watcher(self.setup.batch, self.on_step)
+        self._watcher = _Watcher(self.cycler, self.on_step)
         schedule = Schedule(whole.steps[times], whole.values[:, times], whole.operator, whole.noise, variances)
         return schedule, stop, self._watcher
 

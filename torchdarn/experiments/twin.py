@@ -27,7 +27,7 @@ class _Scorer(Recorder):
     """The observer that sees the truth, `[batch, step, state]` from step `origin` on."""
 
     def __init__(self, twin: "Twin", start: int, origin: int, truth: Tensor) -> None:
-        super().__init__(len(truth))
+        super().__init__(twin.cycler)
         self.twin, self.start, self.origin, self.truth = twin, start, origin, truth
         self.forecasts: list[tuple[int, Tensor, Tensor, Tensor]] = []
         self.ranks: list[tuple[Tensor, Tensor]] = []

@@ -99,9 +99,7 @@ class Filter(ABC):
 
     def _analyse(self, problem: Problem) -> Analysis:
         analysis = self._guarded_update(problem)
-        anomalies = self._inflated(problem, analysis.anomalies)
-        if anomalies is not analysis.anomalies:
-            analysis = replace(analysis, anomalies=anomalies)
+        analysis.anomalies = self._inflated(problem, analysis.anomalies)
         return analysis if self.guard is None else self.guard._finish(problem, analysis, problem.each(self.beta))
 
     def _moved(self, analysis: Analysis, mean: Tensor) -> Analysis:

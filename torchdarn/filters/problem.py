@@ -32,7 +32,7 @@ class Context:
     backend: Backend
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     ensemble: Tensor
     mean: Tensor
@@ -50,7 +50,7 @@ class Problem:
 
     @cached_property
     def anomalies(self) -> Tensor:
-        return self.ensemble - self.mean[:, None]
+        return self.ensemble - self.mean.unsqueeze(1)
 
     def each(self, value: Setting) -> Tensor:
         """A setting, as one value for each of these experiments."""
@@ -64,7 +64,7 @@ class Problem:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Analysis:
     mean: Tensor
     anomalies: Tensor
@@ -74,7 +74,7 @@ class Analysis:
 
     @property
     def ensemble(self) -> Tensor:
-        return self.anomalies + self.mean[:, None]
+        return self.anomalies + self.mean.unsqueeze(1)
 
     @staticmethod
     def gathered(parts: Sequence["Analysis"], order: Tensor) -> "Analysis":

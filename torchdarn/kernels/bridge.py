@@ -16,18 +16,18 @@ threaded: Callable[..., Any] = numba.njit(cache=True, error_model="numpy", paral
 
 # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
 _torch_threads = torch.get_num_threads()
-_numba_threads = numba.get_num_threads()
+_numba_threads = _MOST_THREADS = numba.get_num_threads()
 torch.set_num_threads(_torch_threads)
 
 
 def workers(tasks: int) -> int:
     """How many threads to split the tasks over: torch's setting governs the kernels too."""
     global _numba_threads
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(torch.get_num_threads(), _MOST_THREADS, tasks)
     if threads != _numba_threads:
         numba.set_num_threads(threads)
         _numba_threads = threads
-    return max(1, min(threads, tasks))
+    return threads
 
 
 def compile_timer(report: Callable[[float], None]) -> Any:
@@ -35,7 +35,8 @@ def compile_timer(report: Callable[[float], None]) -> Any:
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(), dtype=np.float64 if tensor.is_floating_point() else None)
+    array = tensor.numpy()
+    return np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else None)
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:

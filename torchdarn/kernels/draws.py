@@ -8,6 +8,8 @@ from torchdarn.draws import GOLDEN, MULTIPLIERS
 from torchdarn.kernels.bridge import inlined, serial
 
 _GOLDEN, _FIRST, _SECOND = (np.uint64(word) for word in (GOLDEN, *MULTIPLIERS))
+_SINE = np.array([(-1) ** order / math.factorial(2 * order + 1) for order in range(8, -1, -1)])
+_COSINE = np.array([(-1) ** order / math.factorial(2 * order) for order in range(8, -1, -1)])
 
 
 @inlined
@@ -33,6 +35,12 @@ def fill_normal(stream: np.uint64, out: np.ndarray) -> None:
     for pair in range(len(out) // 2):
         word = word_at(stream, pair)
         radius = math.sqrt(-2 * math.log((float(word >> np.uint64(32)) + 0.5) * 2.0**-32))
-        angle = float(word & np.uint64(0xFFFFFFFF)) * (2 * math.pi * 2.0**-32)
-        out[2 * pair] = radius * math.cos(angle)
-        out[2 * pair + 1] = radius * math.sin(angle)
+        out[2 * pair], out[2 * pair + 1] = radius, float(word & np.uint64(0xFFFFFFFF))
+    # A series for a quarter of (angle - π), doubled twice. Unlike the library's sine it has no branch to mispredict.
+    for pair in range(len(out) // 2):
+        radius, quarter = out[2 * pair], (out[2 * pair + 1] * 2.0**-32 - 0.5) * (math.pi / 2)
+        sine, cosine = 0.0, 0.0
+        for order in range(len(_SINE)):
+            sine, cosine = sine * quarter**2 + _SINE[order], cosine * quarter**2 + _COSINE[order]
+        sine, cosine = 2 * sine * quarter * cosine, 1 - 2 * (sine * quarter) ** 2
+        out[2 * pair], out[2 * pair + 1] = radius * (2 * sine * sine - 1), radius * -2 * sine * cosine

@@ -4,7 +4,7 @@ Filters work in whitened units, R^-½(y - H(x)), in which a missing observation 
 a case for gaps or for the form of R.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torchdarn.covariance import Covariance, Dense, against, times_symmetric
 from torchdarn.observations.operators import Operator
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Observed:
     operator: Operator
     time: float
@@ -65,9 +65,13 @@ class Observed:
     def residual_norm(self, states: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.misfit(states), dim=-1)
 
+    def at(self, time: float, values: Tensor) -> "Observed":
+        noise = self.whitener, self.count, self.noise_trace, self.noise_log_determinant
+        return Observed(self.operator, time, values, self.present, *noise)
+
     def for_compiling(self) -> "Observed":
         """With the time as a tensor: a Python number would be a new constant, and a new graph, at each cycle."""
-        return replace(self, time=self.values.new_tensor(self.time))  # type: ignore[arg-type]
+        return self.at(self.values.new_tensor(self.time), self.values)  # type: ignore[arg-type]
 
     def take(self, rows: Tensor) -> "Observed":
         return Observed(

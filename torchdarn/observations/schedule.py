@@ -1,6 +1,5 @@
 """A stretch of observation times, laid out for a batch of experiments."""
 
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -34,11 +33,11 @@ class Schedule:
         if self.variances is not None or not self.no_partial_gaps[index]:
             values, present = self.values[rows, index], self.present[rows, index]
             return Observed.of(self.operator, time, values, present, self._noise(index, rows))
-        values = self.values[:, index]
+        values = self.values.select(1, index)
         if self._complete is None:
             self._complete = Observed.of(self.operator, time, values, None, self.noise)
-        observed = replace(self._complete, time=time, values=values)
-        return observed if len(rows) == len(values) else observed.take(rows)
+        observed = self._complete.at(time, values)
+        return observed if rows.shape[0] == values.shape[0] else observed.take(rows)
 
     def _noise(self, index: int, rows: Tensor) -> Covariance:
         return self.noise.take(rows) if self.variances is None else Diagonal.of(self.variances[rows, index])

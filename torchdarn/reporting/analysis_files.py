@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import csv_text
 import numpy as np
 
 from torchdarn import storage
 from torchdarn.observations.files import Table
 from torchdarn.reporting import netcdf
 from torchdarn.reporting.spool import Spool
-from torchdarn.reporting.tables import bisect
+from torchdarn.reporting.tables import csv_text
 
 _Part = tuple[Table, dict[str, Any], Spool]
 

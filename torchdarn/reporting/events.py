@@ -18,7 +18,7 @@ _MARK = 1.2345678e-37  # stands for the values in the template
 
 @cache
 def _crc_table() -> np.ndarray:
-    table = np.arange(256, dtype=np.uint32)
+    table: np.ndarray = np.arange(256, dtype=np.uint32)
     for _ in range(8):
         table = (table >> 1) ^ np.where(table & 1, np.uint32(0x82F63B78), np.uint32(0))  # CRC-32C
     return table
