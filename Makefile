@@ -19,3 +19,6 @@ setup: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev]"
 	touch $@
+
+paper: setup
+	$(BIN)/torchdarn paper $(ARGS)

@@ -4,7 +4,6 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -12,26 +11,10 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn.config import checks, composing, grid
+from torchdarn.config import checks, composing, grid, launchers
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
-
-
-def _launch_facts(hydra_config: Any) -> dict[str, Any]:
-    """How many cores this job may use, and its number among the jobs that may run beside it."""
-    launcher = hydra_config.launcher
-    kind = launcher._target_.lower() if hydra_config.mode.name == "MULTIRUN" else "basic"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if "joblib" in kind:
-        share = max(1, cores // (launcher.n_jobs if launcher.n_jobs > 0 else cores))
-    elif "submitit" in kind:
-        share = launcher.cpus_per_task or 1
-    elif "ray" in kind:
-        share = max(1, int(launcher.ray.remote.get("num_cpus") or 1))
-    else:
-        return {}
-    return {"threads": share, "job": hydra_config.job.num, "neighbours": max(1, cores // share)}
 
 
 def run_job(config: DictConfig) -> None:
@@ -44,7 +27,7 @@ def run_job(config: DictConfig) -> None:
 
     hydra_config = HydraConfig.get()
     record = composing.record(config, hydra_config.overrides.task, hydra_config)
-    launch = Launch(record, **_launch_facts(hydra_config))
+    launch = Launch(record, **launchers.launch_facts(hydra_config))
     print(run(plain, cells, Path(hydra_config.runtime.output_dir), launch), flush=True)
 
 

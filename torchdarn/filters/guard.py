@@ -42,6 +42,11 @@ def climb(attempt: Callable[[Tensor, float], Analysis], first: Analysis, limits:
     return replace(analysis, trace=first.trace)
 
 
+def adaptive_inflation(cost: Tensor, count: Tensor) -> Tensor:
+    """A factor on the anomalies for a Φ over its mean p. It is gentler with few observations, whose Φ is noisy."""
+    return 1 + 0.4 * (count / 20).clamp(max=1) * (cost / count - 1).clamp(0, 2)
+
+
 def _checked_bounds(bounds: Any) -> Any:
     if bounds is None or bounds is False or (isinstance(bounds, str) and bounds == "off"):
         return None

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdarn import inputs, linalg, memory_limit
 from torchdarn.covariance import Dense, take
 from torchdarn.filters.base import Filter
-from torchdarn.filters.guard import Guard, climb
+from torchdarn.filters.guard import Guard, adaptive_inflation, climb
 from torchdarn.filters.problem import Analysis, Context, Problem
 from torchdarn.filters.tiles import SMALLEST_TILED, Tiles
 from torchdarn.solvers import jacobians, scan
@@ -47,7 +47,7 @@ class GuardedMAP(Filter):
 
     Args:
         covariance, bounds: those of `Guard`.
-        guard: False turns the test and the widening off, and leaves the bounds.
+        guard: False turns off the test, the widening and the adaptive inflation, and leaves the bounds.
         jacobian: "analytic", "jacrev" or "differences". By default the first of them that the operator allows.
         max_iterations: the cap on the Gauss-Newton iterations of each attempt.
     """
@@ -62,7 +62,7 @@ class GuardedMAP(Filter):
         guard: Guard | bool = True,
         jacobian: str | None = None,
         max_iterations: Any = 12,
-        inflation: Any = 1.08,
+        inflation: Any = 1.02,
         localization: Any = "auto",
         **common: Any,
     ) -> None:
@@ -125,9 +125,11 @@ class GuardedMAP(Filter):
             prior = replace(part.prior, covariance=part.prior.covariance + widening)
             return self._solve(_Domains(prior, part.anomalies + weight**0.5 * cut(noise(), positions), part.caps))
 
-        first = self._solve(domains, trace)
-        limits = beta.square() * domains.prior.observed.count.clamp(min=1)
-        return climb(attempt, first, limits) if self.guard.widen else first
+        analysis, count = self._solve(domains, trace), domains.prior.observed.count.clamp(min=1)
+        if self.guard.widen:
+            analysis = climb(attempt, analysis, beta.square() * count)
+            analysis.anomalies = analysis.anomalies * adaptive_inflation(analysis.series["cost"], count)[:, None, None]
+        return analysis
 
     def _guarded_update(self, problem: Problem) -> Analysis:
         return self._update(problem)  # the guard works inside it, on the covariance and for each domain

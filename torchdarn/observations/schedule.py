@@ -1,6 +1,5 @@
 """A stretch of observation times, laid out for a batch of experiments."""
 
-
 import torch
 from torch import Tensor
 

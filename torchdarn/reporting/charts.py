@@ -24,14 +24,16 @@ def _mark(row: Row) -> str:
     return f"{row.diverged}/{len(row.entries)} diverged" if row.diverged else ""
 
 
-def draw_lines(axes: Any, lines: dict[str, list[Row]], key: str, score: str = "rmse") -> None:
+def draw_lines(axes: Any, lines: dict[str, list[Row]], key: str, score: str = "rmse", intervals: bool = True) -> None:
     """Each line's score against the setting `key`, with its interval. Cells with divergences are marked."""
     for name, rows in lines.items():
         rows = sorted(rows, key=lambda row: row.labels[key])
         scores = [row.score(score) for row in rows]
         means = [float("nan") if one.mean is None else one.mean for one in scores]
-        margins, places = [one.margin or 0 for one in scores], [row.labels[key] for row in rows]
-        colour = axes.errorbar(places, means, margins, marker="o", markersize=3, capsize=2, label=name)[0].get_color()
+        margins, places = [(one.margin or 0) * intervals for one in scores], [row.labels[key] for row in rows]
+        colour = axes.errorbar(places, means, margins, marker="o", markersize=3, capsize=2 * intervals, label=name)[
+            0
+        ].get_color()
         for row, one in zip(rows, scores, strict=True):
             if row.diverged:
                 where = (row.labels[key], 0.97 if one.mean is None else one.mean)

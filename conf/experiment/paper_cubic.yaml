@@ -1,0 +1,6 @@
+# @package _global_
+# Adaptive gamma on cubic observations.
+defaults:
+  - /setting: paper
+  - override /observation: cubic
+repeats: 32

@@ -1,0 +1,10 @@
+# @package _global_
+# Ensemble size x interval, with small and large observation errors.
+defaults:
+  - /setting: paper
+steps: 10000
+repeats: 2
+grid:
+  observation.variance: [0.01, 10]
+  ensemble_size: [5, 10, 15, 20]
+  observation.every: [1, 2, 4, 8, 12, 16, 20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 60]
