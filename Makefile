@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper guard-study bench launchers
+.PHONY: run test setup paper guard-study bench
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -22,3 +22,15 @@ setup: .venv/installed
 
 paper: setup
 	$(BIN)/torchdarn paper $(ARGS)
+
+guard-study: setup
+	$(BIN)/python -m benchmarks.guard_study
+
+bench: setup .venv-dapper/installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# The peer of the benchmark has pins of its own, so it gets an environment of its own.
+.venv-dapper/installed:
+	$(PYTHON) -m venv .venv-dapper
+	.venv-dapper/bin/pip install --quiet dapper==1.7.1
+	touch $@

@@ -10,6 +10,9 @@ defaults:
 
 hydra:
   output_subdir: null  # torchdarn writes .hydra itself, once it knows that the folder is not another run's
+  callbacks:
+    local_ray:
+      _target_: torchdarn.config.local_ray.LocalRay
   job:
     name: torchdarn
     chdir: false

@@ -113,7 +113,7 @@ def start(
     members = members.expand(batch, -1, -1).contiguous()
     if not 0 <= parameter_count < size:
         raise InputError(f"parameters must be from 0 to {size - 1}, the number of variables that are parameters")
-    inputs.count(seed, "seed", low=0, high=2**64)
+    inputs.count(seed, "seed", low=0, high=2.0**64)
     draws, chosen = Draws.seeded([int(seed)] * batch, range(batch), members.device), Backend(backend, compile, batch)
     forecaster = None
     if model is not None:

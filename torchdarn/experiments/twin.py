@@ -19,6 +19,7 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.observations.schedule import Schedule
 from torchdarn.recorder import Recorder
 from torchdarn.reporting.tensorboard import Trace
+from torchdarn.solvers.trace import IterationTrace
 
 PICTURE_STEPS, PICTURE_VARIABLES = 1000, 200  # of the first experiment's truth and estimate
 
@@ -55,13 +56,16 @@ class _Scorer(Recorder):
         if "smoothed_mean" in analysis.memory:
             truth = self.truth[rows, analysis.memory["smoothed_step"] - self.origin]
             self.add("rmse_smoothed", step, rows, statistics.rmse(analysis.memory["smoothed_mean"], truth))
-        if (trace := analysis.trace) is not None:
-            length = int((~trace.norms[0].isnan()).sum())
-            errors = statistics.rmse(trace.states[0, :length], self.truth[0, step - self.origin])
-            curves = {"residual_norm": trace.norms[0, :length], "rmse": errors}
-            curves |= {} if trace.gammas is None else {"gamma": trace.gammas[0, :length]}
-            arrays = {name: curve.double().cpu().numpy() for name, curve in curves.items()}
-            self.traces.append(Trace(step, np.arange(length) * trace.stride, arrays))
+        if analysis.trace is not None:
+            self._score_trace(step, analysis.trace)
+
+    def _score_trace(self, step: int, trace: IterationTrace) -> None:
+        length = int((~trace.norms[0].isnan()).sum())
+        errors = statistics.rmse(trace.states[0, :length], self.truth[0, step - self.origin])
+        curves = {"residual_norm": trace.norms[0, :length], "rmse": errors}
+        curves |= {} if trace.gammas is None else {"gamma": trace.gammas[0, :length]}
+        arrays = {name: curve.double().cpu().numpy() for name, curve in curves.items()}
+        self.traces.append(Trace(step, np.arange(length) * trace.stride, arrays))
 
     def reached(self, step: int, rows: Tensor, ensemble: Tensor) -> None:
         self.twin.on_step(step)

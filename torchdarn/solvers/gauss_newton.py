@@ -105,7 +105,8 @@ def minimise(
     def recorded(iteration: int, state: Minimum) -> Minimum:
         if trace is not None:
             states = problem.background + state.shift
-            trace.record(iteration, states, problem.observed.residual_norm(states), state.counts)
+            norms, rows = problem.observed.residual_norm(states), trace.rows
+            trace.record(iteration, states[rows, None], norms[rows, None], state.counts[rows])
         return state
 
     def advance(problem: MapProblem, state: Minimum, first: int, length: int) -> Minimum:

@@ -40,11 +40,18 @@ class _State(NamedTuple):
     first_gamma: Tensor
 
 
+_Chunk = tuple[_State, list[Tensor]]
+
+
 def _unfinished(square: Tensor, counts: Tensor, limits: Tensor, caps: Tensor) -> Tensor:
     return (square >= limits) & (square < torch.inf) & (counts < caps)
 
 
-def _run_chunk(step: Step, state: _State, factors: Tensor, signs: Tensor | None, descent_only: bool) -> _State:
+def _run_chunk(
+    step: Step, state: _State, factors: Tensor, signs: Tensor | None, descent_only: bool, watched: Tensor | None
+) -> _Chunk:
+    """The state after one iteration for each factor, and the iterates and ‖r‖² of the `watched` rows."""
+    history = []
     states, misfit, square, counts, active, limits, caps, first_gamma = state
     gammas = factors[:, None] * first_gamma + torch.finfo(states.dtype).tiny
     for index in range(len(factors)):
@@ -55,17 +62,20 @@ def _run_chunk(step: Step, state: _State, factors: Tensor, signs: Tensor | None,
         states, misfit = torch.where(accept[:, None], trial, states), torch.where(accept[:, None], trial_misfit, misfit)
         square, counts = torch.where(accept, trial_square, square), counts + active
         active = _unfinished(square, counts, limits, caps)
-    return _State(states, misfit, square, counts, active, limits, caps, first_gamma)
+        if watched is not None:
+            history.append((states[watched], square[watched]))
+    stacked = [torch.stack([entry[part] for entry in history], dim=1) for part in (0, 1)] if history else []
+    return _State(states, misfit, square, counts, active, limits, caps, first_gamma), stacked
 
 
 @cache
-def _compiler() -> Callable[..., _State]:
+def _compiler() -> Callable[..., _Chunk]:
     # Each shape of a sweep is a new graph; past the default limit torch would fall back to eager code.
     torch._dynamo.config.cache_size_limit = max(torch._dynamo.config.cache_size_limit, 256)
     return torch.compile(_run_chunk, dynamic=False, fullgraph=True)
 
 
-def _compiled_chunk(step: Step, *arguments: Any) -> _State:
+def _compiled_chunk(step: Step, *arguments: Any) -> _Chunk:
     try:
         return _compiler()(step, *arguments)
     except torch._dynamo.exc.TorchDynamoException as error:
@@ -92,23 +102,24 @@ def _iterate_in_torch(
     active = _unfinished(square, counts, limits, rule.caps)
     state = _State(start, misfit, square, counts, active, limits, rule.caps, first_gamma)
     compiled = backend.compile and not isinstance(step, MatrixFreeStep)
+    watched = None if trace is None else trace.rows
     if compiled:
+        watched = counts.new_zeros(1) if watched is None else watched.clone()  # one graph, traced or not
         rows = torch.arange(backend.batch, device=start.device).clamp(max=len(start) - 1)
         step, state = step.take(rows), _State(*(part[rows] for part in state))
         step = replace(step, observed=step.observed.for_compiling())
 
     def advance(step: Step, state: _State, first: int, length: int) -> _State:
         signs, factors = step.signs(state.states, first, length), rule.factors[first : first + length]
-        if trace is None:
-            return (_compiled_chunk if compiled else _run_chunk)(step, state, factors, signs, rule.descent_only)
-        for at in range(length):
-            own_signs = None if signs is None else signs[at : at + 1]
-            state = _run_chunk(step, state, factors[at : at + 1], own_signs, rule.descent_only)
-            trace.record(first + at + 1, state.states, state.square.sqrt(), state.counts)
+        state, history = (_compiled_chunk if compiled else _run_chunk)(
+            step, state, factors, signs, rule.descent_only, watched
+        )
+        if trace is not None:
+            trace.record(first + 1, history[0], history[1].sqrt(), state.counts[trace.rows])
         return state
 
     if trace is not None:
-        trace.record(0, start, square.sqrt(), counts)
+        trace.record(0, start[trace.rows, None], square[trace.rows, None].sqrt(), counts[trace.rows])
     chunks = _chunks(len(rule.factors) - CHUNK, compiled)
     state = settle(step, state, advance, chunks, compact=not compiled and trace is None)
     states = torch.where(state.square.isfinite()[:, None], state.states, torch.nan)

@@ -22,9 +22,11 @@ class IterationTrace:
         shape = (len(rows), max_iterations // stride + 1)
         return cls(rows, stride, like.new_empty(*shape, like.shape[-1]), like.new_full(shape, torch.nan))
 
-    def record(self, iteration: int, states: Tensor, norms: Tensor, counts: Tensor) -> None:
-        """Keep this iterate of the whole batch, for the rows whose `counts` show that they got so far."""
-        entry, skipped = divmod(iteration, self.stride)
-        if not skipped and entry < self.norms.shape[1]:
-            self.states[:, entry] = states[self.rows].detach()
-            self.norms[:, entry] = torch.where(counts == iteration, norms.detach(), torch.nan)[self.rows]
+    def record(self, first: int, states: Tensor, norms: Tensor, counts: Tensor) -> None:
+        """Keep the iterates first, first + 1, ..., given as [row, iterate, ...], as far as `counts` says a row got."""
+        skipped, entry = -first % self.stride, -(-first // self.stride)
+        kept = slice(skipped, max(self.norms.shape[1] - entry, 0) * self.stride, self.stride)
+        iterations = torch.arange(first, first + norms.shape[1], device=norms.device)
+        norms = torch.where(iterations <= counts[:, None], norms.detach(), torch.nan)[:, kept]
+        self.states[:, entry : entry + norms.shape[1]] = states[:, kept].detach()
+        self.norms[:, entry : entry + norms.shape[1]] = norms

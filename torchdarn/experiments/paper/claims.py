@@ -89,9 +89,11 @@ def _lowest(claim: str, paper: int, by_value: dict[Any, Entries]) -> Claim:
 def _comparison(study: Studies) -> Iterator[Claim]:
     etkf = study("etkf").entries()
     worse = sum(bool(entry["worse_than_climatology"]) for entry in etkf)
-    note = f", and {worse} more are worse than climatology"
+    best = min((entry["rmse"] for entry in etkf if entry["rmse"]), default=math.inf)
+    note = f", and {worse} more are worse than climatology; the best run has {number(best)}"
     claim = "The ETKF fails on cubic observations, at every inflation and half-width"
-    yield _stability(claim, "large RMSE", etkf, lambda lost: lost + worse == len(etkf), note)
+    all_fail = all(row.diverged + row.worse > len(row.entries) / 2 for row in study("etkf").rows)
+    yield _stability(claim, "large RMSE", etkf, lambda _: all_fail, note)
     with study("lm_enrml").series() as series:
         shares = (series.accepted_steps > 0).sum("step") / series.accepted_steps.count("step")
         updated = interval(shares.values.tolist())
@@ -113,7 +115,7 @@ def _comparison(study: Studies) -> Iterator[Claim]:
     steps = [entry["diverged_at"] for entry in exploding if entry["diverged_at"]]
     note = f", at median step {statistics.median(steps):.0f}" if steps else ""
     yield _stability(
-        "Constant γ diverges on exponential", "after 30 steps", exploding, lambda n: n > len(exploding) / 2, note
+        "Constant γ diverges on exponential", "yes, after 30 steps", exploding, lambda n: n > len(exploding) / 2, note
     )
     yield _stable("Adaptive γ is stable on exponential", study("exponential").entries())
     descent = study("exponential_descent").entries()

@@ -1,0 +1,21 @@
+"""python -m benchmarks [SECTION ...] [device=cuda]"""
+
+import importlib
+import os
+import sys
+
+import torch
+
+from benchmarks import common
+
+SECTIONS = ("startup", "paper", "peer", "kernels", "scaling", "compiling")
+
+common.OVERRIDES += [argument for argument in sys.argv[1:] if "=" in argument]
+chosen = [argument for argument in sys.argv[1:] if "=" not in argument] or SECTIONS
+if unknown := set(chosen) - set(SECTIONS):
+    sys.exit(f"unknown section {unknown.pop()}; there are {', '.join(SECTIONS)}")
+print(f"torch {torch.__version__}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, {common.OVERRIDES[-1]}")
+for section in chosen:
+    module = importlib.import_module(f"benchmarks.{section}")
+    print(f"\n== {module.__doc__}", flush=True)
+    module.main()

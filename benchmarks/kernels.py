@@ -1,0 +1,102 @@
+"""The CPU kernels' share of this CPU's float64 peak, and where a cycle's time goes"""
+
+import cProfile
+import math
+import pstats
+from collections.abc import Callable
+from unittest import mock
+
+import numba
+import numpy as np
+import torch
+
+from benchmarks.common import median_seconds, run, score, show
+from torchdarn.draws import Draws
+from torchdarn.experiments.batch import BatchRun
+from torchdarn.kernels import bridge, lorenz96, rotation, statistics, transform
+from torchdarn.kernels.simd import fma, splat, total
+
+BATCH, MEMBERS, SIZE = 64, 24, 40
+STAGES = {
+    "forecast": [("cycle.py", "_forecast")],
+    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "_guarded_update")],
+    "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
+    "statistics": [("cycle.py", "_series"), ("cycle.py", "_moments"), ("twin.py", "analysed"), ("twin.py", "close")],
+    "truth and observations": [("twin.py", "open")],
+    "logging and output": [("batch.py", "_write")],
+}
+
+
+@numba.njit(parallel=True)
+def _chains(out: np.ndarray, length: int) -> None:
+    """Twelve independent chains of four-lane fused multiply-adds."""
+    for thread in numba.prange(len(out)):
+        x = splat(out[thread])
+        a, b, c, d, e, f = splat(1.0), splat(2.0), splat(3.0), splat(4.0), splat(5.0), splat(6.0)
+        g, h, i, j, k, m = a + f, b + f, c + f, d + f, e + f, f + f
+        for _ in range(length):
+            a, b, c, d, e, f = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x), fma(e, x, x), fma(f, x, x)
+            g, h, i, j, k, m = fma(g, x, x), fma(h, x, x), fma(i, x, x), fma(j, x, x), fma(k, x, x), fma(m, x, x)
+        out[thread] = total(a + b + c + d + e + f + g + h + i + j + k + m)
+
+
+def peak_flops() -> float:
+    threads, length = bridge.workers(10**6), 10**7
+    return threads * length * 96 / median_seconds(lambda: _chains(np.full(threads, 0.5), length))
+
+
+def transform_flops(misfits: torch.Tensor) -> float:
+    """Of one transform: the Gram matrix, and the products that Newton-Schulz needs at this condition number."""
+    members, sensors = misfits.shape
+    anomalies = misfits - misfits.mean(0)
+    lowest, iterations = (1 + torch.linalg.matrix_norm(anomalies @ anomalies.mT).item() / (members - 1)) ** -0.5, 0
+    while 1 - lowest >= 1e-14:
+        scaled = math.sqrt(3 / (1 + lowest + lowest**2)) * lowest
+        lowest, iterations = scaled * (3 - scaled**2) / 2, iterations + 1
+    return 2 * members**2 * (sensors + members * (3 * iterations - 3))
+
+
+def _rate(flops: float, work: Callable[[], object]) -> float:
+    return 20 * BATCH * flops / median_seconds(lambda: [work() for _ in range(20)])
+
+
+def _rates() -> dict[str, float]:
+    ensemble = torch.randn(BATCH, MEMBERS, SIZE, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    misfits, forcing, few = 0.2 * ensemble, ensemble.new_full([BATCH], 8), ensemble[:, :7].contiguous()
+    draws, values = Draws.seeded([0] * BATCH, range(BATCH), "cpu"), MEMBERS * SIZE
+    near, taper = (torch.arange(SIZE)[:, None] + torch.arange(29)) % SIZE, ensemble.new_ones(1, SIZE, 29)
+    paper = run("repeats=64 steps=100 device=cpu")
+    whole, local = transform_flops(misfits[0]) + 2 * MEMBERS * values, SIZE * transform_flops(0.2 * few[0, :, :29])
+    return {
+        "SPSA iteration, cubic": 25 * 64 * score(paper, "iterations") * (20 * 20 + 20 * 2) / paper["seconds"],
+        "Lorenz-96, 4 steps": _rate(4 * 35 * values, lambda: lorenz96.forecast(ensemble, forcing, 0.05, 4)),
+        "ETKF transform, N = 24": _rate(whole, lambda: transform.global_transform(ensemble, misfits)),
+        "LETKF transform, N = 7": _rate(local, lambda: transform.local_transform(few, 0.2 * few, near, taper)),
+        "rotation": _rate(2 * (MEMBERS + 3) * values, lambda: rotation.rotate(ensemble, draws, 1)),
+        "innovation χ²": _rate(
+            2 * MEMBERS * values + MEMBERS**3 / 3, lambda: statistics.innovation_statistics(misfits)
+        ),
+        "CRPS and ranks": _rate(1.5 * MEMBERS * values, lambda: statistics.ensemble_scores(ensemble, ensemble[:, 0])),
+        "mean and spread": _rate(4 * values, lambda: statistics.moments(ensemble)),
+    }
+
+
+def _profile(command: str) -> list[str]:
+    run(f"{command} steps=404")
+    profile, original = cProfile.Profile(), BatchRun._segment
+    with mock.patch.object(BatchRun, "_segment", lambda *arguments: profile.runcall(original, *arguments)):
+        run(f"{command} steps=1000 repeats=64 baseline=false")
+    stats = pstats.Stats(profile).strip_dirs()
+    spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}
+    shares = [sum(spent.get(function, 0) for function in functions) / stats.total_tt for functions in STAGES.values()]
+    return [f"{share:.0%}" for share in (*shares, 1 - sum(shares))]
+
+
+def main() -> None:
+    peak = peak_flops()
+    lines = [[name, f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"] for name, rate in _rates().items()]
+    show(["kernel, batch 64", "GFLOP/s", "of peak"], ["peak (256-bit FMA)", f"{peak / 1e9:.1f}", ""], *lines)
+    cases = {name: f"experiment=sakov_oke_{name}" for name in ("etkf", "letkf")}
+    cases |= {name: f"filter={name}" for name in ("ietkf_rn", "guarded_map")}
+    columns = [[name, *_profile(command)] for name, command in cases.items()]
+    show(*map(list, zip(["share of the time, batch 64", *STAGES, "the rest"], *columns, strict=True)))

@@ -1,0 +1,77 @@
+"""Small problems and shortcuts that the tests share."""
+
+import subprocess
+import sys
+
+import numpy as np
+import torch
+import xarray
+
+import torchdarn as td
+
+COMMAND = [sys.executable, "-m", "torchdarn"]
+
+FILTERS = {
+    "none": lambda: td.NoFilter(),
+    "etkf": lambda: td.ETKF(inflation=1.02, rotate=True),
+    "ietkf_rn": lambda: td.IETKFRN(max_iterations=20, beta=0.5),
+    "ietkf_rn_jacrev": lambda: td.IETKFRN(jacobian="jacrev", max_iterations=5, beta=0.5, ensemble_weight=0.5),
+    "linear_rn": lambda: td.LinearRN(beta=0.5),
+    "inversion_rn": lambda: td.InversionRN(beta=0.3),
+    "lm_enrml": lambda: td.LMEnRML(),
+    "guarded_map": lambda: td.GuardedMAP(),
+    "enkf": lambda: td.EnKF(localization=2),
+    "denkf": lambda: td.DEnKF(localization=2, relaxation=0.3),
+    "letkf": lambda: td.LETKF(localization=2, guard=True),
+    "eakf": lambda: td.EAKF(localization=2, additive_inflation=0.01),
+    "ienks": lambda: td.IEnKS(lag=2),
+}
+
+
+def cli(arguments, cwd, **options):
+    return subprocess.run([*COMMAND, *arguments.split()], cwd=cwd, capture_output=True, text=True, **options)
+
+
+def series(summary):
+    return xarray.load_dataset(summary["folder"] / "series.nc")
+
+
+def scores(summary, name="rmse"):
+    return np.array([entry[name] for entry in summary["experiments"]], dtype=float)
+
+
+def lorenz96(x, forcing=8.0, dt=0.05):
+    def tendency(x):
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing
+
+    k1 = tendency(x)
+    k2 = tendency(x + dt / 2 * k1)
+    k3 = tendency(x + dt / 2 * k2)
+    return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + tendency(x + dt * k3))
+
+
+def identity(x):
+    return x
+
+
+def every_second(x):
+    return x[..., ::2]
+
+
+def cubic(x):
+    return x[..., ::2] ** 3 / 5
+
+
+def random_covariance(rng, size):
+    factor = rng.normal(size=(size, size))
+    return factor @ factor.T / size + 0.3 * np.eye(size)
+
+
+def analyse(filter, ensemble, values, operator, noise=1.0, **options):
+    """One analysis, at step 0."""
+    observations = td.Observations([0], np.asarray(values)[..., None, :], operator, noise)
+    return td.assimilate(identity, ensemble, observations, filter, **options)
+
+
+def linear_operator(matrix):
+    return lambda x: x @ torch.as_tensor(matrix).mT

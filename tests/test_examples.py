@@ -1,0 +1,57 @@
+"""The examples, and the programs in the manual, run as written."""
+
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import scipy.integrate
+
+from torchdarn.config.grid import KNOWN_KEYS
+
+ROOT = Path(__file__).parents[1]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / name))
+
+
+def test_nile():
+    assert np.max(list(example("nile.py")["errors"].values())) < 4.5  # the largest of 400 errors
+
+
+def test_network_operator():
+    assert example("network_operator.py")["error"] < 0.3
+
+
+def test_learn_forcing():
+    assert example("learn_forcing.py")["forcing"].item() == pytest.approx(8, rel=0.02)
+
+
+def test_sensor_readings_from_the_command_line(run, tmp_path):
+    shutil.copytree(ROOT / "examples/sensors", tmp_path, dirs_exist_ok=True)
+    pendulum = example("sensors/pendulum.py")
+    summary = run(pendulum["__doc__"].split("torchdarn")[1].split("\n\n")[0])
+    table = pandas.read_csv(summary["folder"] / "analysis.csv")
+    times = table.time.to_numpy()
+    truth = scipy.integrate.solve_ivp(
+        lambda t, x: pendulum["tendency"](x, t), (0, times[-1]), [1, -0.5], t_eval=times, rtol=1e-9
+    )
+    assert np.abs(table[["angle_mean", "rate_mean"]].to_numpy() - truth.y.T)[20:].max() < 0.1
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/own-model.md"])
+def test_the_programs_of_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL):
+        exec(block, names)
+    assert names["result"].status == ["ok"] and names["result"].mean.isfinite().all()
+
+
+def test_the_manual_has_every_key():
+    text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/files.md").read_text()
+    assert [key for key in KNOWN_KEYS if f"`{key}`" not in text and f"`{key.split('.')[-1]}`" not in text] == []
