@@ -28,8 +28,8 @@ optimiser = torch.optim.LBFGS([forcing], max_iter=8, line_search_fn="strong_wolf
 
 def loss():
     optimiser.zero_grad()
-    filter = td.ETKF(inflation=1.1)
-    result = td.assimilate(lambda x: step(x, forcing), members, observations, filter, differentiable=True)
+    # Model noise keeps the filter on track while F is still wrong, and so keeps the likelihood smooth.
+    result = td.assimilate(lambda x: step(x, forcing), members, observations, td.ETKF(), 0.005, differentiable=True)
     value = -result.log_likelihood.mean() / 720
     value.backward()
     print(f"F = {forcing.item():.3f}, log-likelihood for each observation {-value.item():.3f}")

@@ -155,7 +155,8 @@ def test_a_run_on_a_users_model_and_file_equals_the_python_call(run, tmp_path):
 def test_a_twin_run_on_a_users_model(run, tmp_path):
     (tmp_path / "own_map.py").write_text("def step(x):\n    return 0.9 * x.roll(1, -1)\n")
     summary = run(
-        "model=custom model.function=own_map.step model.size=6 model.noise=1 observation=linear filter=etkf steps=100 observation.every=1"
+        "model=custom model.function=own_map.step model.size=6 model.noise=1 observation=linear "
+        "filter=etkf steps=100 observation.every=1"
     )
     assert all(entry["rmse"] < 0.8 * entry["rmse_no_assimilation"] for entry in summary["experiments"])
 

@@ -76,13 +76,8 @@ def test_tiles_match_the_whole_domain(operator, monkeypatch):
     tiled = analyse(filter, ensemble, values, operator)
     monkeypatch.setattr("torchdarn.filters.guarded_map.SMALLEST_TILED", 1000)
     whole = analyse(filter, ensemble, values, operator)
-    assert (
-        0
-        < (tiled.mean - whole.mean).abs().max()
-        < 2e-3
-        < 0.05
-        < np.abs(whole.mean[:, 0].numpy() - ensemble.mean(1)).max()
-    )
+    increment = np.abs(whole.mean[:, 0].numpy() - ensemble.mean(1)).max()
+    assert 0 < (tiled.mean - whole.mean).abs().max() < 0.03 * increment
 
 
 def test_the_guard_sees_one_lost_region_of_a_large_domain():

@@ -55,7 +55,8 @@ def test_models_follow_their_equations(model, tendency, start):
 @pytest.mark.parametrize("model", ["lorenz63", "kuramoto_sivashinsky", "linear"])
 def test_each_model_can_be_tracked(run, model):
     summary = run(
-        f"model={model} observation=linear filter=guarded_map observation.every=2 observation.stride=1 steps=200 burn_in=100 repeats=2"
+        f"model={model} observation=linear filter=guarded_map observation.every=2 observation.stride=1 "
+        "steps=200 burn_in=100 repeats=2"
     )
     assert (scores(summary) < 0.6 * scores(summary, "rmse_no_assimilation")).all()
 

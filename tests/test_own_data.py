@@ -67,7 +67,8 @@ def test_a_poisoned_experiment_leaves_its_neighbours_unchanged(name):
 def test_an_operator_that_overflows_diverges_only_its_own_experiment(name, backend):
     ensembles = np.stack([ENSEMBLE, ENSEMBLE + 1000])
     result = analyse(FILTERS[name](), ensembles, np.exp(VALUES[0]), lambda x: x[..., ::2].exp(), backend=backend)
-    assert result.status == ["ok", "diverged"]
+    assert result.status == ["ok", "ok" if name == "guarded_map" else "diverged"]  # its scan needs no finite H(x)
+    assert result.ensemble.isfinite().all((1, 2)).tolist() == [status == "ok" for status in result.status]
 
 
 def test_variances_for_single_observations():

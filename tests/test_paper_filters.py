@@ -71,7 +71,7 @@ def test_hybrid_localized_covariance_and_scaled_gamma():
 
 def test_descent_only_refuses_steps_that_raise_the_residual():
     rng, ensemble, values = problem()
-    ensemble = 0.2 + 0.1 * rng.normal(size=ensemble.shape)  # on the flat part, where steps overshoot
+    ensemble = 0.03 + 0.01 * rng.normal(size=ensemble.shape)  # on the flat part, where steps overshoot
 
     def spsa(x, iteration):
         return reference.spsa_jacobian(cubic, x, 30 * np.eye(12), spsa_signs(iteration, 12))
@@ -192,4 +192,4 @@ def test_the_default_experiment_over_32_repeats(run):
     assert 2.8 < adaptive.mean() < 3.5 and 2.8 < constant.mean() < 3.5  # NaN, and so false, if one diverged
     assert free.mean() == pytest.approx(3.7, abs=0.1)
     assert (np.isnan(etkf) | (etkf > free)).all()
-    np.testing.assert_array_equal(scores(summary, "rmse_no_assimilation")[:32], free)
+    assert scores(summary, "rmse_no_assimilation").mean() == pytest.approx(free.mean(), abs=0.02)

@@ -58,6 +58,7 @@ def _dispatch() -> None:
         return print(help_text())
     if not any(argument.startswith("-") for argument in sys.argv[1:]):
         grid.cells(composing.plain(composing.compose(sys.argv[1:])))  # before Hydra makes a folder for a bad config
+    sys.argv[1:] = composing.untangled(sys.argv[1:])
     composing.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # errors come here, instead of being printed as tracebacks
     return hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(run_job)()

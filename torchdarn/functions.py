@@ -56,7 +56,7 @@ class UserFunction:
             self.extras.remove("parameters")
         self.function = _matched(function, sample) if isinstance(function, nn.Module) else function
         self.takes_numpy = False
-        self.size = self._try_out(sample[:1, :3].detach())
+        self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].flip(0)]).detach())
         self.differentiable = not self.takes_numpy and self._autograd_sees(sample[0, :2].detach())
 
     def __call__(self, states: Tensor, time: float = 0.0) -> Tensor:
@@ -67,6 +67,7 @@ class UserFunction:
         return torch.from_numpy(np.array(result, dtype=np.float64)).to(states)
 
     def _call(self, states: Any, time: float) -> Any:
+        parameters = None
         if self.parameter_count:
             states, parameters = states[..., : -self.parameter_count], states[..., -self.parameter_count :]
         named = {extra: parameters if extra == "parameters" else time for extra in self.extras}
@@ -109,9 +110,9 @@ class UserFunction:
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
         if not torch.equal(self(sample).nan_to_num(), result.nan_to_num()):
             return  # it draws noise of its own
-        alone = self(sample[:, :1]).detach()
+        alone, together = self(sample[:1, :1]).detach(), result[:1, :1]
         scale = result.nan_to_num(0, 0, 0).abs().max().item()
-        if alone.shape != result[:, :1].shape or not torch.allclose(alone, result[:, :1], 1e-3, 1e-3 * scale, True):
+        if alone.shape != together.shape or not torch.allclose(alone, together, 1e-3, 1e-3 * scale, True):
             raise InputError(
                 f"{self.name} mixes the members of an ensemble. It gets [..., state]: roll, sum and index along the "
                 "last axis only (axis=-1), and put a network in eval() mode"

@@ -7,7 +7,7 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, Config
+from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, GROUP_CHOICE, Config
 
 
 def _folder_name(experiment: str | None, overrides: list[str], now: str) -> str:
@@ -25,10 +25,20 @@ def plain(config: DictConfig) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
+def untangled(overrides: list[str]) -> list[str]:
+    """`grid.filter` cannot be both a list and the parent of `grid.filter.beta`, so then the list moves a level down."""
+    keys = [override.partition("=")[0].lstrip("+") for override in overrides]
+    parents = {key.rpartition(".")[0] for key in keys if key.startswith("grid.")} - {"grid"}
+    return [
+        override.replace("=", f"{GROUP_CHOICE}=", 1) if key in parents else override
+        for key, override in zip(keys, overrides, strict=True)
+    ]
+
+
 def compose(overrides: list[str]) -> DictConfig:
     register()
     with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-        return hydra.compose("config", overrides)
+        return hydra.compose("config", untangled(overrides))
 
 
 def record(config: DictConfig, overrides: Any, hydra_config: Any = None) -> dict[str, str]:

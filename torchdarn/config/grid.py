@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import checks
-from torchdarn.config.schema import CONFIG_FOLDER, Config, Settings, flatten
+from torchdarn.config.schema import CONFIG_FOLDER, GROUP_CHOICE, Config, Settings, flatten
 from torchdarn.errors import InputError
 
 KNOWN_KEYS = tuple(flatten(asdict(Config())))
@@ -87,7 +87,8 @@ def base_settings(config: dict[str, Any]) -> Settings:
 
 def cells(config: dict[str, Any]) -> list[Cell]:
     """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
-    settings, grid = base_settings(config), flatten(config["grid"])
+    settings = base_settings(config)
+    grid = {key.removesuffix(GROUP_CHOICE): values for key, values in flatten(config["grid"]).items()}
     if not config["cases"]:
         return _grid_cells(settings, grid, {})
     found = []

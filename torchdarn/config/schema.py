@@ -134,6 +134,8 @@ class Config:
     best_of: list[str] = field(default_factory=list)
 
 
+GROUP_CHOICE = "._choice"  # in a grid, "filter._choice" means "filter"
+
 # These change how a run is carried out, not its numbers, so they may differ when it is resumed.
 FREE_KEYS = ("threads", "memory_gb", "checkpoint_seconds")
 

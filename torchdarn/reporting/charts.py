@@ -56,11 +56,13 @@ def _draw_bars(axes: Any, bars: dict[str, list[Row]], score: str, limits: tuple[
         colour = "C3" if row.diverged else "C7" if row.worse else "C0"
         if own.mean is not None:
             axes.barh(place, own.mean, xerr=own.margin, color=colour, height=0.7)
-        text = " ".join(filter(None, ["" if own.mean is None else number(own.mean), _mark(row)]))
+        text = ", ".join(filter(None, ["" if own.mean is None else number(own.mean), _mark(row)]))
         end = limits[0] if own.mean is None else min(own.mean + (own.margin or 0), limits[1])
         axes.annotate(text, (end, place), (4, 0), textcoords="offset points", va="center", fontsize=8)
     axes.set_yticks(range(len(bars)), list(bars), fontsize=9)
     axes.set(xscale="log", xlim=limits, ylim=(len(bars) - 0.4, -0.6))
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def chart(rows: list[Row]) -> Any:

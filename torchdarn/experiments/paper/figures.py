@@ -37,7 +37,7 @@ def _time_series(study: Study, title: str) -> Any:
         for name, style in (("background", "C1-."), ("analysis", "C0"), ("bound", "k--")):
             _plot(norms, series[f"residual_{name}"], style, label=name)
         norms.set(xlabel="step", ylabel="residual norm", yscale="log")
-        norms.legend(ncols=3, fontsize=8)
+        norms.legend(ncols=3, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
         for axes in iterations:
             step = min(traced, key=lambda step: abs(step - middle))
             _plot(axes, series[f"residual_norm_at_{step}"])
