@@ -69,6 +69,8 @@ def main() -> None:
         return _dispatch()
     except Interrupted as stop:
         message, code = f"stopped; {stop.args[1]}", 128 + stop.args[0]
+    except BrokenPipeError:  # as with `torchdarn | head`
+        os._exit(141)
     except KeyboardInterrupt:
         message, code = "stopped", 130
     except InputError as error:

@@ -6,6 +6,7 @@ metadata addresses of three clouds where it runs, unless it finds a cluster file
 
 import atexit
 import os
+import secrets
 import shutil
 import tempfile
 from pathlib import Path
@@ -18,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 def _start(options: dict[str, Any]) -> None:
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this means loopback only
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # a token file would differ between the homes
     import ray
 
     home, stand_in = str(Path.home()), tempfile.mkdtemp(prefix="torchdarn-ray-")
