@@ -12,7 +12,7 @@ PRIOR_MEAN, PRIOR_VARIANCE, MEMBERS = 1000.0, 1e5, 10_000
 def compare(flow):
     """The largest errors of the ensemble's mean and spread, in standard errors of a sample of its size."""
     members = np.random.default_rng(0).normal(PRIOR_MEAN, PRIOR_VARIANCE**0.5, (MEMBERS, 1))
-    observations = td.Observations(range(len(flow)), flow[:, None], operator=lambda x: x, noise=OBSERVATION_VARIANCE)
+    observations = td.Observations(range(len(flow)), flow, operator=lambda x: x, noise=OBSERVATION_VARIANCE)
     result = td.assimilate(lambda x: x, members, observations, td.ETKF(), model_noise=LEVEL_VARIANCE)
 
     model = sm.tsa.UnobservedComponents(flow, "local level")

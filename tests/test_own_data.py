@@ -109,7 +109,14 @@ class Module(torch.nn.Module):
 
 
 @pytest.mark.parametrize(
-    "model", [td.ODE(numpy_tendency, 0.05), Module(), in_place, lambda x: lorenz96(torch.as_tensor(x)).numpy()]
+    "model",
+    [
+        td.ODE(numpy_tendency, 0.05),
+        Module(),
+        in_place,
+        lambda x: lorenz96(torch.as_tensor(x)).numpy(),
+        lambda x: lorenz96(x).numpy(),
+    ],
 )
 def test_forms_of_a_model(model):
     before = ENSEMBLE.copy()

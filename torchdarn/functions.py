@@ -7,6 +7,7 @@ sees through it, and whether it keeps the states of a batch apart.
 import copy
 import inspect
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -55,16 +56,17 @@ class UserFunction:
         if not parameter_count and "parameters" in self.extras:
             self.extras.remove("parameters")
         self.function = _matched(function, sample) if isinstance(function, nn.Module) else function
-        self.takes_numpy = False
+        self.native, self.takes_numpy = True, False
         self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].flip(0)]).detach())
-        self.differentiable = not self.takes_numpy and self._autograd_sees(sample[0, :2].detach())
+        self.differentiable = self.native and self._autograd_sees(sample[0, :2].detach())
 
     def __call__(self, states: Tensor, time: float = 0.0) -> Tensor:
-        if not self.takes_numpy:
+        if self.native:
             return self._call(states, time)
+        given = states.detach().cpu().clone()
         with np.errstate(all="ignore"):  # overflow is reported as divergence
-            result = self._call(states.detach().cpu().numpy().copy(), time)
-        return torch.from_numpy(np.array(result, dtype=np.float64)).to(states)
+            result = self._call(given.numpy() if self.takes_numpy else given, time)
+        return (result if isinstance(result, Tensor) else torch.from_numpy(np.array(result, np.float64))).to(states)
 
     def _call(self, states: Any, time: float) -> Any:
         parameters = None
@@ -75,23 +77,32 @@ class UserFunction:
             self.function(**{self.state_name: states}, **named) if self.state_name else self.function(states, **named)
         )
 
+    def _first_result(self, sample: Tensor) -> Tensor:
+        """Find out how the function wants to be called: as torch code, with NumPy arrays, or opaquely with tensors."""
+        errors = []
+        for way in ((True, False), (False, True), (False, False)):
+            self.native, self.takes_numpy = way
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    result = self(sample)
+            except Exception as error:
+                errors.append(error)
+                continue
+            through_numpy = any("__array_wrap__" in str(warning.message) for warning in caught)
+            if not self.native or (isinstance(result, Tensor) and not through_numpy):
+                return result
+        raise InputError(
+            f"{self.name} failed on states of shape {list(sample.shape)}, as a tensor and as a NumPy array "
+            f"({type(errors[0]).__name__}: {errors[0]}). It must take any leading axes: [..., state]"
+        ) from errors[0]
+
     def _try_out(self, sample: Tensor) -> int:
         given = sample.clone()
-        try:
-            result = self._call(given, 0.0)
-            self.takes_numpy = not isinstance(result, Tensor)
-        except Exception as error:
-            result, self.takes_numpy = error, True
-        if self.takes_numpy:
-            try:
-                result = self(sample)
-            except Exception as error:
-                cause = result if isinstance(result, Exception) else error
-                raise InputError(
-                    f"{self.name} failed on states of shape {list(sample.shape)}, as a tensor and as a NumPy array "
-                    f"({type(cause).__name__}: {cause}). It must take any leading axes: [..., state]"
-                ) from cause
-        elif not torch.equal(given, sample):
+        result = self._first_result(given)
+        changed = not torch.equal(given, sample)
+        result = self(sample.clone()) if changed else result
+        if changed:
             original = self.function  # it writes to its argument, so it gets copies
             self.function = lambda *values, **named: original(
                 *(value.clone() for value in values),

@@ -13,17 +13,20 @@ cases:
   ETKF:
     filter: etkf
     grid: &global
-      filter.inflation: [1.02, 1.05, 1.1, 1.2, 1.4, 1.8]
+      filter.inflation: [1.0, 1.02, 1.05, 1.1, 1.2, 1.4, 1.8]
   IEnKS: {filter: ienks, grid: *global}
   EnKF:
     filter: enkf
     grid: &local
-      filter.inflation: [1.02, 1.05, 1.1, 1.2, 1.4]
-      filter.localization: [1.5, 3, 6, 10, 16]
+      filter.inflation: [1.0, 1.02, 1.05, 1.1, 1.2, 1.4]
+      filter.localization: [0.75, 1.5, 3, 7, 16, 32]
   DEnKF: {filter: denkf, grid: *local}
   EAKF: {filter: eakf, grid: *local}
   LETKF: {filter: letkf, grid: *local}
   IETKF-RN (the paper): {filter: ietkf_rn}
-  LETKF with the guard: {filter: letkf, filter.guard: true, filter.inflation: 1.05}
+  LETKF with the guard:
+    filter: letkf
+    filter.guard: true
+    grid: {filter.inflation: [1.05, 1.2], filter.localization: [1.5, 3, 7]}
   guarded MAP, guard off: {filter: guarded_map, filter.guard: false, filter.bounds: "off", grid: *global}
   guarded MAP: {filter: guarded_map}

@@ -25,7 +25,9 @@ _CLIMATE_WIDTH = 4.5  # standard deviations
 _CLIMATE_MEMORY = 500  # cycles
 
 
-def climb(attempt: Callable[[Tensor, float], Analysis], first: Analysis, limits: Tensor) -> Analysis:
+def climb(
+    attempt: Callable[[Tensor, float], Analysis], first: Analysis, limits: Tensor, keep_best: bool = False
+) -> Analysis:
     """Repeat `attempt(positions, w)` up the ladder wherever the series "cost" is not under its limit."""
     zeros = torch.zeros_like(limits)
     analysis = replace(first, series={"iterations": zeros + 1, "guard_weight": zeros} | first.series)
@@ -38,6 +40,10 @@ def climb(attempt: Callable[[Tensor, float], Analysis], first: Analysis, limits:
         again = replace(again, series=again.series | {"iterations": iterations, "guard_weight": zeros[failed] + weight})
         order = torch.arange(len(limits), device=limits.device)
         order[failed] = torch.arange(len(limits), len(limits) + len(failed), device=limits.device)
+        if keep_best:
+            worse = ~(again.series["cost"] < analysis.series["cost"][failed].nan_to_num(torch.inf))
+            order[failed] = torch.where(worse, failed, order[failed])
+            analysis.series["iterations"] = analysis.series["iterations"].index_copy(0, failed, iterations)
         analysis = Analysis.gathered([analysis, again], order)
     return replace(analysis, trace=first.trace)
 
@@ -120,7 +126,8 @@ class Guard:
             part = problem.take(positions)
             return scored(replace(part, ensemble=part.ensemble + weight**0.5 * self._noise(part)))
 
-        return climb(attempt, scored(problem), beta.square() * problem.observed.count)
+        # A wider ensemble also meets more of the operator's curvature, so a linear update can get worse up the ladder.
+        return climb(attempt, scored(problem), beta.square() * problem.observed.count, keep_best=True)
 
     def _automatic_limits(self, problem: Problem, analysis: Analysis, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the limits for the members.

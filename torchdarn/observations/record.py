@@ -58,6 +58,8 @@ class Observations:
     ) -> None:
         self.steps = _checked_steps(steps)
         self.values = inputs.as_tensor(values, "values", allow_nan=True)
+        if self.values.shape == (len(self.steps),):  # one sensor
+            self.values = self.values[:, None]
         if self.values.ndim not in (2, 3) or self.values.shape[-2] != len(self.steps) or self.values.numel() == 0:
             count = len(self.steps)
             raise InputError(

@@ -14,7 +14,8 @@ from torchdarn.solvers.settle import settle
 from torchdarn.solvers.steps import MatrixFreeStep, Step
 from torchdarn.solvers.trace import IterationTrace
 
-CHUNK, COMPILED_CHUNK = 32, 8  # both divide 64, the iterations that one word of signs lasts
+CHUNK = 32  # iterations between looks from the host; it divides 64, the iterations that one word of signs lasts
+COMPILED_PIECE = 8  # iterations in one graph: more take longer to compile
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def _chunks(limit: int, compiled: bool) -> Iterator[int]:
     """1, 1, 2, 4, ... up to `CHUNK`, so that a short iteration wastes little."""
     done = 0
     while done < limit:
-        length = COMPILED_CHUNK if compiled else min(max(done, 1), CHUNK, limit - done)
+        length = min(max(done, COMPILED_PIECE), CHUNK) if compiled else min(max(done, 1), CHUNK, limit - done)
         yield length
         done += length
 
@@ -111,11 +112,15 @@ def _iterate_in_torch(
 
     def advance(step: Step, state: _State, first: int, length: int) -> _State:
         signs, factors = step.signs(state.states, first, length), rule.factors[first : first + length]
-        state, history = (_compiled_chunk if compiled else _run_chunk)(
-            step, state, factors, signs, rule.descent_only, watched
-        )
+        run, piece = (_compiled_chunk, COMPILED_PIECE) if compiled else (_run_chunk, length)
+        histories = []
+        for at in range(0, length, piece):
+            own_signs = None if signs is None else signs[at : at + piece]
+            state, history = run(step, state, factors[at : at + piece], own_signs, rule.descent_only, watched)
+            histories.append(history)
         if trace is not None:
-            trace.record(first + 1, history[0], history[1].sqrt(), state.counts[trace.rows])
+            states, squares = (torch.cat(parts, dim=1) for parts in zip(*histories, strict=True))
+            trace.record(first + 1, states, squares.sqrt(), state.counts[trace.rows])
         return state
 
     if trace is not None:
