@@ -29,9 +29,10 @@ def _state() -> None:
         command = f"filter={name} {setting} {BARE} steps={steps} burn_in={burn_in}"
         in_own_process(f"filter={name} {BARE} steps=4 repeats=1")  # compile first
         sizes = {40: 16, 4000: 1, 40000: 1}
-        results = {
-            size: in_own_process(f"{command} model.size={size} repeats={count}") for size, count in sizes.items()
-        }
+        commands = [f"{command} model.size={size} repeats={count}" for size, count in sizes.items()]
+        runs = zip(*([in_own_process(one) for one in commands] for _ in range(3)), strict=True)
+        middles = [sorted(own, key=lambda one: one[0]["seconds"])[1] for own in runs]
+        results = dict(zip(sizes, middles, strict=True))
         lines = [
             [size, f"{one['seconds'] / (steps / 4) / sizes[size] * 1e3:.1f}", f"{peak:.0f}", f"{score(one):.3f}"]
             for size, (one, peak) in results.items()

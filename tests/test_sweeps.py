@@ -63,9 +63,10 @@ def test_a_batch_that_is_too_large_is_split(run):
     np.testing.assert_array_equal(series(split).rmse, series(whole).rmse)
 
 
-def test_a_job_that_cannot_fit_is_refused(run):
+@pytest.mark.parametrize("setting", ["filter=enkf filter.localization=4 model.size=1000000", f"model.size={10**12}"])
+def test_a_job_that_cannot_fit_is_refused(run, setting):
     with pytest.raises(td.InputError, match=r"needs about .* GB .*ensemble_size or model.size"):
-        run("filter=enkf filter.localization=4 model.size=1000000")
+        run(setting)
 
 
 def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):

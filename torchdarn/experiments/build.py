@@ -44,7 +44,7 @@ class Setup:
         self.backend = Backend(self.settings["backend"], self.settings["compile"], self.batch)
         self.given_members, self.given_mean = self._given_members(), loading.array(self.settings, "initial.mean")
         self.members, self.size = self._shape()
-        self.like = torch.zeros(1, 1, self.size, dtype=getattr(torch, self.settings["dtype"]), device=device)
+        self.like = torch.zeros(1, dtype=getattr(torch, self.settings["dtype"]), device=device).expand(1, 1, self.size)
 
     def each(self, key: str) -> list:
         return [settings[key] for settings in self.cells]

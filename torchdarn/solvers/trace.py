@@ -20,7 +20,7 @@ class IterationTrace:
     def empty(cls, rows: Tensor, max_iterations: int, like: Tensor) -> "IterationTrace":
         stride = 1 + max_iterations * like.shape[-1] // _MOST_VALUES
         shape = (len(rows), max_iterations // stride + 1)
-        return cls(rows, stride, like.new_empty(*shape, like.shape[-1]), like.new_full(shape, torch.nan))
+        return cls(rows, stride, like.new_zeros(*shape, like.shape[-1]), like.new_full(shape, torch.nan))
 
     def record(self, first: int, states: Tensor, norms: Tensor, counts: Tensor) -> None:
         """Keep the iterates first, first + 1, ..., given as [row, iterate, ...], as far as `counts` says a row got."""
