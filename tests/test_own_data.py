@@ -233,6 +233,7 @@ def opaque(x):
         (lambda: assimilate(td.ETKF(), operator=lambda x: x[::2]), "Index the last axis"),
         (lambda: assimilate(td.ETKF(), model=every_second), "model must keep the state's size"),
         (lambda: assimilate(td.ETKF(), model=lambda x: np.roll(x, 1)), "model mixes the members"),
+        (lambda: assimilate(td.ETKF(), model=lambda x: x.roll(1, 0)), "model mixes the members"),
         (lambda: assimilate(td.ETKF(), model_noise=-1), "model_noise must be at least 0"),
         (lambda: assimilate(td.ETKF(inflation=[1, 2, 3]), values=np.stack([VALUES] * 2)), "inflation has 3"),
         (lambda: assimilate(td.ETKF(), geometry=td.Geometry(range(5))), "geometry has 5 points"),

@@ -57,7 +57,7 @@ class UserFunction:
             self.extras.remove("parameters")
         self.function = _matched(function, sample) if isinstance(function, nn.Module) else function
         self.native, self.takes_numpy = True, False
-        self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].flip(0)]).detach())
+        self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].roll(1, 0)]).detach())
         self.differentiable = self.native and self._autograd_sees(sample[0, :2].detach())
 
     def __call__(self, states: Tensor, time: float = 0.0) -> Tensor:
@@ -121,7 +121,7 @@ class UserFunction:
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
         if not torch.equal(self(sample).nan_to_num(), result.nan_to_num()):
             return  # it draws noise of its own
-        alone, together = self(sample[:1, :1]).detach(), result[:1, :1]
+        alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
         scale = result.nan_to_num(0, 0, 0).abs().max().item()
         if alone.shape != together.shape or not torch.allclose(alone, together, 1e-3, 1e-3 * scale, True):
             raise InputError(
