@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper guard-study bench
+.PHONY: run test setup paper guard-study problem-study bench
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -24,7 +24,10 @@ paper: setup
 	$(BIN)/torchdarn paper $(ARGS)
 
 guard-study: setup
-	$(BIN)/python -m benchmarks.guard_study
+	$(BIN)/python -m benchmarks.guard_study $(ARGS)
+
+problem-study: setup
+	$(BIN)/python -m benchmarks.problem_study $(ARGS)
 
 bench: setup .venv-dapper/installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,5 +1,6 @@
 """`make guard-study`: the accuracy and stability of guarded_map, and the cells where it loses to ietkf_rn."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,10 @@ def accuracy() -> None:
         )
 
 
+def settings() -> None:
+    print(tables.as_text(tables.rows_of([run_overrides(["experiment=guard_settings"], FOLDER / "settings")])))
+
+
 def grid() -> None:
     shared = ["experiment=paper_grid", "steps=1000", "seed=2026", "repeats=4"]
     ours, papers = (
@@ -55,6 +60,6 @@ def grid() -> None:
 
 
 if __name__ == "__main__":
-    stability()
-    accuracy()
-    grid()
+    for study in (settings, stability, accuracy, grid):
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study()

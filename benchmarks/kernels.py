@@ -19,7 +19,7 @@ from torchdarn.kernels.simd import fma, splat, total
 BATCH, MEMBERS, SIZE = 64, 24, 40
 STAGES = {
     "forecast": [("cycle.py", "_forecast")],
-    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "_guarded_update")],
+    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "_update")],
     "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
     "statistics": [("cycle.py", "_series"), ("cycle.py", "_moments"), ("twin.py", "analysed"), ("twin.py", "close")],
     "truth and observations": [("twin.py", "open")],

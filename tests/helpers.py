@@ -20,11 +20,15 @@ FILTERS = {
     "inversion_rn": lambda: td.InversionRN(beta=0.3),
     "lm_enrml": lambda: td.LMEnRML(),
     "guarded_map": lambda: td.GuardedMAP(),
+    "guarded_map_one_run": lambda: td.GuardedMAP(model_runs=1),
     "enkf": lambda: td.EnKF(localization=2),
     "denkf": lambda: td.DEnKF(localization=2, relaxation=0.3),
     "letkf": lambda: td.LETKF(localization=2, guard=True),
     "eakf": lambda: td.EAKF(localization=2, additive_inflation=0.01),
     "ienks": lambda: td.IEnKS(lag=2),
+    "ienks_local": lambda: td.IEnKS(localization=2),
+    "letkf_adaptive": lambda: td.LETKF(inflation="adaptive", localization="adaptive"),
+    "eakf_adaptive": lambda: td.EAKF(inflation="adaptive", localization="adaptive", exact_noise=True),
 }
 
 

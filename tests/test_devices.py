@@ -25,7 +25,8 @@ def arguments(name, size=8, **placement):
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(
-    ("name", "size"), [*((name, 8) for name in FILTERS), ("guarded_map", 140), ("ietkf_rn_jacrev", 520)]
+    ("name", "size"),
+    [*((name, 8) for name in FILTERS), ("guarded_map", 520), ("letkf_adaptive", 520), ("ietkf_rn_jacrev", 520)],
 )
 def test_every_tensor_takes_its_device_from_the_inputs(name, size, backend):
     given = arguments(name, size)

@@ -67,7 +67,7 @@ def test_a_poisoned_experiment_leaves_its_neighbours_unchanged(name):
 def test_an_operator_that_overflows_diverges_only_its_own_experiment(name, backend):
     ensembles = np.stack([ENSEMBLE, ENSEMBLE + 1000])
     result = analyse(FILTERS[name](), ensembles, np.exp(VALUES[0]), lambda x: x[..., ::2].exp(), backend=backend)
-    assert result.status == ["ok", "ok" if name == "guarded_map" else "diverged"]  # its scan needs no finite H(x)
+    assert result.status == ["ok", "ok" if "guarded_map" in name else "diverged"]  # its scan needs no finite H(x)
     assert result.ensemble.isfinite().all((1, 2)).tolist() == [status == "ok" for status in result.status]
 
 
@@ -192,9 +192,9 @@ def test_a_module_gets_gradients_only_on_request():
 @each_filter
 def test_step_by_step_equals_one_run_even_across_processes(name, tmp_path):
     ensemble, now, path = ENSEMBLE, 0, tmp_path / "state.safetensors"
-    steps = [0, 2, 5]
+    steps, runs_model = [0, 2, 5], name in ("ienks", "ienks_local", "guarded_map")
     for step, values in zip(steps, VALUES, strict=True):
-        analyser = td.Analyser(FILTERS[name](), every_second, NOISE, model=lorenz96 if name == "ienks" else None)
+        analyser = td.Analyser(FILTERS[name](), every_second, NOISE, model=lorenz96 if runs_model else None)
         if path.exists():
             analyser.load(path)
         for _ in range(step - now):

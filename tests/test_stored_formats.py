@@ -1,23 +1,48 @@
 """What a release stored must open in every later one. The files in `stored/` are never regenerated."""
 
-import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray
+from helpers import every_second, lorenz96, series
 
+import torchdarn as td
+from torchdarn import checkpoints
 from torchdarn.reporting.command import report
 
 STORED = Path(__file__).with_name("stored") / "format_1"
 COMMAND = "filter=guarded_map model.size=6 ensemble_size=4 steps=12 repeats=2 log.tensorboard=false"
 
 
-def test_a_format_1_checkpoint_resumes(run, tmp_path):
+def test_a_format_1_checkpoint_resumes(run, tmp_path, capsys):
     shutil.copytree(STORED / "unfinished", tmp_path / "out")
-    expected = json.loads((STORED / "finished/summary.json").read_text())["experiments"]
-    resumed = run(COMMAND, "out")["experiments"]
-    assert [entry["rmse"] for entry in resumed] == pytest.approx([entry["rmse"] for entry in expected])
+    resumed, stored = series(run(COMMAND, "out")), xarray.load_dataset(STORED / "finished/series.nc")
+    assert "resuming at step 4" in capsys.readouterr().err
+    # The steps before are kept, and the next ones are forecasts of the stored members. Then the filter is today's.
+    for name in ("rmse", "spread", "rmse_no_assimilation"):
+        np.testing.assert_allclose(resumed[name].sel(step=slice(7)), stored[name].sel(step=slice(7)))
+    np.testing.assert_allclose(resumed.residual_background.sel(step=8), stored.residual_background.sel(step=8))
+    assert resumed.rmse.notnull().all() and resumed.model_runs.dropna("step").step.values.tolist() == [8, 12]
+
+
+def test_a_key_that_format_1_did_not_have_cannot_change_on_resuming(run, tmp_path):
+    shutil.copytree(STORED / "unfinished", tmp_path / "out")
+    with pytest.raises(td.InputError, match="model_runs=None, and this one has 2"):
+        run(f"{COMMAND} filter.model_runs=2", "out")
+
+
+@pytest.mark.parametrize("model", [None, lorenz96])
+def test_a_format_1_analyser_resumes(model, tmp_path):
+    path = Path(shutil.copy(STORED / "analyser.safetensors", tmp_path))
+    before = checkpoints.load(path)[0]
+    analyser = td.Analyser(td.GuardedMAP(), every_second, 1.0, model=model)
+    analyser.load(path)
+    assert analyser.analyse(lorenz96(before["ensemble"][0]), np.ones(4)).isfinite().all()
+    analyser.save(path)
+    after, facts = checkpoints.load(path)
+    assert facts["step"] == 4 and after["memory.climate_count"] == before["memory.climate_count"] + 1 == 24
 
 
 def test_format_1_results_open(run, tmp_path, capsys):

@@ -23,7 +23,7 @@ class Analyser:
     """Takes a forecast ensemble and one observation, and gives the analysis ensemble.
 
     It remembers what the filter learns between calls; `save` and `load` carry that to another process. The arguments
-    are those of `Observations` and `assimilate`. `model` is needed by IEnKS alone.
+    are those of `Observations` and `assimilate`. IEnKS needs `model`, and GuardedMAP iterates only if it has it.
 
     >>> import torchdarn as td
     >>> analyser = td.Analyser(td.ETKF(), operator=lambda x: x, noise=2.0)
@@ -67,9 +67,10 @@ class Analyser:
             parameter_count=0,
             backend="auto",
             compile=False,
+            runs_model=False,
         )
         if self._loaded is not None:
-            cycler.restore(self._loaded, 0)
+            cycler.restore(self._loaded, self._step or 0)
         cycler.dt = cycler.dt if self._model else self._dt
         return cycler
 

@@ -1,13 +1,14 @@
 """`assimilate`: a user's model, first ensemble and observations, through the cycle."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, memory_limit
+from torchdarn import consistency, inputs, memory_limit
 from torchdarn.backend import Backend
 from torchdarn.covariance import Covariance, as_covariance
 from torchdarn.cycle import Cycle, Cycler
@@ -38,6 +39,7 @@ class Result:
     diagnostics: dict[str, Tensor]  # each [batch, time]; NaN where nothing was observed
     smoothed: Tensor | None  # [batch, time, state], from IEnKS
     backend: str
+    advice: list[str | None] = field(default_factory=list)  # for each experiment whose innovations do not fit
 
 
 class _Smoothing(FieldRecorder):
@@ -58,6 +60,17 @@ class _Smoothing(FieldRecorder):
             listed = when.new_tensor(steps)[columns] == when
             means = means.index_put((rows[listed], columns[listed]), smoothed[listed])
         return means if self.smoothed else None
+
+
+def _advice(tables: dict[str, Tensor], diverged_at: list[int | None]) -> list[str | None]:
+    """It is also given as a warning."""
+    fit = consistency.Fit.empty(len(diverged_at))
+    series = {name: tables[name].detach().cpu().numpy().T for name in consistency.SERIES if name in tables}
+    fit.add({name: values[len(values) // 2 :] for name, values in series.items()})
+    advice = [fit.advice(row, "widening" in tables) if step is None else None for row, step in enumerate(diverged_at)]
+    for sentence in consistency.sentences(advice):
+        warnings.warn(sentence, stacklevel=3)
+    return advice
 
 
 def checked_ensemble(value: Any, name: str = "ensemble") -> Tensor:
@@ -100,6 +113,7 @@ def start(
     parameter_count: int,
     backend: str,
     compile: bool,
+    runs_model: bool = True,
 ) -> tuple[Cycler, Schedule]:
     """Check the arguments of a run from Python, and put the run together."""
     if not isinstance(observations, Observations):
@@ -123,9 +137,9 @@ def start(
     if torch.is_grad_enabled() and not operator.differentiable:
         raise InputError("operator cannot be differentiated; write it in torch, or pass differentiable=False")
     schedule = observations._schedule(operator, members)
-    geometry = (geometry or Geometry.ring(size - parameter_count)).with_globals(parameter_count)
+    geometry = (geometry or Geometry._guess(size - parameter_count)).with_globals(parameter_count)
     layout = Layout(geometry, operator, observations.locations, members)
-    context = Context(members, operator, schedule.noise, layout, forecaster, chosen)
+    context = Context(members, operator, schedule.noise, layout, forecaster, chosen, runs_model)
     return Cycler(filter, context, draws, observations.gross_error), schedule
 
 
@@ -200,4 +214,5 @@ def assimilate(
             diagnostics=tables,
             smoothed=recorder.smoothed_means(mean, steps),
             backend=cycler.context.backend.description,
+            advice=_advice(tables, diverged_at),
         )

@@ -85,7 +85,9 @@ class Dense(Covariance):
         return times_symmetric(vectors, self.root)
 
     def take(self, rows: Tensor) -> "Dense":
-        return Dense(take(self.matrix, rows), None if self.root is None else take(self.root, rows))
+        if len(self.matrix) == 1:  # itself, so that its root is found only once
+            return self
+        return Dense(self.matrix[rows], None if self.root is None else self.root[rows])
 
 
 def check_covariance(value: Any, name: str, definite: bool = True) -> Tensor:

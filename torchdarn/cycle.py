@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdarn import statistics
 from torchdarn.draws import Draws
+from torchdarn.errors import InputError
 from torchdarn.filters.base import Filter
 from torchdarn.filters.problem import Analysis, Context, Problem
 from torchdarn.observations.schedule import Schedule
@@ -48,6 +49,8 @@ class Cycler:
     def __init__(
         self, filter: Filter, context: Context, draws: Draws, gross_error: float | None = None, diagnostics: bool = True
     ) -> None:
+        if filter.exact_noise and context.forecaster is not None:
+            context = replace(context, forecaster=context.forecaster.with_exact_noise())
         self.filter, self.memory = filter._bind(context)
         self.context, self.draws, self.gross_error, self.diagnostics = context, draws, gross_error, diagnostics
         self.ensemble = context.first_ensemble  # of the experiments in `rows`
@@ -62,11 +65,18 @@ class Cycler:
         own = {"ensemble": self.ensemble, "rows": self.rows, "diverged_at": self.diverged_at}
         return own | {f"memory.{name}": tensor for name, tensor in self.memory.items()}
 
-    def restore(self, state: dict[str, Tensor], step: int) -> None:
+    def restore(self, state: dict[str, Tensor], step: int) -> bool:
+        """Returns whether the filter's memory was whole. What it lacks, as in format 1, is started afresh."""
         state = {name: tensor.to(self.rows.device) for name, tensor in state.items()}
         self.ensemble, self.rows, self.diverged_at = state["ensemble"], state["rows"], state["diverged_at"]
-        self.memory = {name: state[f"memory.{name}"] for name in self.memory}
-        self.step, self._mean = step, None
+        stored = {name: state[f"memory.{name}"] for name in self.memory if f"memory.{name}" in state}
+        for name, tensor in stored.items():
+            if tensor.shape != self.memory[name].shape:
+                raise InputError(f"the checkpoint's {name} has another shape: it was saved with other settings")
+        if not (whole := len(stored) == len(self.memory)):
+            stored = self.memory | self.filter._memory_from(self.whole_ensemble(), step) | stored
+        self.memory, self.step, self._mean = stored, step, None
+        return whole
 
     def whole_ensemble(self) -> Tensor:
         """[batch, member, state], NaN for the experiments that diverged."""
@@ -93,7 +103,12 @@ class Cycler:
         while self.step < until and len(self.rows):
             assert self.context.forecaster is not None
             steps = min(until - self.step, max(1, _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])))
-            self.ensemble, means, spreads = self.context.forecaster.advance(self.ensemble, self.step, steps, self.rows)
+            centre = self.memory["centre"][self.rows] if "centre" in self.memory else None
+            self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
+                self.ensemble, centre, self.step, steps, self.rows
+            )
+            if centre is not None:
+                self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, self.rows, centre.detach())}
             observer.forecast(self.step, self.rows, means, spreads)
             self._mean = means.select(1, -1)
             if not math.isfinite(spreads.sum().item()):
@@ -155,4 +170,5 @@ class Cycler:
                 function = self.context.backend.choose("statistics.innovation_statistics", function, problem.mean)
             series["chi_square"], log_determinant = function(problem.misfits)
             series["log_determinant"] = log_determinant + observed.noise_log_determinant
+            series["innovation_ratio"] = statistics.innovation_squares(problem.misfits) / observed.count
         return series

@@ -119,8 +119,9 @@ class UserFunction:
         return result.shape[-1]
 
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
-        if not torch.equal(self(sample).nan_to_num(), result.nan_to_num()):
-            return  # it draws noise of its own
+        self.draws_noise = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
+        if self.draws_noise:
+            return
         alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
         scale = result.nan_to_num(0, 0, 0).abs().max().item()
         if alone.shape != together.shape or not torch.allclose(alone, together, 1e-3, 1e-3 * scale, True):

@@ -1,5 +1,6 @@
 """Where the state variables are, for localization."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Geometry:
     array([[1.]])
     """
 
+    _guessed = False  # the ring that stands in when no geometry is given
+
     def __init__(self, coordinates: Any, period: Any = None) -> None:
         self.points = _points(coordinates, "coordinates")
         dimensions = self.points.shape[1]
@@ -40,9 +43,16 @@ class Geometry:
     def ring(cls, size: int) -> "Geometry":
         return cls(np.arange(size), period=size)
 
+    @classmethod
+    def _guess(cls, size: int) -> "Geometry":
+        ring = cls.ring(size)
+        ring._guessed = True
+        return ring
+
     def with_globals(self, count: int) -> "Geometry":
-        points = np.vstack([self.points, np.full((count, self.points.shape[1]), np.nan)])
-        return Geometry(points, [length or None for length in self.periods])
+        augmented = copy.copy(self)
+        augmented.points = np.vstack([self.points, np.full((count, self.points.shape[1]), np.nan)])
+        return augmented
 
     def as_points(self, coordinates: Any, name: str, count: int) -> np.ndarray:
         points = _points(coordinates, name)
@@ -60,6 +70,25 @@ class Geometry:
     def distances(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The distance between all pairs, with any leading axes."""
         return self.separation(one[..., :, None, :], other[..., None, :, :])
+
+    def _squared_chords(self, points: np.ndarray) -> np.ndarray:
+        """Between all pairs, with each coordinate that wraps bent into a circle. 0 for a global point."""
+        gaps, lengths = points[..., :, None, :] - points[..., None, :, :], np.where(self.periods > 0, self.periods, 1)
+        chords = np.where(self.periods > 0, lengths / np.pi * np.sin(np.pi * gaps / lengths), gaps)
+        return np.nan_to_num(np.square(chords).sum(-1))
+
+    def _places(self) -> np.ndarray:
+        return np.unique(self.points[~np.isnan(self.points).any(-1)], axis=0)
+
+    def _extent(self) -> float:
+        """About the largest distance between two variables."""
+        places = self._places()
+        sides = np.ptp(places, axis=0) if len(places) else np.zeros_like(self.periods)
+        return float(np.linalg.norm(np.where(self.periods > 0, np.minimum(sides, self.periods / 2), sides)))
+
+    def _spacing(self) -> float:
+        """The typical distance from one place to the next. Several variables may share a place."""
+        return Geometry(self._places(), [length or None for length in self.periods]).reach(1)
 
     def _tree(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
         from scipy.spatial import cKDTree

@@ -63,4 +63,4 @@ class FieldRecorder(Recorder):
         variance = statistics.variance(ensemble)
         self.add("analysis_mean", step, rows, ensemble.mean(1))
         # The root's gradient is infinite at 0, and would poison that of the other variables.
-        self.add("analysis_spread", step, rows, torch.where(variance == 0, 0, variance.clamp(min=1e-37).sqrt()))
+        self.add("analysis_spread", step, rows, torch.where(variance == 0, 0, variance.where(variance != 0, 1).sqrt()))

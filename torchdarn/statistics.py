@@ -1,8 +1,11 @@
 """Statistics of ensembles `[batch, member, state]`."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchdarn import linalg
 from torchdarn.linalg import identity_like
 
 
@@ -19,6 +22,30 @@ def variance(ensemble: Tensor) -> Tensor:
 def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, and the spread: the root of the mean variance. The spread is finite only if every member is."""
     return ensemble.mean(-2), variance(ensemble.detach()).mean(-1).sqrt()
+
+
+def unit_columns(anomalies: Tensor) -> Tensor:
+    """Scaled so that their products are correlations. A variable with no spread has none."""
+    return (anomalies / torch.linalg.vector_norm(anomalies, dim=-2, keepdim=True)).nan_to_num(0, 0, 0)
+
+
+class Regression(NamedTuple):
+    unexplained: Tensor  # [batch, effect]: the standard deviation about the fit
+    scores: Tensor  # [batch, cause, effect]: the size of each coefficient, in standard errors
+
+
+def regression(causes: Tensor, effects: Tensor) -> Regression:
+    """Of each variable of one ensemble on all those of another. It needs more members than variables."""
+    causes, effects = (split(ensemble.detach().double())[1] for ensemble in (causes, effects))
+    causes = unit_columns(causes)
+    gram = causes.mT @ causes
+    inverse = linalg.solve_shifted(gram, 1e-12, identity_like(gram))
+    coefficients = inverse @ (causes.mT @ effects)
+    coefficients = coefficients + inverse @ (causes.mT @ (effects - causes @ coefficients))  # the inverse loses digits
+    squares = (effects - causes @ coefficients).square().sum(1)
+    spare = max(causes.shape[1] - 1 - causes.shape[2], 1)
+    errors = (squares / spare + 1e-12 * effects.square().sum(1))[:, None] * linalg.diagonal(inverse)[..., None]
+    return Regression((squares / (causes.shape[1] - 1)).sqrt(), coefficients.abs() / errors.sqrt())
 
 
 def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
@@ -39,6 +66,13 @@ def scaled_anomalies(misfits: Tensor) -> tuple[Tensor, Tensor]:
     """From each member's R^-½(y - H(x)): the innovation d, and S = R^-½ Y' / √(N - 1) as [member, sensor]."""
     innovation, anomalies = split(misfits)
     return innovation, anomalies * -((misfits.shape[-2] - 1) ** -0.5)
+
+
+def innovation_squares(misfits: Tensor) -> Tensor:
+    """The sum over sensors of the squared innovation over its own expected variance."""
+    innovation, anomalies = split(misfits.detach())
+    members = misfits.shape[-2]
+    return (innovation.square() / (1 + anomalies.square().sum(-2) * ((1 + 1 / members) / (members - 1)))).sum(-1)
 
 
 def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchdarn.errors import InputError
 
-FORMAT = 1  # of summaries, series, checkpoints and run records
+FORMAT = 1  # of summaries, series and run records; checkpoints have their own
 
 
 @contextmanager
@@ -41,9 +41,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         partial.write_text(json.dumps({"format": FORMAT} | _strict(content), indent=1, allow_nan=False) + "\n")
 
 
-def check_format(found: Any, path: Path) -> None:
-    if found != FORMAT:
-        raise InputError(f"{path} has format {found!r}, and this torchdarn reads format {FORMAT}")
+def check_format(found: Any, path: Path, newest: int = FORMAT) -> None:
+    if found not in range(1, newest + 1):
+        raise InputError(f"{path} has format {found!r}, and this torchdarn reads formats up to {newest}")
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,8 @@ _CHOICES = {
     "backend": ("auto", "torch"),
 }
 _POSITIVE = """steps repeats threads memory_gb model.size model.dt model.substeps model.length observation.stride
-    observation.every observation.gross_error filter.inflation filter.beta filter.gamma_scale filter.gamma_ratio
-    filter.perturbation filter.delta filter.lag"""
+    observation.every observation.gross_error filter.beta filter.gamma_scale filter.gamma_ratio
+    filter.perturbation filter.delta filter.lag filter.model_runs"""
 _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
     filter.damping"""
@@ -63,7 +64,10 @@ def _check_values(settings: Settings) -> None:
         elif key in _CHOICES:
             demand(key, value in _CHOICES[key], "one of " + ", ".join(_CHOICES[key]))
         elif key == "filter.localization":
-            demand(key, value == "auto" or (is_number(value) and 0 <= value < math.inf), "a half-width, 0 or auto")
+            allowed = value in ("auto", "adaptive") or (is_number(value) and 0 <= value < math.inf)
+            demand(key, allowed, "a half-width, 0, auto or adaptive")
+        elif key == "filter.inflation":
+            demand(key, value == "adaptive" or (is_number(value) and 0 < value < math.inf), "positive, or adaptive")
         elif is_number(value):
             demand(key, math.isfinite(value), "finite")
             demand(key, value > 0 or key not in (*positive, *_VARIANCES), "positive")
@@ -109,6 +113,8 @@ def _check_combinations(settings: Settings) -> None:
 
 def checked(settings: Settings) -> Settings:
     """The settings, with the defaults filled in that depend on the kind of run."""
+    with suppress(ValueError):  # the schema cannot type a key that is a number or a word
+        settings = settings | {"filter.inflation": float(str(settings["filter.inflation"]))}
     _check_values(settings)
     twin = settings["observation.file"] is None
     defaults = {

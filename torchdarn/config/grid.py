@@ -22,6 +22,7 @@ _BATCHED = {
     *("observation.every", "observation.variance", "observation.assumed_variance"),
     *("filter.inflation", "filter.additive_inflation", "filter.relaxation", "filter.localization", "filter.beta"),
     *("filter.max_iterations", "filter.gamma_scale", "filter.beta_lower", "filter.delta", "filter.damping"),
+    "filter.model_runs",
 }
 
 

@@ -30,8 +30,9 @@ The keys most used:
   model.forcing, truth.forcing    what the filter believes, and what makes the truth
   observation.stride, .every      observe every n-th variable, at every n-th step
   observation.variance            R: a number, a list, a matrix or a file; .assumed_variance is the filter's
-  filter.inflation                the factor on the analysis anomalies
-  filter.localization             the Gaspari-Cohn half-width in grid points, auto, or 0 for none
+  filter.inflation                the factor on the analysis anomalies, or adaptive
+  filter.localization             the Gaspari-Cohn half-width in grid points, auto, adaptive, or 0 for none
+  filter.model_runs               guarded_map's cap on the runs of the model in a cycle; 1 never runs it again
   filter.beta                     the residual norm's bound is beta * sqrt(p)
   filter.jacobian                 spsa, jacrev, analytic or differences
   device, dtype, backend          auto, cpu or cuda; float64 or float32; auto (CPU kernels) or torch

@@ -68,7 +68,7 @@ class FilterConfig:
     """None stands for the default of the chosen filter."""
 
     name: str = "ietkf_rn"
-    inflation: float | None = None
+    inflation: Any = None
     additive_inflation: float | None = None
     relaxation: float | None = None
     rotate: bool | None = None
@@ -90,6 +90,8 @@ class FilterConfig:
     inner: str | None = None
     damping: float | None = None
     lag: int | None = None
+    model_runs: int | None = None
+    exact_noise: bool | None = None
 
 
 @dataclass
@@ -139,7 +141,7 @@ GROUP_CHOICE = "._choice"  # in a grid, "filter._choice" means "filter"
 # These change how a run is carried out, not its numbers, so they may differ when it is resumed.
 FREE_KEYS = ("threads", "memory_gb", "checkpoint_seconds")
 
-_COMMON = ("inflation", "additive_inflation", "relaxation", "rotate", "beta", "guard", "bounds")
+_COMMON = ("inflation", "additive_inflation", "relaxation", "rotate", "beta", "guard", "bounds", "exact_noise")
 _LOCAL = (*_COMMON, "localization")
 _NUDGING = (*_LOCAL, "covariance", "ensemble_weight")
 _ITERATED = (*_NUDGING, "jacobian", "max_iterations", "descent_only", "gamma_scale", "perturbation")
@@ -153,12 +155,12 @@ FILTERS: dict[str, tuple[str, tuple[str, ...]]] = {
     "linear_rn": ("LinearRN", (*_NUDGING, "beta_lower", "delta")),
     "inversion_rn": ("InversionRN", ("beta", "inner")),
     "lm_enrml": ("LMEnRML", (*_COMMON, "max_iterations", "damping")),
-    "guarded_map": ("GuardedMAP", (*_LOCAL, "jacobian", "max_iterations")),
+    "guarded_map": ("GuardedMAP", (*_LOCAL, "jacobian", "max_iterations", "model_runs")),
     "enkf": ("EnKF", _LOCAL),
     "denkf": ("DEnKF", _LOCAL),
     "letkf": ("LETKF", _LOCAL),
     "eakf": ("EAKF", _LOCAL),
-    "ienks": ("IEnKS", (*_COMMON, "max_iterations", "lag")),
+    "ienks": ("IEnKS", (*_LOCAL, "max_iterations", "lag")),
 }
 
 

@@ -66,7 +66,8 @@ class BatchRun:
             earlier = path == self.checkpoint and self.previous.exists()
             way_out = f"go on from the last good one, {self.previous.name}" if earlier else "start this batch again"
             raise InputError(f"{error}. Delete it to {way_out}") from None
-        self.cycler.restore(tensors, self.facts["step"])
+        if not self.cycler.restore(tensors, self.facts["step"]):
+            print("note: this checkpoint is of an earlier release; the filter goes on as it is now", file=sys.stderr)
         self.source.restore(tensors)
         self.setup.backend.kernels_used.update(self.facts["kernels"])
         print(f"resuming at step {self.cycler.step}", file=sys.stderr)

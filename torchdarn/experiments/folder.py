@@ -40,7 +40,7 @@ def stored_record(folder: Path, wanted: Settings) -> dict[str, Any] | None:
         return None
     record = storage.read_json(folder / RECORD)
     stored = record["identity"]
-    for key in [*stored, *(key for key in wanted if key.startswith(("grid.", "cases.")))]:
+    for key in [*stored, *wanted]:  # a key that an earlier release did not have must be left unset
         if stored.get(key) != wanted.get(key) and (key in wanted or not key.startswith("the content")):
             raise InputError(
                 f"{folder} holds a run with {key}={stored.get(key)}, and this one has {wanted.get(key)}. "

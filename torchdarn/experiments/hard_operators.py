@@ -1,4 +1,4 @@
-"""Observation operators for `experiment=guard_accuracy`. Each observes every second variable."""
+"""Observation operators for the studies of `guarded_map`. Each has half as many sensors as there are variables."""
 
 import numpy as np
 from torch import Tensor
@@ -22,3 +22,7 @@ def ramp(states: Tensor) -> Tensor:
 
 def absolute(states: Tensor) -> Tensor:
     return 3 * states[..., ::2].abs()
+
+
+def first_half(states: Tensor) -> Tensor:
+    return states[..., : states.shape[-1] // 2]

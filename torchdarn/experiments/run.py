@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from filelock import FileLock
 
-from torchdarn import memory_limit, storage
+from torchdarn import consistency, memory_limit, storage
 from torchdarn.config import composing, grid
 from torchdarn.config.grid import Cell, Experiment
 from torchdarn.errors import Interrupted
@@ -116,6 +116,7 @@ def _closing_text(folder: Path) -> str:
     shown = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
     lines = [
         tables.as_text(tables.rows_of([summary])),
+        *consistency.sentences([entry.get("advice") for entry in summary["experiments"]]),
         f"backend {summary['backend']}, {summary['seconds']:.2f} s of cycling; results in {tables.printable(shown)}",
     ]
     if summary["settings"].get("log.tensorboard", True):

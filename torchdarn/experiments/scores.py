@@ -4,11 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from torchdarn import consistency
 from torchdarn.config.grid import Experiment
 from torchdarn.reporting.spool import Spool
 
 _EVERY_STEP = ("rmse", "rmse_no_assimilation", "rmse_climatology")
-_AT_ANALYSES = ("iterations", "crps", "rmse_smoothed", "rejected")
+_AT_ANALYSES = (
+    "iterations",
+    "crps",
+    "rmse_smoothed",
+    "rejected",
+    "inflation",
+    "half_width",
+    "model_runs",
+    "innovation_ratio",
+)
 
 
 def _quantities(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -35,13 +45,15 @@ def summarise(
     """A diverged experiment has no scores: a mean over its first steps would pass for a result."""
     sums: dict[str, np.ndarray] = {}
     counts: dict[str, np.ndarray] = {}
-    for _, series in spool.blocks("series", start, stop):
+    fit, halfway = consistency.Fit.empty(len(experiments)), (start + stop) // 2
+    for first, series in spool.blocks("series", start, stop):
         with np.errstate(all="ignore"):
+            fit.add({name: values[max(halfway - first, 0) :] for name, values in series.items()})
             for name, values in _quantities(series).items():
                 by_experiment = np.ascontiguousarray(values.T)
                 sums[name] = sums.get(name, 0) + np.nansum(by_experiment, axis=1)
                 counts[name] = counts.get(name, 0) + (~np.isnan(by_experiment)).sum(1)
-    entries = []
+    entries, tunes_itself = [], "widening" in spool.names("series")
     for place, (experiment, step) in enumerate(zip(experiments, diverged_at, strict=True)):
         means: dict[str, Any] = dict.fromkeys(
             ("rmse", "rmse_analysis", "spread_analysis", "iterations", "within_bound")
@@ -60,6 +72,7 @@ def summarise(
                 "diverged_at": None if step < 0 else step,
                 **means,
                 "worse_than_climatology": means["rmse"] > means["rmse_climatology"] if compared else None,
+                "advice": fit.advice(place, tunes_itself) if step < 0 else None,
             }
         )
     return entries

@@ -13,24 +13,31 @@ from torchdarn.draws import Purpose, label
 from torchdarn.errors import InputError
 from torchdarn.filters import inflation as inflating
 from torchdarn.filters.guard import Guard
-from torchdarn.filters.localization import checked_half_width
+from torchdarn.filters.localization import ADAPTIVE, checked_half_width
 from torchdarn.filters.problem import Analysis, Context, Memory, Problem
+from torchdarn.inputs import Setting
+
+
+def _is_adaptive(setting: Setting | str) -> bool:
+    return isinstance(setting, str) and setting == ADAPTIVE
 
 
 class Filter(ABC):
     """The settings of every filter. Each number may also be a list, with one value for each experiment.
 
     Args:
-        inflation: the factor on the analysis anomalies.
+        inflation: the factor on the analysis anomalies, or "adaptive" to learn it.
         additive_inflation: the variance of centred noise added to them.
         relaxation: the share, 0 to 1, by which their spread moves back to that of the forecast.
         rotate: turn them by a random rotation that keeps mean and covariance.
-        localization: the Gaspari-Cohn half-width, "auto" for one from the ensemble size, or None.
+        localization: the Gaspari-Cohn half-width, "auto" for one from the ensemble size, "adaptive", or None.
         beta: β in the bound β√p on the residual norm.
         guard: a `Guard`, or True for the default one.
+        exact_noise: add model noise without sampling error. With no more members than variables, only the mean and
+            the variances are exact.
     """
 
-    _can_localize = True
+    _can_localize, _can_adapt = True, False
     _context: Context
 
     def __init__(
@@ -43,8 +50,10 @@ class Filter(ABC):
         localization: Any = None,
         beta: Any = 2.0,
         guard: Guard | bool = False,
+        exact_noise: bool = False,
     ) -> None:
-        self.inflation = inputs.setting(inflation, "inflation")
+        self.inflation = inflating.checked_factor(inflation)
+        self.exact_noise = bool(exact_noise)
         self.additive_inflation = inputs.setting(additive_inflation, "additive_inflation", low_allowed=True)
         self.relaxation = inputs.setting(relaxation, "relaxation", high=1, low_allowed=True)
         self.rotate = bool(rotate)
@@ -53,10 +62,24 @@ class Filter(ABC):
         self.guard = guard if isinstance(guard, Guard) else Guard() if guard else None
         if self._localizes and not self._can_localize:
             raise InputError(f"localization is not available in {type(self).__name__}; letkf has it")
+        for name in ("inflation", "localization"):
+            if _is_adaptive(getattr(self, name)) and not self._can_adapt:
+                raise InputError(
+                    f"{name}=adaptive is not available in {type(self).__name__}; guarded_map, etkf, letkf and eakf "
+                    "have it"
+                )
 
     @property
     def _localizes(self) -> bool:
         return isinstance(self.localization, str) or inputs.largest(self.localization) > 0
+
+    @property
+    def _learns_inflation(self) -> bool:
+        return _is_adaptive(self.inflation)
+
+    @property
+    def _learns_half_width(self) -> bool:
+        return _is_adaptive(self.localization)
 
     def _batched_settings(self) -> list[str]:
         return [name for name, value in vars(self).items() if isinstance(value, Tensor) and name != "covariance"]
@@ -83,7 +106,23 @@ class Filter(ABC):
         """Check the settings against the run, and work out what all cycles share."""
 
     def _first_memory(self, context: Context) -> Memory:
+        return self._memory_from(context.first_ensemble, 0 if context.runs_model else -1)
+
+    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+        """The memory of a filter that has learned nothing, and whose members at this step are known."""
         return {}
+
+    def _tuned_series(self, problem: Problem) -> dict[str, Tensor]:
+        """The inflation and the half-width as far as they are known before the update. 0 is no localization."""
+        if "half_width" in problem.memory:
+            half_width = problem.memory["half_width"].mean(1)
+        elif isinstance(self.localization, str):
+            half_width = problem.each(0.0 if self._learns_half_width else self._context.layout.automatic_half_width)
+        else:
+            half_width = problem.each(self.localization)
+        return {"half_width": half_width} | (
+            {} if isinstance(self.inflation, str) else {"inflation": problem.each(self.inflation)}
+        )
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         """About how many numbers one experiment holds at the peak of a cycle."""
@@ -104,14 +143,16 @@ class Filter(ABC):
 
     def _moved(self, analysis: Analysis, mean: Tensor) -> Analysis:
         """This filter's analysis, with the mean that a wrapping filter chose."""
-        return replace(analysis, mean=mean)
+        moved = replace(analysis, mean=mean)
+        kept = {"start_ensemble": moved.ensemble, "centre": mean.detach()}  # by a `Window`, for the next cycle
+        return replace(moved, memory=moved.memory | {name: kept[name] for name in kept.keys() & moved.memory.keys()})
 
     def _inflated(self, problem: Problem, anomalies: Tensor) -> Tensor:
         if isinstance(self.relaxation, Tensor) or self.relaxation:
             anomalies = inflating.relax_to_prior(anomalies, problem.ensemble, problem.each(self.relaxation))
         if isinstance(self.inflation, Tensor):
             anomalies = anomalies * problem.each(self.inflation)[:, None, None]
-        elif self.inflation != 1:
+        elif not isinstance(self.inflation, str) and self.inflation != 1:
             anomalies = anomalies * self.inflation
         if isinstance(self.additive_inflation, Tensor) or self.additive_inflation:
             noise = inflating.centred_draws(problem.draws, label(Purpose.ADDITIVE_INFLATION, problem.step), anomalies)

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdarn.covariance import take
-from torchdarn.filters.base import Filter
 from torchdarn.filters.problem import Analysis, Context, Problem
 from torchdarn.statistics import split
+from torchdarn.updates.adaptive import AdaptiveFilter
 
 
-class EAKF(Filter):
+class EAKF(AdaptiveFilter):
     """One observation at a time (Anderson 2003).
 
     Each makes a scalar square-root update, which is regressed, with the taper, on the state and on the observations
@@ -22,22 +21,21 @@ class EAKF(Filter):
         super().__init__(localization=localization, **common)
 
     def _prepare(self, context: Context) -> None:
-        layout, self._near = context.layout, None
-        if (localization := layout.localization(self.localization)) is not None:
-            self._near = localization.neighbours(layout.sensors, np.vstack([layout.geometry.points, layout.sensors]))
+        layout = context.layout
+        self._prepare_neighbours(context, lambda: (layout.sensors, np.vstack([layout.geometry.points, layout.sensors])))
 
     def _update(self, problem: Problem) -> Analysis:
         _, members, size = problem.ensemble.shape
         joint = torch.cat([problem.ensemble, problem.misfits], dim=-1).mT.contiguous()
-        tapers = None if self._near is None else take(self._near[1], problem.rows)[..., None]
+        local = self._neighbours(problem, of_sensors=True)
         for sensor in range(problem.misfits.shape[-1]):
             innovation = joint[:, size + sensor, None].mean(-1, keepdim=True)
             predicted = innovation - joint[:, size + sensor, None]
             total = 1 + predicted.square().sum(-1, keepdim=True) / (members - 1)
             change = (innovation / total - predicted / (total + total.sqrt())) / (members - 1)
-            if self._near is None or tapers is None:
+            if local is None:
                 joint = joint + (joint @ predicted.mT) * change
             else:
-                near = self._near[0][sensor]
-                joint.index_add_(1, near, (joint[:, near] @ predicted.mT) * tapers[:, sensor] * change)
+                near, taper = local[0][sensor], local[1][:, sensor, :, None]
+                joint.index_add_(1, near, (joint[:, near] @ predicted.mT) * taper * change)
         return Analysis(*split(joint[:, :size].mT.contiguous()))

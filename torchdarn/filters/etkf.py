@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from torchdarn.filters.base import Filter
 from torchdarn.filters.problem import Analysis, Context, Problem
 from torchdarn.filters.transform import transform
+from torchdarn.updates.adaptive import AdaptiveFilter
 
 
-class ETKF(Filter):
+class ETKF(AdaptiveFilter):
     """The ETKF with the symmetric square root (Bishop et al. 2001; Wang et al. 2004).
 
     With `localization` it is the LETKF.
@@ -15,11 +15,11 @@ class ETKF(Filter):
 
     def _prepare(self, context: Context) -> None:
         layout = context.layout
-        localization = layout.localization(self.localization)
-        self._local = localization.neighbours(layout.geometry.points, layout.sensors) if localization else None
+        self._prepare_neighbours(context, lambda: (layout.geometry.points, layout.sensors))
 
     def _update(self, problem: Problem) -> Analysis:
-        return Analysis(*transform(problem, self._context.backend, self._local))
+        local = self._neighbours(problem, of_sensors=False)
+        return Analysis(*transform(problem.ensemble, problem.misfits, self._context.backend, local))
 
 
 class LETKF(ETKF):

@@ -26,13 +26,17 @@ _CLIMATE_MEMORY = 500  # cycles
 
 
 def climb(
-    attempt: Callable[[Tensor, float], Analysis], first: Analysis, limits: Tensor, keep_best: bool = False
+    attempt: Callable[[Tensor, float], Analysis],
+    first: Analysis,
+    limits: Tensor,
+    keep_best: bool = False,
+    among: Tensor | bool = True,
 ) -> Analysis:
-    """Repeat `attempt(positions, w)` up the ladder wherever the series "cost" is not under its limit."""
+    """Repeat `attempt(positions, w)` up the ladder wherever `among` holds and "cost" is not under its limit."""
     zeros = torch.zeros_like(limits)
     analysis = replace(first, series={"iterations": zeros + 1, "guard_weight": zeros} | first.series)
     for weight in LADDER:
-        failed = (~(analysis.series["cost"] < limits)).nonzero()[:, 0]
+        failed = (~(analysis.series["cost"] < limits) & among).nonzero()[:, 0]
         if len(failed) == 0:
             break
         again = attempt(failed, weight)
@@ -46,11 +50,6 @@ def climb(
             analysis.series["iterations"] = analysis.series["iterations"].index_copy(0, failed, iterations)
         analysis = Analysis.gathered([analysis, again], order)
     return replace(analysis, trace=first.trace)
-
-
-def adaptive_inflation(cost: Tensor, count: Tensor) -> Tensor:
-    """A factor on the anomalies for a Φ over its mean p. It is gentler with few observations, whose Φ is noisy."""
-    return 1 + 0.4 * (count / 20).clamp(max=1) * (cost / count - 1).clamp(0, 2)
 
 
 def _checked_bounds(bounds: Any) -> Any:
@@ -108,10 +107,16 @@ class Guard:
             return problem.memory["climate_variance"]
         return take(self.covariance.diagonal(), problem.rows).expand_as(problem.mean)
 
+    def _within_hard_bounds(self, members: Tensor) -> Tensor:
+        return members.clamp(*self.bounds) if isinstance(self.bounds, list) else members
+
+    @staticmethod
+    def _draws(problem: Problem) -> Tensor:
+        return centred_draws(problem.draws, label(Purpose.GUARD, problem.step), problem.ensemble)
+
     def _noise(self, problem: Problem) -> Tensor:
         """Centred draws from N(0, B)."""
-        draws = centred_draws(problem.draws, label(Purpose.GUARD, problem.step), problem.ensemble)
-        return draws * self._variances(problem).sqrt()[:, None]
+        return self._draws(problem) * self._variances(problem).sqrt()[:, None]
 
     def _around(self, update: Callable[[Problem], Analysis], problem: Problem, beta: Tensor) -> Analysis:
         """Guard any ensemble update: widen by adding draws, and take Φ as rᵇᵀR⁻¹rᵃ, as it is in the linear case."""
@@ -129,44 +134,51 @@ class Guard:
         # A wider ensemble also meets more of the operator's curvature, so a linear update can get worse up the ladder.
         return climb(attempt, scored(problem), beta.square() * problem.observed.count, keep_best=True)
 
-    def _automatic_limits(self, problem: Problem, analysis: Analysis, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean, and the limits for the members.
+    def _limits(self, problem: Problem, state: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The limits for members round `state`.
 
-        The limits are the climate's range, stretched to follow the forecast ensemble and any analysis that the
-        observations demand. So they hold back a wild member or increment, but not a state that drifts.
+        Automatic ones are the climate's range, stretched to leave room for the forecast ensemble round that state. So
+        they hold back a wild member or increment, but not a state that drifts.
         """
+        if not isinstance(self.bounds, str):
+            return None if self.bounds is None else (self.bounds[0].expand_as(state), self.bounds[1].expand_as(state))
         deviation = self._variances(problem).sqrt()
         centre, reach = problem.memory["climate_mean"], _CLIMATE_WIDTH * deviation
         slack = torch.maximum(2 * deviation, problem.anomalies.abs().amax(1))
+        return torch.minimum(centre - reach, state - slack), torch.maximum(centre + reach, state + slack)
 
-        def around(state: Tensor) -> tuple[Tensor, Tensor]:
-            return torch.minimum(centre - reach, state - slack), torch.maximum(centre + reach, state + slack)
-
-        mean = analysis.mean.clamp(*around(problem.mean))
+    def _held_back(self, problem: Problem, analysis: Analysis, beta: Tensor) -> Tensor:
+        """The mean within the automatic limits round the forecast, unless the observations demand more."""
+        mean = analysis.mean.clamp(*self._limits(problem, problem.mean) or ())
         if not torch.equal(mean, analysis.mean):
             norms = problem.observed.residual_norm(torch.stack([mean, analysis.mean], dim=1))
             allowed = torch.maximum(1.01 * norms[:, 1], beta * problem.observed.count.sqrt())
             mean = torch.where((norms[:, 0] <= allowed)[:, None], mean, analysis.mean)
-        return mean, *around(mean)
+        return mean
 
-    def _finish(self, problem: Problem, analysis: Analysis, beta: Tensor) -> Analysis:
-        """Apply the bounds, and add the analysis to the climate."""
+    def _finish(self, problem: Problem, analysis: Analysis, beta: Tensor, doubted: Tensor | None = None) -> Analysis:
+        """Apply the bounds, and add the analysis to the climate. Automatic bounds spare what is not `doubted`."""
         mean, anomalies, series = analysis.mean, analysis.anomalies, dict(analysis.series)
         series.pop("cost", None)
-        if self.bounds is not None:
-            if isinstance(self.bounds, str):
-                mean, lower, upper = self._automatic_limits(problem, analysis, beta)
-            else:
-                lower, upper = (side.expand_as(mean) for side in self.bounds)
+        spared = ~doubted[:, None] if doubted is not None and isinstance(self.bounds, str) else None
+        if isinstance(self.bounds, str):
+            mean = self._held_back(problem, analysis, beta)
+        if (limits := self._limits(problem, mean)) is not None:
+            lower, upper = limits
+            if spared is not None:
+                mean = torch.where(spared, analysis.mean, mean)
+                lower, upper = lower.masked_fill(spared, -torch.inf), upper.masked_fill(spared, torch.inf)
             members = anomalies + mean[:, None]
             clipped = members.clamp(lower[:, None], upper[:, None])
             series["bounded"] = ((clipped != members) | (mean != analysis.mean)[:, None]).to(mean.dtype).mean((1, 2))
             mean, anomalies = statistics.split(clipped)
         count = (problem.memory["climate_count"] + 1).clamp(max=_CLIMATE_MEMORY)
         departure, variance = mean.detach() - problem.memory["climate_mean"], problem.memory["climate_variance"]
+        # A variable that is not observed has a steady mean, but no narrow climate. Only `GuardedMAP` counts that.
+        square = departure.square() + (0 if doubted is None else statistics.variance(anomalies.detach()))
         memory = {
             "climate_mean": problem.memory["climate_mean"] + departure / count,
-            "climate_variance": variance + (departure.square() - variance) / count,
+            "climate_variance": variance + (square - variance) / count,
             "climate_count": count,
         }
         return Analysis(mean, anomalies, series, analysis.memory | memory, analysis.trace)

@@ -1,58 +1,57 @@
 """The guarded MAP filter."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchdarn import inputs, linalg, memory_limit
-from torchdarn.covariance import Dense, take
+from torchdarn import inputs, memory_limit
+from torchdarn.covariance import Dense
 from torchdarn.filters.base import Filter
-from torchdarn.filters.guard import Guard, adaptive_inflation, climb
-from torchdarn.filters.problem import Analysis, Context, Problem
+from torchdarn.filters.guard import Guard
+from torchdarn.filters.localization import ADAPTIVE
+from torchdarn.filters.problem import Analysis, Context, Memory, Problem
 from torchdarn.filters.tiles import SMALLEST_TILED, Tiles
-from torchdarn.solvers import jacobians, scan
-from torchdarn.solvers.gauss_newton import MapProblem, minimise
+from torchdarn.solvers import jacobians
 from torchdarn.solvers.trace import IterationTrace
-
-_GROUP_VALUES = 2**20  # tiles are solved in groups whose covariances hold this many numbers
-_Cut = Callable[[Tensor, Tensor], Tensor]  # (field of the whole batch, positions of domains) -> the domains' parts
-
-
-@dataclass(frozen=True)
-class _Domains:
-    """Small problems that are solved side by side: whole experiments, or tiles of them."""
-
-    prior: MapProblem
-    anomalies: Tensor
-    caps: Tensor
-
-    def take(self, rows: Tensor) -> "_Domains":
-        return _Domains(self.prior.take(rows), self.anomalies[rows], self.caps[rows])
+from torchdarn.updates import stirring, trust, tuning, widening
+from torchdarn.updates.domains import Partition
+from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.map_update import MapUpdate
+from torchdarn.updates.tapers import FixedTaper, LearnedTaper
+from torchdarn.updates.through_model import ThroughModel
+from torchdarn.updates.widths import Widths
+from torchdarn.updates.window import Window
 
 
 def _dense_values(size: int, sensors: int) -> int:
-    return 8 * size**2 + 30 * sensors * size
+    return 14 * size**2 + 30 * sensors * size
+
+
+def _may_be_tiled(context: Context) -> bool:
+    points = context.layout.geometry.points
+    if len(points) < SMALLEST_TILED or isinstance(context.noise, Dense) or np.isnan(points).any():
+        return False
+    return not np.isnan(context.layout.sensors).any()
 
 
 class GuardedMAP(Filter):
-    """A MAP update with the localized ensemble covariance, made again with a wider prior if it fails the guard's test.
+    """A MAP update that tunes itself, runs the model again where that is needed, and widens a prior that fails a test.
 
-    The mean minimises ‖y - H(x)‖²_R + ‖x - xᵇ‖²_C for C = taper ∘ P. The anomalies X' become X' - K̃ J X', with the
-    square-root gain K̃ = C Jᵀ L⁻ᵀ(L + I)⁻¹ (Andrews 1968), L Lᵀ = J C Jᵀ + I, and the whitened J at the analysis.
+    On a linear problem with more members than variables it is the Kalman filter. docs/method.md has the steps.
 
     Args:
         covariance, bounds: those of `Guard`.
-        guard: False turns off the test, the widening and the adaptive inflation, and leaves the bounds.
+        guard: False turns off the tests and the widening, and leaves the bounds.
         jacobian: "analytic", "jacrev" or "differences". By default the first of them that the operator allows.
-        max_iterations: the cap on the Gauss-Newton iterations of each attempt.
+        max_iterations: the cap on the Gauss-Newton iterations of each update.
+        model_runs: the cap on the runs of the model in a cycle, with the forecast. 1 never runs it again.
+        rotate: by default only once the problem has shown itself to be nonlinear, and never across a bound.
     """
 
     guard: Guard
+    _can_adapt = True
 
     def __init__(
         self,
@@ -62,107 +61,87 @@ class GuardedMAP(Filter):
         guard: Guard | bool = True,
         jacobian: str | None = None,
         max_iterations: Any = 12,
-        inflation: Any = 1.02,
-        localization: Any = "auto",
+        inflation: Any = ADAPTIVE,
+        localization: Any = ADAPTIVE,
+        model_runs: Any = 8,
+        exact_noise: bool = True,
+        rotate: bool | None = None,
         **common: Any,
     ) -> None:
         if not isinstance(guard, Guard):
             guard = Guard(covariance=covariance, bounds=bounds, widen=guard)
-        super().__init__(inflation=inflation, localization=localization, guard=guard, **common)
+        common |= {"guard": guard, "exact_noise": exact_noise, "rotate": rotate}
+        super().__init__(inflation=inflation, localization=localization, **common)
         self.jacobian = jacobian and inputs.choice(jacobian, "jacobian of guarded_map", jacobians.EXACT_METHODS)
         self.max_iterations = inputs.count(max_iterations, "max_iterations", high=1000)
+        self.model_runs = inputs.count(model_runs, "model_runs", high=1000)
+        self._stirs = rotate is None
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         tiled = size >= SMALLEST_TILED and self._localizes
-        own = (12 * members + 400) * size if tiled else _dense_values(size, sensors)
+        own = (24 * members + 500) * size if tiled else _dense_values(size, sensors)
         return super()._working_values(members, size, sensors) + own
 
+    def _localized(self, context: Context) -> tuple[Tiles | None, FixedTaper | LearnedTaper | None]:
+        layout, like, tiles = context.layout, context.first_ensemble, None
+        fixed = None if self._learns_half_width else layout.localization(self.localization)
+        widths = Widths.of(context, _may_be_tiled(context)) if self._learns_half_width else None
+        if fixed is not None and fixed.radius < layout.geometry.reach(like.shape[-1] // 3) and _may_be_tiled(context):
+            tiles = Tiles(layout, fixed.radius)
+        elif widths is not None and widths.regional:
+            tiles = Tiles(layout, widths.radius)
+        else:
+            memory_limit.require(len(like) * _dense_values(like.shape[-1], context.operator.size), like)
+        if widths is not None:
+            return tiles, LearnedTaper.on(layout, tiles, widths)
+        return tiles, None if fixed is None else FixedTaper.on(fixed, tiles)
+
     def _prepare(self, context: Context) -> None:
-        operator, layout, like = context.operator, context.layout, context.first_ensemble
-        self._method = jacobians.resolve(self.jacobian, operator)
-        self._longest = int(inputs.largest(self.max_iterations))
-        self._tiles, self._taper = None, None
-        localization, size = layout.localization(self.localization), like.shape[-1]
-        if localization is not None and size >= SMALLEST_TILED and self._is_local(context, localization.radius):
-            self._tiles = Tiles(localization)
-            if self._method == "analytic" and not operator.pointwise:  # the user's matrix spans the whole state
-                self._method = "jacrev" if operator.differentiable else "differences"
-            return
-        memory_limit.require(len(like) * _dense_values(size, operator.size), like)
-        self._taper = localization.within(layout.geometry.points) if localization else None
+        method, operator = jacobians.resolve(self.jacobian, context.operator), context.operator
+        tiles, taper = self._localized(context)
+        if tiles is not None and method == "analytic" and not operator.pointwise:  # the user's matrix spans the state
+            method = "jacrev" if operator.differentiable else "differences"
+        self._map = MapUpdate(Partition(tiles), taper, method, self.max_iterations, self.beta)
+        self._window = Window(context, may_rerun=inputs.largest(self.model_runs) > 1)
+        widths = taper.widths if isinstance(taper, LearnedTaper) else None
+        self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)
 
-    @staticmethod
-    def _is_local(context: Context, radius: float) -> bool:
-        geometry = context.layout.geometry
-        placed = not np.isnan(geometry.points).any() and not np.isnan(context.layout.sensors).any()
-        return placed and not isinstance(context.noise, Dense) and radius < geometry.reach(len(geometry.points) // 3)
-
-    def _solve(self, domains: _Domains, trace: IterationTrace | None = None) -> Analysis:
-        prior, control = scan.prepare(domains.prior, domains.anomalies)
-        minimum = minimise(prior, control, domains.caps, self._longest, trace)
-        jacobian, cross, root = prior.linearise(minimum.shift)
-        seen = jacobian @ domains.anomalies.mT
-        seen = torch.linalg.solve_triangular(root + linalg.identity_like(root), seen, upper=False)
-        anomalies = domains.anomalies - torch.linalg.solve_triangular(root.mT, seen, upper=True).mT @ cross
-        cost = torch.where(anomalies[:, 0, 0].isfinite(), minimum.cost, torch.inf)
-        if prior.substitutes is not None:  # a stand-in's misfit says nothing about the real observation
-            cost = cost - (minimum.misfit.square() * prior.substitutes.replaced).sum(-1)
-        series = {"iterations": minimum.counts, "cost": cost}
-        return Analysis(prior.background + minimum.shift, anomalies, series, trace=trace)
-
-    def _guarded(
-        self,
-        problem: Problem,
-        domains: _Domains,
-        beta: Tensor,
-        cut: _Cut,
-        noise: Callable[[], Tensor],
-        trace: IterationTrace | None = None,
-    ) -> Analysis:
-        def attempt(positions: Tensor, weight: float) -> Analysis:
-            part = domains.take(positions)
-            widening = torch.diag_embed(weight * cut(self.guard._variances(problem), positions))
-            prior = replace(part.prior, covariance=part.prior.covariance + widening)
-            return self._solve(_Domains(prior, part.anomalies + weight**0.5 * cut(noise(), positions), part.caps))
-
-        analysis, count = self._solve(domains, trace), domains.prior.observed.count.clamp(min=1)
-        if self.guard.widen:
-            analysis = climb(attempt, analysis, beta.square() * count)
-            analysis.anomalies = analysis.anomalies * adaptive_inflation(analysis.series["cost"], count)[:, None, None]
-        return analysis
-
-    def _guarded_update(self, problem: Problem) -> Analysis:
-        return self._update(problem)  # the guard works inside it, on the covariance and for each domain
+    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+        memory = self._tuning.first_memory(ensemble, step) | widening.first_memory(ensemble)
+        return memory | {"signs": stirring.signs(ensemble)}
 
     def _update(self, problem: Problem) -> Analysis:
-        noise = cache(lambda: self.guard._noise(problem))
-        if self._tiles is not None:
-            return self._update_tiles(problem, self._tiles, noise)
-        anomalies = problem.anomalies
-        covariance = anomalies.mT @ (anomalies / (anomalies.shape[1] - 1))
-        if self._taper is not None:
-            covariance = covariance * take(self._taper, problem.rows)
-        prior = MapProblem(problem.observed, problem.mean, covariance, self._method)
-        domains = _Domains(prior, anomalies, problem.each(self.max_iterations))
-        trace = None if problem.traced is None else IterationTrace.empty(problem.traced, self._longest, problem.mean)
-        return self._guarded(problem, domains, problem.each(self.beta), lambda field, at: field[at], noise, trace)
+        """With its adaptive inflation, and with all that was learned as its memory."""
+        (bend, modelled), partition = self._window.measured(problem), self._map.partition
+        forecast = self._tuning.checked(problem, bend)
+        problem, trace = widening.widened(forecast), None
+        if problem.traced is not None and partition.tiles is None:
+            trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
+        found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
+        if self._window.reruns:
+            through = ThroughModel(self._map, self._window, self.guard, self.model_runs)
+            found = through.improved(problem, found, bend, modelled)
+        evidence, alarms = Evidence(*(found[name] for name in Evidence._fields)), found["guard_weight"] > 0
+        memory = self._tuning.weighed(forecast, evidence, alarms.any(1), found["scanned"].any(1))
+        series = {name: found[name].mean(1) for name in ("iterations", "guard_weight")}
+        series |= {"model_runs": found["model_runs"], "widening": memory["widening"].mean(1)}
+        series |= self._tuned_series(problem)
+        anomalies = found["anomalies"]
+        if self._learns_inflation:
+            anomalies, series["inflation"] = self._tuning.inflated(memory, evidence, anomalies, found["prior_variance"])
+        climate = self.guard._variances(problem).detach()
+        lost = partition.means((problem.variances.detach() / climate).nan_to_num().clamp(max=1))
+        memory |= self._tuning.learned(memory, evidence, partition.spread_out(alarms), lost)
+        if self.guard.widen:
+            memory |= widening.strained(replace(forecast, memory=memory), evidence.surprise, climate)
+        return Analysis(found["mean"], anomalies, series, memory, trace)
 
-    def _update_group(self, problem: Problem, tiles: Tiles, group: Tensor, noise: Callable[[], Tensor]) -> Analysis:
-        experiments, own = group // tiles.count, group % tiles.count
-        anomalies = tiles.cut(problem.anomalies, experiments, own)
-        taper = tiles.taper[problem.rows[experiments] % len(tiles.taper), own]
-        covariance = taper * (anomalies.mT @ (anomalies / (anomalies.shape[1] - 1)))
-        observed = tiles.observed(problem.observed, problem.mean, experiments, own)
-        prior = MapProblem(observed, tiles.cut(problem.mean, experiments, own), covariance, self._method)
-        domains = _Domains(prior, anomalies, problem.each(self.max_iterations)[experiments])
-        beta = problem.each(self.beta)[experiments]
-        return self._guarded(
-            problem, domains, beta, lambda field, at: tiles.cut(field, experiments[at], own[at]), noise
-        )
-
-    def _update_tiles(self, problem: Problem, tiles: Tiles, noise: Callable[[], Tensor]) -> Analysis:
-        everything = torch.arange(len(problem.mean) * tiles.count, device=problem.mean.device)
-        groups = everything.split(max(1, _GROUP_VALUES // tiles.taper[0, 0].numel()))
-        parts = Analysis.gathered([self._update_group(problem, tiles, group, noise) for group in groups], everything)
-        series = {name: values.reshape(-1, tiles.count).mean(1) for name, values in parts.series.items()}
-        return Analysis(tiles.join(parts.mean), tiles.join(parts.anomalies), series)
+    def _analyse(self, problem: Problem) -> Analysis:
+        analysis = self._update(problem)
+        analysis.anomalies, doubted = self._inflated(problem, analysis.anomalies), ~trust.holds(analysis.memory)
+        analysis = self.guard._finish(problem, analysis, problem.each(self.beta), doubted)
+        if self._stirs:
+            limits = self.guard._limits(problem, analysis.mean)
+            analysis = stirring.stirred(problem, analysis, doubted, limits, self._context.backend)
+        analysis.memory |= self._window.opened(analysis.ensemble, problem.step)
+        return analysis

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchdarn import inputs, linalg, statistics
+from torchdarn.covariance import take
 from torchdarn.errors import InputError
 from torchdarn.filters.base import Filter
 from torchdarn.filters.problem import Analysis, Context, Memory, Problem
+from torchdarn.filters.transform import transform
 from torchdarn.solvers.settle import choose, settle, short_chunks
+from torchdarn.updates.portions import Portions, Progress
+from torchdarn.updates.window import groups
 
 _TOLERANCE = 1e-3  # on the change of the weights, which are in standard deviations of the prior
 
@@ -31,9 +35,10 @@ class _State(NamedTuple):
 class _Window:
     problem: Problem  # its ensemble is that at `start`
     start: int
+    noise: Tensor | None  # what model noise adds to the members' forecasts, if it is kept apart
 
     def take(self, rows: Tensor) -> "_Window":
-        return _Window(self.problem.take(rows), self.start)
+        return _Window(self.problem.take(rows), self.start, None if self.noise is None else self.noise[rows])
 
 
 class IEnKS(Filter):
@@ -41,9 +46,9 @@ class IEnKS(Filter):
 
     The state `lag` observation times back is fitted to the newest observation. The result is a smoothed estimate
     there, and its forecast is the analysis.
-    """
 
-    _can_localize = False
+    With `localization` the observation is taken in at most `max_iterations` portions, each by a local transform.
+    """
 
     def __init__(self, *, lag: int = 1, max_iterations: Any = 10, **common: Any) -> None:
         super().__init__(**common)
@@ -55,7 +60,12 @@ class IEnKS(Filter):
             raise InputError("IEnKS runs the model itself, so it needs one: pass model=")
         if self.lag > 1 and (context.forecaster.noise is not None or self.guard is not None):
             raise InputError("lag must be 1 when there is model noise or a guard")
-        self._forecaster = context.forecaster
+        layout, localization = context.layout, context.layout.localization(self.localization)
+        self._local = localization.neighbours(layout.geometry.points, layout.sensors) if localization else None
+        # Only plain draws can follow the members through one global transform, step by step.
+        self._noise_apart = context.forecaster.noise is not None and (self.exact_noise or self._local is not None)
+        self._noisy = context.forecaster
+        self._forecaster = context.forecaster.without_noise() if self._noise_apart else context.forecaster
 
     def _first_memory(self, context: Context) -> Memory:
         ensemble = context.first_ensemble
@@ -78,7 +88,8 @@ class IEnKS(Filter):
         mean, anomalies = statistics.split(window.problem.ensemble)
         mixing = state.mixing()
         members = mean[:, None] + mixing @ anomalies
-        return members.mean(1), self._forecast(members, window.start, stop, window.problem.rows, mixing)
+        forecast = self._forecast(members, window.start, stop, window.problem.rows, mixing)
+        return members.mean(1), forecast if window.noise is None else forecast + mixing @ window.noise
 
     def _advance(self, window: _Window, state: _State, first: int, length: int) -> _State:
         problem = window.problem
@@ -103,15 +114,46 @@ class IEnKS(Filter):
     def _window_steps(self, problem: Problem) -> list[int]:
         return [*problem.memory["window_steps"][0].tolist(), problem.step]
 
+    def _window(self, problem: Problem, start: int) -> _Window:
+        if not self._noise_apart or start == problem.step:
+            return _Window(problem, start, None)
+        noisy = self._noisy.advance(problem.ensemble, start, problem.step - start, problem.rows)[0]
+        return _Window(problem, start, noisy - self._forecast(problem.ensemble, start, problem.step, problem.rows))
+
+    def _globally(self, window: _Window, stop: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean at the start of the window, the members at `stop`, and the iterations."""
+        ones, weights = window.problem.each(1.0), torch.zeros_like(window.problem.ensemble[..., 0])
+        state = _State(weights, torch.diag_embed(weights + 1), ones - 1, ones > 0)
+        state = settle(window, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), ones))
+        return *self._members(window, state, stop), state.counts
+
+    def _locally(self, window: _Window, stop: int) -> tuple[Tensor, Tensor, Tensor]:
+        assert self._local is not None
+        problem, (neighbours, taper) = window.problem, self._local
+
+        def moved(members: Tensor, portion: Problem) -> Tensor:
+            local = neighbours, take(taper, portion.rows)
+            return Analysis(*transform(members, portion.misfits, self._context.backend, local)).ensemble
+
+        def step(portion: Problem, progress: Progress, until: int = problem.step) -> Progress:
+            start = moved(progress.start, portion)
+            noise = progress.noise if window.noise is None else moved(progress.noise, portion)
+            forecast = self._forecast(start, window.start, until, portion.rows) + noise
+            return progress._replace(start=start, forecast=forecast, noise=noise)
+
+        noise = torch.zeros_like(problem.ensemble) if window.noise is None else window.noise
+        forecast = self._forecast(problem.ensemble, window.start, problem.step, problem.rows) + noise
+        ahead = replace(problem, ensemble=forecast, mean=forecast.mean(1))
+        portions = Portions.planned(ahead, moved(forecast, ahead), problem.each(self.max_iterations))
+        progress = step(*portions.iterate(problem.ensemble, noise, 1, step), stop)
+        return progress.start.mean(1), progress.forecast, progress.runs + 1
+
     def _update(self, problem: Problem) -> Analysis:
         """Gives the ensemble at the start of the next window."""
         start, next_start = self._window_steps(problem)[:2]
-        window, ones = _Window(problem, start), problem.each(1.0)
-        weights = torch.zeros_like(problem.ensemble[..., 0])
-        state = _State(weights, torch.diag_embed(weights + 1), ones - 1, ones > 0)
-        state = settle(window, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), ones))
-        smoothed, members = self._members(window, state, next_start)
-        return Analysis(*statistics.split(members), {"iterations": state.counts}, {"smoothed_mean": smoothed})
+        fit = self._globally if self._local is None else self._locally
+        smoothed, members, iterations = fit(self._window(problem, start), next_start)
+        return Analysis(*statistics.split(members), {"iterations": iterations}, {"smoothed_mean": smoothed})
 
     def _analyse_window(self, problem: Problem) -> Analysis:
         steps = problem.memory["window_steps"]
@@ -131,10 +173,8 @@ class IEnKS(Filter):
         return replace(moved, memory=moved.memory | {"window_ensemble": moved.ensemble})
 
     def _analyse(self, problem: Problem) -> Analysis:
-        # Experiments that are observed at different times have different windows.
-        windows, groups = problem.memory["window_steps"][:, :2].unique(dim=0, return_inverse=True)
-        if len(windows) == 1:
+        places = list(groups(problem.memory["window_steps"][:, :2]).values())
+        if len(places) == 1:
             return self._analyse_window(problem)
-        places = [(groups == group).nonzero()[:, 0] for group in range(len(windows))]
         parts = [self._analyse_window(problem.take(positions)) for positions in places]
         return Analysis.gathered(parts, torch.cat(places).argsort())

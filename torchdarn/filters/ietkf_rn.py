@@ -102,4 +102,9 @@ class IETKFRN(BackgroundFilter):
         )
         trace = None if problem.traced is None else IterationTrace.empty(problem.traced, self._longest, start)
         mean, iterations = loop.iterate(start, step, rule, backend, trace)
-        return Analysis(mean, transform(problem, backend)[1], {"iterations": iterations.to(start.dtype)}, trace=trace)
+        return Analysis(
+            mean,
+            transform(problem.ensemble, problem.misfits, backend)[1],
+            {"iterations": iterations.to(start.dtype)},
+            trace=trace,
+        )

@@ -1,10 +1,20 @@
 """What may be done to the anomalies after an update."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
+from torchdarn import inputs, statistics
 from torchdarn.draws import Draws
+from torchdarn.filters.localization import ADAPTIVE
+from torchdarn.inputs import Setting
+
+
+def checked_factor(value: Any) -> Setting | str:
+    if isinstance(value, str) and value.isalpha():
+        return inputs.choice(value, "inflation (if not a factor)", [ADAPTIVE])
+    return inputs.setting(value, "inflation")
 
 
 def centred_draws(draws: Draws, label: int, like: Tensor) -> Tensor:

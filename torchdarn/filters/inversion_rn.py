@@ -34,6 +34,7 @@ class InversionRN(Filter):
         self.inner = ETKF() if inner is None else inner
         if not isinstance(self.inner, Filter):
             raise InputError(f"inner must be a filter such as ETKF(), got {inner!r}")
+        self.exact_noise = self.inner.exact_noise
 
     def _batch_sizes(self) -> dict[str, int]:
         return self.inner._batch_sizes() | super()._batch_sizes()
@@ -44,6 +45,9 @@ class InversionRN(Filter):
 
     def _first_memory(self, context: Context) -> Memory:
         return self._inner_memory
+
+    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+        return self.inner._memory_from(ensemble, step)
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         return self.inner._working_values(members, size, sensors)

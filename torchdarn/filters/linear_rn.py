@@ -87,4 +87,4 @@ class LinearRN(BackgroundFilter):
         weights = linalg.apply(vectors, modes / (delta[:, None] * values + gamma[:, None]))
         mean = problem.mean + linalg.apply(cross.mT, weights)
         series = {"gamma_from_interval": sufficient.to(norm.dtype)}
-        return Analysis(mean, transform(problem, self._context.backend)[1], series)
+        return Analysis(mean, transform(problem.ensemble, problem.misfits, self._context.backend)[1], series)

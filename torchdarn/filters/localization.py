@@ -14,11 +14,13 @@ from torchdarn.geometry import Geometry, gaspari_cohn
 from torchdarn.inputs import Setting
 from torchdarn.observations.operators import Operator, Pointwise
 
+ADAPTIVE = "adaptive"
+
 
 def checked_half_width(value: Any) -> Setting | str:
-    """A half-width, "auto", or 0 for no localization."""
+    """A half-width, "auto", "adaptive", or 0 for no localization."""
     if isinstance(value, str):
-        return inputs.choice(value, "localization (if not a half-width)", ["auto"])
+        return inputs.choice(value, "localization (if not a half-width)", ["auto", ADAPTIVE])
     return inputs.setting(0 if value is None else value, "localization", low_allowed=True)
 
 
@@ -59,13 +61,14 @@ class Layout:
         everywhere = ((reached > max(8, size / 4)) | (reached == 0)).cpu().numpy()
         return np.where(everywhere[:, None], np.nan, self.geometry.points[where.cpu().numpy()])
 
+    @cached_property
     def automatic_half_width(self) -> float:
         """The radius that holds 0.6 N + 2 other variables: 7 points for 20 members on a line. Else none: 0."""
         radius = self.geometry.reach(round(0.6 * self.members + 2))
         return radius if math.isfinite(radius) else 0.0
 
     def localization(self, half_width: Setting | str) -> "Localization | None":
-        half_width = self.automatic_half_width() if isinstance(half_width, str) else half_width
+        half_width = self.automatic_half_width if isinstance(half_width, str) else half_width
         if inputs.largest(half_width) == 0:
             return None
         widths = torch.as_tensor(half_width, dtype=self.sample.dtype, device=self.sample.device).reshape(-1)

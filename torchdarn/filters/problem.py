@@ -30,6 +30,7 @@ class Context:
     layout: Layout
     forecaster: Forecaster | None
     backend: Backend
+    runs_model: bool = True  # False if the forecasts are handed in, as they are to `Analyser`
 
 
 @dataclass
@@ -51,6 +52,10 @@ class Problem:
     @cached_property
     def anomalies(self) -> Tensor:
         return self.ensemble - self.mean.unsqueeze(1)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        return self.anomalies.square().sum(1) / (self.ensemble.shape[1] - 1)
 
     def each(self, value: Setting) -> Tensor:
         """A setting, as one value for each of these experiments."""

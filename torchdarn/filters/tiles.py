@@ -11,24 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.filters.localization import Localization
+from torchdarn.filters.localization import Layout
 from torchdarn.geometry import Geometry, pad_lists
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator, Pointwise
 
 SMALLEST_TILED = 128
-_CORE = 32
+CORE = 32
 
 
-def _cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
-    """Cut along the longest side, again and again, into pieces of about `_CORE` points."""
-    pieces = -(-len(indices) // _CORE)
+def cut_into_cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+    """Cut along the longest side, again and again, into pieces of about `CORE` points."""
+    pieces = -(-len(indices) // CORE)
     if pieces == 1:
         return [indices]
     own = points[indices]
     ordered = indices[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
     cut = len(indices) * (pieces // 2) // pieces
-    return _cores(points, ordered[:cut]) + _cores(points, ordered[cut:])
+    return cut_into_cores(points, ordered[:cut]) + cut_into_cores(points, ordered[cut:])
 
 
 def _reached(geometry: Geometry, cores: list[np.ndarray], points: np.ndarray, radius: float) -> list[np.ndarray]:
@@ -50,14 +50,14 @@ def _colours(windows: list[np.ndarray], size: int) -> np.ndarray:
 
 
 class Tiles:
-    def __init__(self, localization: Localization) -> None:
-        geometry, layout, like = localization.geometry, localization.layout, localization.half_widths
+    def __init__(self, layout: Layout, radius: float) -> None:
+        geometry, like = layout.geometry, layout.sample
         points, size = geometry.points, len(geometry.points)
-        cores = _cores(points, np.arange(size))
+        cores = cut_into_cores(points, np.arange(size))
         # The margin holds the variables that a sensor at the edge reads.
-        windows = _reached(geometry, cores, points, localization.radius + 1.01 * geometry.reach(4))
+        windows = _reached(geometry, cores, points, radius + 1.01 * geometry.reach(4))
         variables, real_variables = pad_lists(windows)
-        sensors, real_sensors = pad_lists(_reached(geometry, cores, layout.sensors, localization.radius))
+        sensors, real_sensors = pad_lists(_reached(geometry, cores, layout.sensors, radius))
         owner = np.empty(size, dtype=np.int64)
         for tile, (core, window) in enumerate(zip(cores, windows, strict=True)):
             owner[core] = tile * variables.shape[1] + np.searchsorted(window, core)
@@ -65,9 +65,6 @@ class Tiles:
         tensors = (torch.from_numpy(array).to(like.device) for array in arrays)
         self.variables, self.real_variables, self.sensors, self.real_sensors, self.owner, self.colours = tensors
         self.colour_count, self.count = int(self.colours.max()) + 1, len(cores)
-        blocks = np.array_split(points[variables], -(-self.count // 64))
-        self.taper = torch.cat([localization.between(block, block) for block in blocks], dim=1)
-        self.taper *= self.real_variables[:, :, None] & self.real_variables[:, None, :]
 
     def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor) -> Tensor:
         """The windows [row, ..., variable] of a `field` [batch, ..., state]."""

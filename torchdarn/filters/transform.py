@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchdarn import linalg, statistics
 from torchdarn.backend import Backend
-from torchdarn.covariance import take
-from torchdarn.filters.problem import Problem
 
 _LARGEST_KERNEL_ENSEMBLE = 64  # the kernel's cost is cubic in N even when there are few observations
 _BLOCK_VALUES = 2**22
@@ -65,10 +63,11 @@ def local_transform(ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper
     return mean + increments, columns.mT.contiguous()
 
 
-def transform(problem: Problem, backend: Backend, local: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-    ensemble = problem.ensemble
-    extra = () if local is None else (local[0], take(local[1], problem.rows))
+def transform(
+    ensemble: Tensor, misfits: Tensor, backend: Backend, local: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
+    """`local` holds the neighbours and their taper. The misfits may be those of the same members at another time."""
     function = global_transform if local is None else local_transform
     if ensemble.shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
         function = backend.choose(f"transform.{function.__name__}", function, ensemble)
-    return function(ensemble, problem.misfits, *extra)
+    return function(ensemble, misfits, *(local or ()))

@@ -10,6 +10,7 @@ from torchdarn.geometry import Geometry
 
 class Model(ABC):
     dt: float = 1.0
+    draws_noise = False  # if so, running it again gives another result
 
     @abstractmethod
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdarn import inputs
 from torchdarn.errors import InputError
 from torchdarn.functions import UserFunction
+from torchdarn.geometry import Geometry
 from torchdarn.models.base import Model
 from torchdarn.models.integrator import rk4
 
@@ -39,11 +40,14 @@ class CustomModel(Model):
         self.ode = model if isinstance(model, ODE) else None
         self.dt = model.dt if isinstance(model, ODE) else dt
         self.function = UserFunction(model.tendency if isinstance(model, ODE) else model, name, sample, parameter_count)
-        self.size = sample.shape[-1] - parameter_count
+        self.size, self.draws_noise = sample.shape[-1] - parameter_count, self.function.draws_noise
         if self.function.size != self.size:
             raise InputError(f"{name} must keep the state's size {self.size}, but returned {self.function.size}")
         if torch.is_grad_enabled() and not self.function.differentiable:
             raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
+
+    def geometry(self, size: int) -> Geometry:
+        return Geometry._guess(size)
 
     def _evaluate(self, states: Tensor, time: float) -> Tensor:
         result = self.function(states, time)

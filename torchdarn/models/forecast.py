@@ -1,5 +1,8 @@
 """Forecasts of several steps, with additive model noise."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -9,6 +12,7 @@ from torchdarn.covariance import Covariance
 from torchdarn.draws import Draws, Purpose, label
 from torchdarn.models.base import Model
 from torchdarn.models.custom import CustomModel
+from torchdarn.models.noise import add_exactly
 
 
 class Forecaster:
@@ -21,8 +25,23 @@ class Forecaster:
         purpose: Purpose = Purpose.MODEL_NOISE,
     ) -> None:
         self.model, self.noise, self.draws, self.backend, self.purpose = model, noise, draws, backend, purpose
+        self.exact_noise = False
         traceable = not isinstance(model, CustomModel) or model.function.differentiable
         self.step = torch.compile(model.step) if backend.compile and traceable else model.step
+
+    @property
+    def has_sampling_error(self) -> bool:
+        return self.model.draws_noise or (self.noise is not None and not self.exact_noise)
+
+    def with_exact_noise(self) -> Self:
+        exact = copy.copy(self)
+        exact.exact_noise = True
+        return exact
+
+    def without_noise(self) -> Self:
+        quiet = copy.copy(self)
+        quiet.noise = None
+        return quiet
 
     def advance(
         self, ensemble: Tensor, start: int, steps: int, rows: Tensor, noise_mixing: Tensor | None = None
@@ -31,18 +50,39 @@ class Forecaster:
 
         A smoother that recombines the members passes that matrix as `noise_mixing`, for their noise to follow.
         """
+        return self.advance_with_centre(ensemble, None, start, steps, rows, noise_mixing)[:3]
+
+    def advance_with_centre(
+        self,
+        ensemble: Tensor,
+        centre: Tensor | None,
+        start: int,
+        steps: int,
+        rows: Tensor,
+        noise_mixing: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """`advance`, and also the state `centre` [batch, state] after the steps. It gets the members' mean noise."""
         if self.noise is None and self.backend.allows_kernels(ensemble):
             fast = self.model.fast_forecast(ensemble, steps, rows, self.backend)
             if fast is not None:
-                return fast
+                alone = None if centre is None else self.model.fast_forecast(centre[:, None], steps, rows, self.backend)
+                return *fast, None if alone is None else alone[0][:, 0]
         moments = self.backend.choose("statistics.moments", statistics.moments, ensemble)
         history = []
         for step in range(start, start + steps):
-            ensemble = self.step(ensemble, step * self.model.dt, rows)
+            if centre is None:
+                ensemble = self.step(ensemble, step * self.model.dt, rows)
+            else:  # in the same call, since a call often costs more than a member
+                states = self.step(torch.cat([ensemble, centre[:, None]], dim=1), step * self.model.dt, rows)
+                ensemble, centre = states[:, :-1], states[:, -1]
             if self.noise is not None:
                 draws = self.draws.take(rows).normal(label(self.purpose, step), ensemble.shape[1:], ensemble.dtype)
                 noise = self.noise.take(rows).root_times(draws)
-                ensemble = ensemble + (noise if noise_mixing is None else noise_mixing @ noise)
+                if self.exact_noise:
+                    ensemble = add_exactly(ensemble, noise, self.noise.take(rows))
+                else:
+                    ensemble = ensemble + (noise if noise_mixing is None else noise_mixing @ noise)
+                    centre = None if centre is None else centre + noise.mean(1)
             history.append(moments(ensemble))
         means, spreads = zip(*history, strict=True)
-        return ensemble, torch.stack(means, 1), torch.stack(spreads, 1)
+        return ensemble, torch.stack(means, 1), torch.stack(spreads, 1), centre

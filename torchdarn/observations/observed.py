@@ -4,7 +4,7 @@ Filters work in whitened units, R^-½(y - H(x)), in which a missing observation 
 a case for gaps or for the form of R.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -68,6 +68,11 @@ class Observed:
     def at(self, time: float, values: Tensor) -> "Observed":
         noise = self.whitener, self.count, self.noise_trace, self.noise_log_determinant
         return Observed(self.operator, time, values, self.present, *noise)
+
+    def tempered(self, shares: Tensor) -> "Observed":
+        """With each whitened observation's likelihood raised to its share [batch, sensor]."""
+        roots = shares.sqrt()
+        return replace(self, whitener=self.whitener * (roots if self.uncorrelated else roots[:, None]))
 
     def for_compiling(self) -> "Observed":
         """With the time as a tensor: a Python number would be a new constant, and a new graph, at each cycle."""

@@ -17,11 +17,14 @@ _HEADINGS = {
     "spread_analysis": "spread",
     "chi_square": "χ²/p",
     "iterations": "iterations",
+    "model_runs": "model runs",
     "within_bound": "in bound",
     "guard_acted": "guard",
     "bounds_acted": "bounds",
 }
-_CSV_SCORES = (*_HEADINGS, "crps", "rmse_smoothed", "log_likelihood")
+# Later columns go last, so that a program which counts them keeps working.
+_LATER_SCORES = ("crps", "rmse_smoothed", "log_likelihood", "model_runs", "inflation", "half_width", "innovation_ratio")
+_CSV_SCORES = (*(name for name in _HEADINGS if name not in _LATER_SCORES), *_LATER_SCORES)
 _GROUP_KEYS = {"filter.name": "filter", "observation.name": "observation", "model.name": "model"}
 
 

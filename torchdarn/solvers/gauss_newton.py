@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdarn import linalg
 from torchdarn.covariance import against
 from torchdarn.observations.observed import Observed
-from torchdarn.solvers.jacobians import whitened_jacobian
+from torchdarn.solvers.jacobians import is_tall, whitened_jacobian
 from torchdarn.solvers.settle import settle, short_chunks
 from torchdarn.solvers.trace import IterationTrace
 
@@ -26,6 +26,30 @@ class Substitutes(NamedTuple):
     replaced: Tensor  # [batch, sensor]
     rows: Tensor
     values: Tensor
+    scanned: Tensor  # [batch]: whether the operator was too curved to do without the scan
+    split: Tensor  # [batch]: whether a replaced observation folds back, and so allows two states
+
+
+class Linearisation(NamedTuple):
+    """Many sensors of a small state are reduced to as many as there are variables: J = basis · jacobian."""
+
+    jacobian: Tensor
+    cross: Tensor  # J C
+    root: Tensor  # the Cholesky factor of J C Jᵀ + I
+    basis: Tensor | None
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, jacobian: Tensor, covariance: Tensor) -> "Linearisation":
+        basis = None
+        if is_tall(*jacobian.shape[1:]):
+            basis, jacobian = torch.linalg.qr(jacobian)
+        cross = jacobian @ covariance
+        projected = cross @ jacobian.mT
+        return cls(jacobian, cross, linalg.cholesky(projected + linalg.identity_like(projected)), basis, covariance)
+
+    def reduced(self, misfit: Tensor) -> Tensor:
+        return misfit if self.basis is None else linalg.apply(self.basis.mT, misfit)
 
 
 @dataclass(frozen=True)
@@ -48,7 +72,7 @@ class MapProblem:
         misfit = self.observed.misfit(against(self.background, shifts) + shifts)
         if self.substitutes is None:
             return misfit
-        replaced, rows, values = self.substitutes
+        replaced, rows, values = self.substitutes[:3]
         return torch.where(replaced[:, None], values[:, None] - shifts @ rows.mT, misfit)
 
     def jacobian(self, shift: Tensor) -> Tensor:
@@ -58,12 +82,8 @@ class MapProblem:
             return jacobian
         return torch.where(self.substitutes.replaced[..., None], self.substitutes.rows, jacobian)
 
-    def linearise(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """J, J C and the Cholesky factor of J C Jᵀ + I."""
-        jacobian = self.jacobian(shift)
-        cross = jacobian @ self.covariance
-        projected = cross @ jacobian.mT
-        return jacobian, cross, linalg.cholesky(projected + linalg.identity_like(projected))
+    def linearise(self, shift: Tensor) -> Linearisation:
+        return Linearisation.of(self.jacobian(shift), self.covariance)
 
 
 class Minimum(NamedTuple):
@@ -77,8 +97,9 @@ class Minimum(NamedTuple):
 
 
 def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
-    jacobian, cross, root = problem.linearise(state.shift)
-    target = state.misfit[..., None] + jacobian @ state.shift[..., None]
+    jacobian, cross, root, basis, _ = linear = problem.linearise(state.shift)
+    reduced = linear.reduced(state.misfit)
+    target = reduced[..., None] + jacobian @ state.shift[..., None]
     weights = linalg.solve_with_root(root, target).mT
     usable = state.active[:, None, None] & weights.sum(-1, keepdim=True).isfinite()
     shift, control = state.shift[:, None], state.control[:, None]
@@ -88,8 +109,9 @@ def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
     costs = misfits.square().sum(-1) + (shifts * controls).sum(-1)
     cost, best = costs.nan_to_num(torch.inf, torch.inf).min(-1)
     cost = torch.where(state.active, cost, state.cost)
-    tolerance = 0.005 * torch.maximum(cost, problem.observed.count)
-    as_predicted = (costs[:, 1] - (weights @ target)[:, 0, 0]).abs() < tolerance
+    out_of_reach = 0 if basis is None else state.misfit.square().sum(-1) - reduced.square().sum(-1)
+    tolerance = 0.005 * torch.maximum(cost - out_of_reach, problem.observed.count.clamp(max=root.shape[-1]))
+    as_predicted = (costs[:, 1] - out_of_reach - (weights @ target)[:, 0, 0]).abs() < tolerance
     counts = state.counts + state.active
     active = state.active & (state.cost - cost > tolerance) & ~as_predicted & (counts < state.caps)
     rows = torch.arange(len(best), device=best.device)

@@ -13,6 +13,11 @@ EXACT_METHODS = ("analytic", "jacrev", "differences")
 Product = Callable[[Tensor], Tensor]
 
 
+def is_tall(sensors: int, size: int) -> bool:
+    """Whether a matrix over pairs of sensors would be large, and much larger than one over pairs of variables."""
+    return sensors > max(2 * size, 256)
+
+
 def resolve(method: str | None, operator: Operator, derivative_free: str = "differences") -> str:
     """Check that the operator allows the method. None picks the first of `EXACT_METHODS` that it allows."""
     if method is None:
@@ -34,6 +39,9 @@ def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: T
     """R^-½ J at `states`, as [batch, sensor, state]. `scales` are the state's standard deviations."""
     if method == "analytic":
         columns = observed.operator.jacobian(states, observed.time).mT
+    elif method == "jacrev" and is_tall(observed.values.shape[-1], states.shape[-1]):
+        directions = torch.diag_embed(torch.ones_like(states))  # a product for each variable, not for each sensor
+        columns = products(observed, states[:, None].expand_as(directions).clone())[0](directions)
     elif method == "jacrev":
         # Experiments are independent, so the Jacobian of their sum holds that of each.
         columns = torch.func.jacrev(lambda x: observed.predict(x).sum(0))(states).permute(1, 2, 0)

@@ -16,6 +16,8 @@ from torchdarn import linalg
 from torchdarn.solvers.gauss_newton import MapProblem, Substitutes
 
 _REACH, _POINTS = 5.0, 26  # the scan, in standard deviations of the prior
+_FLANK = 7  # the piece of the scan that lies 2 standard deviations out
+_MOST_SENSORS = 1024  # the scan makes matrices over pairs of sensors
 _PASSES = 2
 _CURVED = 0.1  # the share of the predicted variance that the linear model may miss
 _BROAD = 0.02  # of the prior variance
@@ -83,7 +85,9 @@ def _scan(problem: MapProblem, jacobian: Tensor, curved: Tensor) -> tuple[Tensor
         weights, pivots = linalg.apply(inverse, values), inverse.diagonal(dim1=-2, dim2=-1)
         mean, variance = values - weights / pivots, (1 / pivots - 1 / precision).clamp(0.05, 1)
     control, root = linalg.apply(directions.mT, weights).nan_to_num(0, 0, 0), precision.sqrt()
-    return control, curved & (spread > _BROAD), directions * root[..., None], values * root
+    replaced, slopes = curved & (spread > _BROAD), misfits.diff(dim=-1)
+    split = replaced & (slopes[..., _FLANK] * slopes[..., -1 - _FLANK] < 0)
+    return control, replaced, directions * root[..., None], values * root, curved.any(-1), split.any(-1)
 
 
 def prepare(problem: MapProblem, anomalies: Tensor) -> tuple[MapProblem, Tensor]:
@@ -92,6 +96,8 @@ def prepare(problem: MapProblem, anomalies: Tensor) -> tuple[MapProblem, Tensor]
     Experiments whose operator is nearly linear over the `anomalies` are not scanned, and start at the background.
     """
     origin = torch.zeros_like(problem.background)
+    if problem.observed.values.shape[-1] > max(2 * origin.shape[-1], _MOST_SENSORS):
+        return problem, origin
     jacobian = problem.jacobian(origin)
     curved = _curved_sensors(problem, jacobian, anomalies)
     rows = curved.any(-1).nonzero()[:, 0]

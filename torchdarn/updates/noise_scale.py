@@ -1,0 +1,56 @@
+"""How far the stated observation noise is off, so that its error is not taken for the forecast's.
+
+Both make the innovations the wrong size. But noise is new in each cycle, while a forecast's error persists. With z a
+sensor's standardised innovation, z' the one before and φ the share of an error that survives a cycle, z² - z z'/φ has
+the factor on R as its mean, whatever the forecast's error is. The factor only scales the evidence; R stays as given.
+"""
+
+import torch
+from torch import Tensor
+
+from torchdarn import statistics
+from torchdarn.filters.problem import Memory, Problem
+
+_MEMORY = 200  # cycles
+_LARGEST_INNOVATION = 5.0  # standard deviations
+_SIGNIFICANT = 5.0  # standard errors
+_TOLERATED = 0.15  # the estimate treats each sensor by itself, and is no more exact than this
+_CAUTION = 4.0  # what persists counts so many times: blaming the noise for a forecast's error would lose the truth
+_SCALES = (0.01, 4.0)  # past 4 the guard acts
+
+
+def first_memory(ensemble: Tensor, sensors: int) -> Memory:
+    batch = len(ensemble)
+    last = {name: ensemble.new_zeros(batch, sensors) for name in ("last_innovation", "last_noise_share")}
+    return last | {"noise_sums": ensemble.new_zeros(batch, 3)}
+
+
+def of(memory: Memory) -> Tensor:
+    """[batch]: the factor on R that fits, or 1 if it is not plainly another."""
+    weight, squares, products = memory["noise_sums"].unbind(1)
+    excess, persistent = squares / weight - 1, products / weight
+    error = torch.where(
+        excess > 0, (excess - torch.maximum(persistent, _CAUTION * persistent)).clamp(min=0), excess - persistent
+    )
+    plain = error.abs() > (_SIGNIFICANT * weight.rsqrt()).clamp(min=_TOLERATED)
+    return torch.where(plain, 1 + error, 1).clamp(*_SCALES)
+
+
+@torch.no_grad()
+def learned(problem: Problem, alarmed: Tensor) -> Memory:
+    """An experiment whose guard was `alarmed` has lost its way, and tells nothing about the noise."""
+    observed, memory = problem.observed, problem.memory
+    innovation, scaled = statistics.scaled_anomalies(problem.misfits)
+    before = statistics.scaled_anomalies(observed.misfit(memory["start_ensemble"]))[1]
+    noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
+    innovation = (innovation * noise_share.sqrt()).nan_to_num().clamp(-_LARGEST_INNOVATION, _LARGEST_INNOVATION)
+    survival = ((before * scaled).sum(1) / before.square().sum(1)).nan_to_num(0, 0, 0).clamp(-1, 1)
+    survival = survival * (memory["last_noise_share"] * noise_share).sqrt()
+    precision = ~alarmed[:, None] / (2 * survival.square() + 1)  # times φ², the weight of each sensor's estimate
+    weights = precision * survival.square()
+    sums = weights, weights * innovation.square(), precision * survival * innovation * memory["last_innovation"]
+    return {
+        "last_innovation": innovation,
+        "last_noise_share": observed.masked(noise_share) * ~alarmed[:, None],
+        "noise_sums": memory["noise_sums"] * (1 - 1 / _MEMORY) + torch.stack(sums, dim=1).sum(-1),
+    }

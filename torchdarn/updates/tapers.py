@@ -1,0 +1,91 @@
+"""Tapers on the covariance of each domain: of a given half-width, or of one that is learned."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.covariance import take
+from torchdarn.filters.localization import Layout, Localization
+from torchdarn.filters.problem import Problem
+from torchdarn.filters.tiles import Tiles
+from torchdarn.geometry import Geometry
+from torchdarn.updates.domains import Domains
+from torchdarn.updates.widths import Widths
+
+_SIGMAS = 1.82  # a Gaspari-Cohn half-width, in standard deviations of the Gaussian that it resembles
+
+
+def _blocks(points: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(points, -(-len(points) // 64))
+
+
+@dataclass(frozen=True)
+class FixedTaper:
+    values: Tensor  # [batch, region, point, point]
+
+    @classmethod
+    def on(cls, localization: Localization, tiles: Tiles | None) -> "FixedTaper":
+        points = localization.geometry.points
+        if tiles is None:
+            return cls(localization.within(points)[:, None])
+        blocks = _blocks(points[tiles.variables.cpu().numpy()])
+        real = tiles.real_variables[:, :, None] & tiles.real_variables[:, None]
+        return cls(torch.cat([localization.between(block, block) for block in blocks], dim=1) * real)
+
+    def of(self, problem: Problem, domains: Domains) -> Tensor:
+        return self.values[problem.rows[domains.experiments] % len(self.values), domains.regions]
+
+
+@dataclass(frozen=True)
+class GaussianTaper:
+    """A Gaussian of the chord between two points, which is positive semi-definite at any width, in any geometry."""
+
+    squares: Tensor  # [region, point, point]: the squared chords; 0 for a global point
+    is_global: Tensor | None  # [region, point]
+
+    @classmethod
+    def among(cls, geometry: Geometry, points: np.ndarray, real: Tensor | None, like: Tensor) -> "GaussianTaper":
+        """For `points` [region, point, dimension]. Those that are not `real` are padding, and far from all others."""
+        squares = torch.cat([torch.from_numpy(geometry._squared_chords(block)).to(like) for block in _blocks(points)])
+        is_global = torch.from_numpy(np.isnan(points).any(-1)).to(like.device)
+        if real is not None:
+            squares.masked_fill_(real[:, :, None] != real[:, None], 100 * squares.max())
+            is_global &= real
+        return cls(squares, is_global if is_global.any() else None)
+
+    def take(self, regions: Tensor) -> "GaussianTaper":
+        return GaussianTaper(
+            take(self.squares, regions), None if self.is_global is None else take(self.is_global, regions)
+        )
+
+    def at(self, half_widths: Tensor) -> Tensor:
+        # The floor keeps products clear of subnormal numbers, which slow a CPU down a hundredfold.
+        taper = (self.squares * ((_SIGMAS / half_widths).square() / -2)[:, None, None]).clamp_(min=-30).exp_()
+        if (is_global := self.is_global) is None:
+            return taper
+        # A global point cannot be fully correlated with places that are not with one another. It follows their sum.
+        sums = (taper * ~is_global[:, None]).sum(-1) * ~is_global
+        coupling = torch.where(is_global, 1, sums / sums.sum(-1, keepdim=True).sqrt())
+        return torch.where(is_global[:, :, None] | is_global[:, None], coupling[:, :, None] * coupling[:, None], taper)
+
+
+@dataclass(frozen=True)
+class LearnedTaper:
+    widths: Widths
+    gaussian: GaussianTaper
+
+    @classmethod
+    def on(cls, layout: Layout, tiles: Tiles | None, widths: Widths) -> "LearnedTaper":
+        points = layout.geometry.points
+        windows, real = (
+            (points[None], None) if tiles is None else (points[tiles.variables.cpu().numpy()], tiles.real_variables)
+        )
+        return cls(widths, GaussianTaper.among(layout.geometry, windows, real, layout.sample))
+
+    def squared_distances(self, domains: Domains) -> Tensor:
+        return take(self.gaussian.squares, domains.regions)
+
+    def of(self, problem: Problem, domains: Domains) -> Tensor:
+        return self.gaussian.take(domains.regions).at(self.widths.effective(domains.own(problem.memory["half_width"])))

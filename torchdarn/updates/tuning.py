@@ -1,0 +1,91 @@
+"""The inflation of each variable and the half-width of each region, learned from the innovations.
+
+Both climb the innovations' log-likelihood. Each step is the slope over its own standard deviation, so that the rates
+hold in any units and for any number of observations.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdarn import statistics
+from torchdarn.filters.problem import Context, Memory, Problem
+from torchdarn.updates import noise_scale, trust
+from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.widths import Widths
+from torchdarn.updates.window import Window
+
+# λ = 1 + gain · ‖xᵃ - xᵇ‖²_C / (N - 1), as in the finite-size EnKF: sampling error grows with what the
+# data determine, and falls with N. So one gain suits most problems, and only the rest has to be learned.
+_FIRST_GAIN, _GAINS = 0.25, (0.05, 4.0)
+_TOO_FEW_MEMBERS = 2.0  # the factor on the first gain for an ensemble that does not span the state
+_LARGEST_INFLATION = 2.0
+# The step in the logs of gain and half-width. It falls as they settle, but stays large enough to follow a change.
+_FIRST_RATE, _LAST_RATE, _SETTLING = 0.05, 0.015, 200  # the last in cycles
+_LARGEST_STEP = 3.0  # standard deviations, so that one outlier teaches little
+_LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the climate: that has no far structure
+_ALARM_STEP = 0.5  # on the log of the gain: an alarm of the guard says more than a slope
+_SLOPE_MEMORY = 20  # cycles
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Nothing is inflated, tapered or learned in an experiment while `trust` holds for it."""
+
+    context: Context
+    window: Window
+    regions: int
+    widths: Widths | None  # None if the half-width is not learned
+
+    def first_memory(self, ensemble: Tensor, step: int) -> Memory:
+        batch, members, size = ensemble.shape
+        gain = _FIRST_GAIN * (1 if members > size else _TOO_FEW_MEMBERS)
+        memory = {"log_gain": ensemble.new_full((batch, size), math.log(gain))}
+        memory["rate"] = ensemble.new_full((batch, 1), _FIRST_RATE)
+        if self.widths is not None:
+            half_width = ensemble.new_full((batch, self.regions), self.widths.first)
+            memory |= {"half_width": half_width, "width_slope_square": torch.zeros_like(half_width)}
+        memory |= noise_scale.first_memory(ensemble, self.context.operator.size)
+        return memory | trust.first_memory(self.context) | self.window.opened(ensemble, step)
+
+    @staticmethod
+    def checked(problem: Problem, bend: Tensor) -> Problem:
+        """The problem, with trust withdrawn wherever the model was not linear."""
+        return replace(problem, memory=problem.memory | trust.withdrawn(problem.memory, Window.is_bent(problem, bend)))
+
+    @staticmethod
+    def inflated(memory: Memory, evidence: Evidence, anomalies: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
+        """The anomalies, with no variance raised past its `ceiling`, that of the prior; and the mean factor."""
+        excess = (memory["log_gain"].exp() * evidence.increment / (anomalies.shape[1] - 1)).nan_to_num(math.inf)
+        wanted = torch.where(trust.holds(memory)[:, None], 1, 1 + excess).clamp(max=_LARGEST_INFLATION)
+        variances = statistics.variance(anomalies.detach())
+        factors = torch.minimum(wanted, (ceiling.detach() / variances).nan_to_num(1, 1).clamp(min=1).sqrt())
+        return anomalies * factors[:, None], factors.mean(1)
+
+    @staticmethod
+    def weighed(problem: Problem, evidence: Evidence, alarmed: Tensor, curved: Tensor | bool = False) -> Memory:
+        """The memory, with the trust and the noise's scale after this cycle."""
+        memory = problem.memory | trust.weighed(problem.memory, evidence, alarmed | curved)
+        return memory | noise_scale.learned(problem, alarmed)
+
+    def learned(self, memory: Memory, evidence: Evidence, alarms: Tensor, lost: Tensor | float = 0.0) -> Memory:
+        """`alarms` marks the variables whose update the guard made again.
+
+        `lost` [batch, region] is the forecast's variance as a share of the climate's.
+        """
+        rate = memory["rate"]
+        score = (evidence.increment - evidence.freedom) / (2 * evidence.information.sqrt())
+        step = rate * score.nan_to_num(0, 0, 0).clamp(-_LARGEST_STEP, _LARGEST_STEP) + _ALARM_STEP * alarms
+        new = {"log_gain": (memory["log_gain"] + step).clamp(*map(math.log, _GAINS))}
+        new["rate"] = rate + (_LAST_RATE - rate) / _SETTLING
+        if self.widths is not None:
+            slope, square = evidence.width_slope / memory["half_width"].square(), memory["width_slope_square"]
+            square = torch.where(square > 0, square + (slope.square() - square) / _SLOPE_MEMORY, slope.square())
+            step = rate * (slope / square.sqrt() + self.widths.drift - _LOST_DRIFT * lost)
+            half_width = memory["half_width"] * (step * self.widths.stride(memory["half_width"])).exp()
+            new["half_width"] = half_width.clamp(self.widths.narrowest, self.widths.widest)
+            new["width_slope_square"] = square
+        doubted = ~trust.holds(memory)[:, None]
+        return {name: torch.where(doubted & value.isfinite(), value, memory[name]) for name, value in new.items()}

@@ -1,0 +1,81 @@
+"""The range in which a half-width is learned, and whether each region of the state has its own."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdarn import statistics
+from torchdarn.filters.problem import Context
+from torchdarn.filters.tiles import CORE, SMALLEST_TILED
+
+_UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
+_REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
+_REACH = 1.5  # in half-widths: past this a taper is under 0.025
+_LARGEST_UNCUT = 1024  # variables, if their geometry is a wrong guess
+_FAR_SHARE = 0.1  # of the model's response to a change in one variable
+# A narrow taper makes errors that only it explains, so each step leans to a wider one, by so many standard deviations
+# of the slope. It leans harder if the geometry is wrong, or the ensemble spans the state.
+_DRIFT, _RELUCTANT_DRIFT = 0.08, 0.2
+
+
+@torch.no_grad()
+def _is_wrong_guess(context: Context) -> bool:
+    """Whether no geometry was given, and one step of the model carries a change far round the ring that stands in."""
+    layout, forecaster = context.layout, context.forecaster
+    points, reach = layout.geometry.points, layout.automatic_half_width
+    if not (layout.geometry._guessed and reach) or forecaster is None or forecaster.model.draws_noise:
+        return False
+    base, spread = layout.sample[0], statistics.variance(layout.sample).sqrt()
+    changed = torch.arange(0, len(points), -(-len(points) // 8), device=base.device)
+    changes = base.new_zeros(len(changed), len(base)).scatter_(1, changed[:, None], spread[changed, None] / 100)
+    states = torch.cat([base[None], base + changes])[None]
+    moved = forecaster.model.step(states, 0.0, changed.new_zeros(1))[0]
+    response = ((moved[1:] - moved[0]) / spread).nan_to_num(0, 0, 0).square().cpu().numpy()
+    distances = layout.geometry.distances(points[changed.cpu().numpy()], points)
+    return bool(response[distances > reach].sum() > _FAR_SHARE * response[distances > 0].sum())
+
+
+@dataclass(frozen=True)
+class Widths:
+    narrowest: float
+    first: float
+    widest: float
+    regional: bool  # if not, there is no taper at the widest
+    drift: float
+
+    @classmethod
+    def of(cls, context: Context, may_cut: bool) -> "Widths | None":
+        """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
+        geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
+        if (untapered := _UNTAPERED * geometry._extent()) == 0:
+            return None
+        size, spacing, wrong = len(geometry.points), geometry._spacing(), _is_wrong_guess(context)
+        # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
+        window = round((CORE * size**2 / 2) ** (1 / 3))
+        radius = _REACH * _REGIONAL_WIDEST * automatic
+        large = size >= SMALLEST_TILED and 0 < radius < geometry.reach(window) - geometry.reach(CORE)
+        if may_cut and large and not (wrong and size <= _LARGEST_UNCUT):
+            if wrong:
+                warnings.warn(
+                    "no geometry was given, and the model does not act locally on the ring that stands in for one. "
+                    "A state this large is localized on it all the same: give geometry (model.coordinates)",
+                    stacklevel=2,
+                )
+            return cls(min(spacing, automatic), automatic, _REGIONAL_WIDEST * automatic, True, _DRIFT)
+        if wrong or not automatic or context.layout.members > size:
+            return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT)
+        return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT)
+
+    @property
+    def radius(self) -> float:
+        return _REACH * self.widest
+
+    def effective(self, half_widths: Tensor) -> Tensor:
+        """Infinite where there is no taper."""
+        return half_widths if self.regional else half_widths.where(half_widths < 0.999 * self.widest, torch.inf)
+
+    def stride(self, half_widths: Tensor) -> Tensor | float:
+        """A factor on the steps. Past half the domain's extent a taper changes little with its width."""
+        return 1.0 if self.regional else (half_widths * (2 * _UNTAPERED / self.widest)).clamp(1, 4)

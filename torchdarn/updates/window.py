@@ -1,0 +1,87 @@
+"""The stretch of time from one analysis to the next: how nonlinear the model is over it, and running it again."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdarn import statistics
+from torchdarn.filters.problem import Context, Memory, Problem
+
+_LINEAR = 1e-3  # of a variable's spread: a model that bends less is as good as linear
+
+
+def groups(steps: Tensor) -> dict[tuple[int, ...], Tensor]:
+    """The positions that have each distinct row of `steps`. Experiments may be observed at different times."""
+    windows, found = steps.unique(dim=0, return_inverse=True)
+    return {tuple(window): (found == index).nonzero()[:, 0] for index, window in enumerate(windows.tolist())}
+
+
+def _rounding(problem: Problem) -> Tensor:
+    """Differences under this are not evidence of anything."""
+    return 100 * torch.finfo(problem.mean.dtype).eps * problem.mean.detach().abs()
+
+
+@dataclass(frozen=True)
+class Window:
+    """Remembers the last analysis, and measures the model's bend: its second-order term over the ensemble.
+
+    That is the mean of the members' forecasts less the forecast of their mean, and zero for a linear model. The cycle
+    forecasts that mean, `memory["centre"]`, as one more member.
+    """
+
+    context: Context
+    may_rerun: bool
+
+    @property
+    def _repeatable(self) -> bool:
+        return self.context.forecaster is not None and not self.context.forecaster.model.draws_noise
+
+    @property
+    def reruns(self) -> bool:
+        return self.may_rerun and self._repeatable
+
+    @property
+    def noisy(self) -> bool:
+        return self.context.forecaster is not None and self.context.forecaster.noise is not None
+
+    def opened(self, ensemble: Tensor, step: int) -> Memory:
+        """A negative step means that there is no window yet."""
+        memory = {"start_ensemble": ensemble, "start_step": torch.full((len(ensemble),), step, device=ensemble.device)}
+        if self.context.runs_model and self._repeatable and (self.may_rerun or self.noisy):
+            memory["centre"] = ensemble.detach().mean(1)
+        return memory
+
+    def run(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
+        """The forecast of `start` without model noise, and its bend."""
+        assert self.context.forecaster is not None
+        forecaster, forecast, centre = self.context.forecaster.without_noise(), start, start.detach().mean(1)
+        for (step,), at in groups(problem.memory["start_step"][:, None]).items():
+            if 0 <= step < problem.step:
+                members, _, _, alone = forecaster.advance_with_centre(
+                    start[at], centre[at], step, problem.step - step, problem.rows[at]
+                )
+                assert alone is not None
+                forecast, centre = forecast.index_copy(0, at, members), centre.index_copy(0, at, alone)
+        return forecast, (forecast.mean(1) - centre).detach()
+
+    def measured(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The bend [batch, state], and the part of the forecast that the model made, if it is not `noisy`.
+
+        Without a model, what a linear one would leave unexplained stands in for the bend.
+        """
+        start, forecast = problem.memory["start_ensemble"], problem.ensemble
+        if "centre" in problem.memory:
+            bend = (problem.mean - problem.memory["centre"]).detach()
+        elif self.reruns:
+            forecast, bend = self.run(problem, start)
+        elif start.shape[1] > start.shape[2]:
+            bend = statistics.regression(start, forecast).unexplained.to(forecast.dtype)
+        else:
+            bend = torch.zeros_like(problem.mean)
+        return (bend.abs() - _rounding(problem)).clamp(min=0), forecast
+
+    @staticmethod
+    def is_bent(problem: Problem, bend: Tensor) -> Tensor:
+        spread = problem.variances.detach().sqrt()
+        return ((bend > _LINEAR * spread) & (spread > _rounding(problem))).any(-1)
