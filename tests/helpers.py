@@ -79,3 +79,21 @@ def analyse(filter, ensemble, values, operator, noise=1.0, **options):
 
 def linear_operator(matrix):
     return lambda x: x @ torch.as_tensor(matrix).mT
+
+
+def lorenz96_twin(size=40, members=20, every=1, cycles=300, repeats=4, model=lorenz96):
+    """The truth, a cold first ensemble, and observations of everything with R = I."""
+    rng = np.random.default_rng(0)
+    states, path = torch.tensor(8 + rng.normal(size=(repeats, members + 1, size))), []
+    for _ in range(200):
+        states = model(states)
+    for _ in range(every * cycles):
+        path.append(model(path[-1] if path else states[:, 0]))
+    truth = torch.stack(path[every - 1 :: every], dim=1)
+    values = truth.numpy() + rng.normal(size=truth.shape)
+    return truth, states[:, 1:], td.Observations(every * np.arange(1, cycles + 1), values, identity, 1.0)
+
+
+def settled_error(result, truth):
+    """The RMSE over the later half."""
+    return (result.mean - truth)[:, truth.shape[1] // 2 :].square().mean(-1).sqrt().mean().item()

@@ -179,6 +179,18 @@ def test_gradients(kind, members, stride):
     assert torch.autograd.gradcheck(outputs, arguments, fast_mode=True)
 
 
+def test_gradients_pass_through_the_reruns_of_guarded_map():
+    ensemble = torch.tensor(ENSEMBLE, requires_grad=True)
+    result = assimilate(td.GuardedMAP(), ensemble=ensemble, model_noise=0.01)
+    result.mean.sum().backward()
+    assert result.diagnostics["model_runs"].max() > 1 and ensemble.grad.isfinite().all() and ensemble.grad.any()
+
+
+def test_a_tiny_spread_is_reported_as_it_is():
+    result = analyse(td.NoFilter(), 1e-30 * ENSEMBLE, VALUES[0], every_second)
+    np.testing.assert_allclose(result.spread[0, 0], 1e-30 * ENSEMBLE.std(0, ddof=1))
+
+
 def test_a_module_gets_gradients_only_on_request():
     model = Module()
     assimilate(td.ETKF(), model=model, differentiable=True).log_likelihood.sum().backward()
@@ -244,6 +256,10 @@ def opaque(x):
         (lambda: td.Observations([2, 2], VALUES[:2], identity, 1.0), r"steps\[1\] = 2 follows 2"),
         (lambda: td.Observations([1.5], VALUES[:1], identity, 1.0), "steps must be a whole number"),
         (lambda: td.IETKFRN(beta=-1), "beta must be above 0"),
+        (lambda: td.GuardedMAP(model_runs=0), "model_runs must be at least 1"),
+        (lambda: td.GuardedMAP(inflation="auto"), "must be one of adaptive"),
+        (lambda: td.EnKF(inflation="adaptive"), "inflation=adaptive is not available in EnKF"),
+        (lambda: td.IEnKS(localization="adaptive"), "localization=adaptive is not available in IEnKS"),
         (lambda: td.GuardedMAP(bounds=(2, 1)), "bounds must be"),
         (
             lambda: analyse(td.GuardedMAP(localization=None), np.eye(2, 10**6), [0], lambda x: x[..., :1]),
