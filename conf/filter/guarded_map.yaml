@@ -1,2 +1,2 @@
-# A localized MAP update, with residual nudging as its guard.
+# A MAP update that tunes itself, with residual nudging as its guard.
 name: guarded_map
