@@ -86,6 +86,15 @@ def test_with_exact_noise_that_holds_to_rounding(filter):
     assert distances.max() < 1e-6 and np.abs(ratios - 1).max() < 1e-6
 
 
+def test_the_sampling_error_of_the_first_ensemble_is_no_evidence():
+    rng = np.random.default_rng(0)
+    members, values = rng.normal(size=(8, 36, 30)), rng.normal(size=(8, 30))  # far out in the members' own covariance
+    ours, exact = (analyse(filter, members, values, identity, 1e-4) for filter in (td.GuardedMAP(), td.ETKF()))
+    assert exact.diagnostics["chi_square"].max() > 4 * 30
+    torch.testing.assert_close(ours.spread, exact.spread)
+    assert ours.diagnostics["guard_weight"].max() == 0
+
+
 def test_drawn_noise_has_sampling_error():
     drawn = distances_from_kalman(0, 9, 1, "neutral", True, lambda: td.GuardedMAP(exact_noise=False), cycles=30)
     assert drawn[0].max() > 0.1

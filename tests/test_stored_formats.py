@@ -33,16 +33,31 @@ def test_a_key_that_format_1_did_not_have_cannot_change_on_resuming(run, tmp_pat
         run(f"{COMMAND} filter.model_runs=2", "out")
 
 
-@pytest.mark.parametrize("model", [None, lorenz96])
-def test_a_format_1_analyser_resumes(model, tmp_path):
-    path = Path(shutil.copy(STORED / "analyser.safetensors", tmp_path))
+@pytest.mark.parametrize("with_model", [False, True])
+@pytest.mark.parametrize("format", ["format_1", "format_2"])
+def test_a_saved_analyser_resumes(format, with_model, tmp_path):
+    path, times = Path(shutil.copy(STORED.with_name(format) / "analyser.safetensors", tmp_path)), []
+
+    def model(x, t):
+        times.append(t)
+        return lorenz96(x)
+
     before = checkpoints.load(path)[0]
-    analyser = td.Analyser(td.GuardedMAP(), every_second, 1.0, model=model)
+    analyser = td.Analyser(td.GuardedMAP(), every_second, 1.0, model=model if with_model else None)
     analyser.load(path)
     assert analyser.analyse(lorenz96(before["ensemble"][0]), np.ones(4)).isfinite().all()
     analyser.save(path)
     after, facts = checkpoints.load(path)
     assert facts["step"] == 4 and after["memory.climate_count"] == before["memory.climate_count"] + 1 == 24
+    assert times[-1:] == [3] * with_model  # its window opens at the saved analysis
+
+
+def test_a_format_2_checkpoint_resumes(run, tmp_path, capsys):
+    shutil.copytree(STORED.with_name("format_2") / "unfinished", tmp_path / "out")
+    resumed, stored = series(run(COMMAND, "out")), xarray.load_dataset(STORED / "finished/series.nc")
+    assert "resuming at step 4" in capsys.readouterr().err
+    np.testing.assert_allclose(resumed.rmse.sel(step=slice(3)), stored.rmse.sel(step=slice(3)))
+    assert resumed.rmse.notnull().all() and resumed.model_runs.dropna("step").step.values.tolist() == [4, 8, 12]
 
 
 def test_format_1_results_open(run, tmp_path, capsys):

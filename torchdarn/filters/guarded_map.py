@@ -78,7 +78,8 @@ class GuardedMAP(Filter):
         self._stirs = rotate is None
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
-        tiled = size >= SMALLEST_TILED and self._localizes
+        # Only the run's geometry settles this; a learned half-width is cut into tiles later than a fixed one.
+        tiled = self._localizes and size >= SMALLEST_TILED * (2 if self._learns_half_width else 1)
         own = (24 * members + 500) * size if tiled else _dense_values(size, sensors)
         return super()._working_values(members, size, sensors) + own
 

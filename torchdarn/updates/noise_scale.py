@@ -29,9 +29,8 @@ def of(memory: Memory) -> Tensor:
     """[batch]: the factor on R that fits, or 1 if it is not plainly another."""
     weight, squares, products = memory["noise_sums"].unbind(1)
     excess, persistent = squares / weight - 1, products / weight
-    error = torch.where(
-        excess > 0, (excess - torch.maximum(persistent, _CAUTION * persistent)).clamp(min=0), excess - persistent
-    )
+    cautious = (excess - torch.maximum(persistent, _CAUTION * persistent)).clamp(min=0)
+    error = torch.where(excess > 0, cautious, excess - persistent)
     plain = error.abs() > (_SIGNIFICANT * weight.rsqrt()).clamp(min=_TOLERATED)
     return torch.where(plain, 1 + error, 1).clamp(*_SCALES)
 
