@@ -44,8 +44,7 @@ def rivals(twin: Twin) -> Iterator[tuple[str, Any]]:
 def best_rival(twin: Twin, seed: int) -> tuple[Score, str]:
     """Chosen on the very runs that it is scored on: the fewest diverged, then the lowest error."""
     truth, members, observations = twin.simulate(REPEATS, seed)
-    with warnings.catch_warnings(action="ignore"):  # most cells are badly tuned, and say so
-        return min((score(twin.assimilate(members, observations, one), truth), name) for name, one in rivals(twin))
+    return min((score(twin.assimilate(members, observations, one), truth), name) for name, one in rivals(twin))
 
 
 def default_filter(twin: Twin, seed: int) -> Score:
@@ -54,6 +53,7 @@ def default_filter(twin: Twin, seed: int) -> Score:
 
 
 def main(names: list[str]) -> None:
+    warnings.filterwarnings("ignore", "In .* the innovations")  # most rivals are badly tuned, and say so
     lines = [["problem", "best rival", "error", "guarded_map", "ratio", "90 % intervals cover", "diverged"]]
     for problem in PROBLEMS:
         if problem.__name__ in names or not names:
