@@ -51,6 +51,12 @@ def test_long_gaps_need_it(run):
     assert scores(iterated).mean() < 0.09 < 0.12 < scores(plain).mean()
 
 
+def test_a_window_too_long_to_reach_back_over_loses_nothing(run):
+    setting = "filter=guarded_map observation=linear observation.stride=1 observation.every=12 ensemble_size=5"
+    setting += " steps=360"
+    assert scores(run(setting)).mean() < 1.05 * scores(run(f"{setting} filter.model_runs=1")).mean()
+
+
 def test_short_gaps_do_without(run):
     assert scores(run("filter=guarded_map steps=1600 burn_in=1000 baseline=false"), "model_runs").mean() < 1.2
 

@@ -18,6 +18,9 @@ from torchdarn.updates.window import Window
 # The model's bend, in standard deviations of the analysis, over which it runs again; and under which that ends. A small
 # bend matters because a linear update takes it for signal in every cycle.
 _BENT, _STRAIGHT = 0.06, 0.04
+# The log of the result's variance over the plain update's. If it is wider, the portions did not reach the start of the
+# window, as when it is too long, and what they held is lost.
+_WIDER = 0.05
 
 
 def _bend_weights(problem: Problem, analysis: Fields) -> Tensor:
@@ -72,6 +75,8 @@ class ThroughModel:
         found = self.update.plain(last)
         limit = plain["limit"][at] if self.guard.widen else torch.inf
         passed = (progress.cost + found["cost"] < limit) & ~plain["split"][at]
+        ratios = statistics.variance(found["anomalies"].detach()) / statistics.variance(plain["anomalies"][at].detach())
+        passed &= partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
         field = partition.spread_out(passed)
         kept = {
             "mean": torch.where(field, found["mean"], plain["mean"][at]),
