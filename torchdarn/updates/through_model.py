@@ -75,8 +75,11 @@ class ThroughModel:
         found = self.update.plain(last)
         limit = plain["limit"][at] if self.guard.widen else torch.inf
         passed = (progress.cost + found["cost"] < limit) & ~plain["split"][at]
-        ratios = statistics.variance(found["anomalies"].detach()) / statistics.variance(plain["anomalies"][at].detach())
-        passed &= partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
+        if start.shape[1] <= start.shape[2]:  # members that span the state reach back, and may rightly widen
+            ratios = statistics.variance(found["anomalies"].detach()) / statistics.variance(
+                plain["anomalies"][at].detach()
+            )
+            passed &= partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
         field = partition.spread_out(passed)
         kept = {
             "mean": torch.where(field, found["mean"], plain["mean"][at]),
