@@ -23,11 +23,11 @@ def run_job(config: DictConfig) -> None:
     for key in checks.unused_keys([cell.settings for cell in cells]):
         print(f"note: this filter does not use {key}", file=sys.stderr)
 
-    from torchdarn.experiments.run import Launch, run
+    from torchdarn.experiments.run import run
 
     hydra_config = HydraConfig.get()
     record = composing.record(config, hydra_config.overrides.task, hydra_config)
-    launch = Launch(record, **launchers.launch_facts(hydra_config))
+    launch = launchers.Launch(record, swept=launchers.swept_keys(hydra_config), **launchers.launch_facts(hydra_config))
     print(run(plain, cells, Path(hydra_config.runtime.output_dir), launch), flush=True)
 
 

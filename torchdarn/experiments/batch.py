@@ -1,51 +1,31 @@
 """One batch from its first step to its last, with streamed output and checkpoints."""
 
 import gc
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from torchdarn import checkpoints
-from torchdarn.errors import InputError, Interrupted
+from torchdarn.config.grid import Cell
+from torchdarn.config.launchers import Launch
+from torchdarn.errors import InputError
 from torchdarn.experiments import scores
 from torchdarn.experiments.measured import Measured
+from torchdarn.experiments.signals import HeldSignals
 from torchdarn.experiments.source import Block, Source
 from torchdarn.experiments.twin import Twin
 from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tensorboard import Board
 
 
-@contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Collects SIGINT and SIGTERM, so that the cycle under way can finish. A second signal acts as usual."""
-    caught: list[int] = []
-    if threading.current_thread() is not threading.main_thread():
-        yield caught
-        return
-    usual = {number: signal.getsignal(number) or signal.SIG_DFL for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def catch(number: int, frame: object) -> None:
-        caught.append(number)
-        signal.signal(number, usual[signal.Signals(number)])
-
-    for number in usual:
-        signal.signal(number, catch)
-    try:
-        yield caught
-    finally:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-
 class BatchRun:
-    def __init__(self, source: Source, folder: Path, board_folder: Path) -> None:
+    def __init__(self, source: Source, folder: Path, board_folder: Path, cells: list[Cell], launch: Launch) -> None:
+        """`cells` are those of the whole run."""
+        self.cells, self.launch = cells, launch
         self.source, self.cycler, self.setup, self.settings = source, source.cycler, source.setup, source.settings
         self.checkpoint, self.previous = folder / "checkpoint.safetensors", folder / "checkpoint.previous.safetensors"
         self.facts: dict[str, Any] = {"seconds": 0.0, "compile_seconds": 0.0, "files": {}, "events": 0}
@@ -89,12 +69,12 @@ class BatchRun:
             self.board.write_series(block.first_step, block.series)
             self.board.write_traces(block.traces)
 
-    def _segment(self, caught: list[int], deadline: float) -> None:
+    def _segment(self, signals: HeldSignals, deadline: float) -> None:
         backend, source = self.setup.backend, self.source
         began, baseline = time.perf_counter(), getattr(source, "baseline_seconds", 0.0)
         with backend.compile_timer() as compiling:
             schedule, stop, observer = source.open(self.cycler.step)
-            self.cycler.run(schedule, stop, observer, lambda: bool(caught) or time.monotonic() > deadline)
+            self.cycler.run(schedule, stop, observer, lambda: signals.pending() or time.monotonic() > deadline)
         self._write(source.close(self.cycler.step))
         apart = sum(compiling) + getattr(source, "baseline_seconds", 0.0) - baseline
         self.facts["seconds"] += time.perf_counter() - began - apart
@@ -107,16 +87,15 @@ class BatchRun:
         source.on_step = lambda step: bar.update(step - bar.n)
         deadline, started = time.monotonic() + interval, "step" in self.facts
         gc.freeze()  # a full collection would walk all of torch and Numba, which takes as long as 1,000 cycles
-        with bar, _caught_signals() as caught, ExitStack() as cleanup:
+        with bar, HeldSignals(self.launch.stop_file) as signals, ExitStack() as cleanup:
             cleanup.callback(gc.unfreeze)
             while self.cycler.step < source.last_step or not started:
-                self._segment(caught, deadline)
+                self._segment(signals, deadline)
                 started = True
-                if caught or time.monotonic() > deadline:
+                if signals.pending() or time.monotonic() > deadline:
                     self._save()
                     deadline = time.monotonic() + interval
-                if caught:
-                    raise Interrupted(caught[0], f"step {self.cycler.step} is saved")
+                    signals.release(f"step {self.cycler.step} is saved")
         self.spool.flush()
         return self._result()
 

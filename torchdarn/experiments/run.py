@@ -4,7 +4,6 @@ import shlex
 import shutil
 import sys
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from filelock import FileLock
 from torchdarn import consistency, memory_limit, storage
 from torchdarn.config import composing, grid
 from torchdarn.config.grid import Cell, Experiment
+from torchdarn.config.launchers import Launch
 from torchdarn.errors import Interrupted
 from torchdarn.experiments import dynamics
 from torchdarn.experiments import folder as folders
@@ -26,16 +26,6 @@ from torchdarn.reporting import netcdf, plots, tables
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.reporting.command import write_report
 from torchdarn.reporting.spool import Spool
-
-
-@dataclass(frozen=True)
-class Launch:
-    """How the job was started."""
-
-    hydra_record: dict[str, str] = field(default_factory=dict)
-    threads: int | None = None  # its share of the cores, under a parallel launcher
-    job: int = 0
-    neighbours: int = 1  # the jobs that may share the machine's memory, itself included
 
 
 def _setup(experiments: list[Experiment], launch: Launch) -> Setup:
@@ -71,7 +61,9 @@ def _own_gpu(setup: Setup, launch: Launch) -> AbstractContextManager[Any]:
     return FileLock(dynamics.cache_folder() / f"gpu-{torch.cuda.get_device_properties(setup.like.device).uuid}.lock")
 
 
-def _run_batches(batches: list[list[Experiment]], folder: Path, launch: Launch) -> list[tuple[dict[str, Any], Spool]]:
+def _run_batches(
+    batches: list[list[Experiment]], cells: list[Cell], folder: Path, launch: Launch
+) -> list[tuple[dict[str, Any], Spool]]:
     parts = []
     for number, experiments in enumerate(batches):
         name, title = f"batch_{number:03}", f"batch {number + 1}/{len(batches)}"
@@ -81,7 +73,7 @@ def _run_batches(batches: list[list[Experiment]], folder: Path, launch: Launch) 
         else:
             setup = _setup(experiments, launch)
             with _own_gpu(setup, launch):
-                batch = BatchRun(_source(setup), own, folder if len(batches) == 1 else folder / name)
+                batch = BatchRun(_source(setup), own, folder if len(batches) == 1 else folder / name, cells, launch)
                 storage.write_json(own / "result.json", batch.run(title))
         parts.append((storage.read_json(own / "result.json"), Spool(own)))
     return parts
@@ -146,7 +138,7 @@ def run(config: dict[str, Any], cells: list[Cell], folder: Path, launch: Launch)
         experiments = {experiment.index: experiment for group in groups for experiment in group}
         try:
             parts = _run_batches(
-                [[experiments[index] for index in batch] for batch in record["batches"]], folder, launch
+                [[experiments[index] for index in batch] for batch in record["batches"]], cells, folder, launch
             )
         except Interrupted as stop:
             again = f"To go on, run the same command with {shlex.quote(f'hydra.run.dir={folder}')}"
