@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, statistics
+from torchdarn import inputs, linalg, statistics
 from torchdarn.draws import Draws
 from torchdarn.filters.localization import ADAPTIVE
 from torchdarn.inputs import Setting
@@ -38,8 +38,12 @@ def rotate(anomalies: Tensor, draws: Draws, label: int) -> Tensor:
     leading = normals.diagonal(dim1=-2, dim2=-1)
     signs = torch.ones_like(leading).copysign(leading)
     pivots = leading + signs * torch.linalg.vector_norm(normals, dim=-1)
-    reflectors = normals.triu(1) / pivots[..., None]
-    rotation = torch.linalg.householder_product(reflectors.mT, 2 / (1 + reflectors.square().sum(-1))) * -signs[:, None]
+    reflectors = normals.triu(1) / pivots[..., None] + linalg.identity_like(normals)
+    # All reflections at once, as I - VᵀT⁻¹V (Joffrain et al. 2006): `householder_product` is not batched on CUDA.
+    overlaps = reflectors @ reflectors.mT
+    triangle = overlaps.triu(1) + torch.diag_embed(linalg.diagonal(overlaps) / 2)
+    product = reflectors.mT @ torch.linalg.solve_triangular(triangle, reflectors, upper=True)
+    rotation = (product - linalg.identity_like(product)) * signs[:, None]
     # This reflection swaps the first axis with the direction of the mean.
     swap = anomalies.new_full((members, 1), -(members**-0.5))
     swap[0] += 1

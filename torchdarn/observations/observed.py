@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
+from torchdarn import polar
 from torchdarn.covariance import Covariance, Dense, against, times_symmetric
 from torchdarn.observations.operators import Operator
 
@@ -34,7 +34,7 @@ class Observed:
         if isinstance(noise, Dense):
             # A unit block for what is missing cuts R down to what is present, in place.
             pairs = mask[:, :, None] * mask[:, None, :]
-            root = linalg.symmetric_root(noise.matrix * pairs + torch.diag_embed(1 - mask))
+            root = polar.definite_root(noise.matrix * pairs + torch.diag_embed(1 - mask))
             whitener, log_determinant = torch.linalg.inv(root) * pairs, 2 * root.logdet()
         else:
             whitener, log_determinant = mask / variances.sqrt(), (mask * variances.log()).sum(-1)
