@@ -13,8 +13,9 @@ import torch
 from benchmarks.common import median_seconds, run, score, show
 from torchdarn.draws import Draws
 from torchdarn.experiments.batch import BatchRun
-from torchdarn.kernels import bridge, lorenz96, rotation, statistics, transform
+from torchdarn.kernels import lorenz96, rotation, statistics, transform
 from torchdarn.kernels.simd import fma, splat, total
+from torchdarn.kernels.threads import workers
 
 BATCH, MEMBERS, SIZE = 64, 24, 40
 STAGES = {
@@ -41,7 +42,7 @@ def _chains(out: np.ndarray, length: int) -> None:
 
 
 def peak_flops() -> float:
-    threads, length = bridge.workers(10**6), 10**7
+    threads, length = workers(10**6), 10**7
     return threads * length * 96 / median_seconds(lambda: _chains(np.full(threads, 0.5), length))
 
 

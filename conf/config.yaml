@@ -11,6 +11,8 @@ defaults:
 hydra:
   output_subdir: null  # torchdarn writes .hydra itself, once it knows that the folder is not another run's
   callbacks:
+    one_piece:
+      _target_: torchdarn.config.multirun.OnePiece
     local_ray:
       _target_: torchdarn.config.local_ray.LocalRay
   job:

@@ -3,6 +3,7 @@
 import errno
 import json
 import random
+import re
 import signal
 import subprocess
 import time
@@ -45,12 +46,22 @@ def signalled(folder, number, delay):
         return process.communicate(timeout=60)[1], process.returncode
 
 
-def test_a_run_that_is_killed_again_and_again_ends_like_an_unbroken_one(run, tmp_path):
+def resumed_at(capsys):
+    return [int(step) for step in re.findall(r"resuming at step (\d+)", capsys.readouterr().err)]
+
+
+def saved_step(path):
+    return checkpoints.load(path)[1]["step"]
+
+
+def test_a_run_that_is_killed_again_and_again_ends_like_an_unbroken_one(run, tmp_path, capsys):
     unbroken, moments = run(SETTING), random.Random(0)
     for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         message, code = signalled(tmp_path, number, moments.uniform(0, 0.2))
         assert code == -number if number == signal.SIGKILL else code == 128 + number and "is saved" in message
+    step = saved_step(min((tmp_path / CHECKPOINT).parent.glob("checkpoint.*"), key=lambda path: len(path.name)))
     resumed = run(SETTING, "out")
+    assert resumed_at(capsys) == [step] and step >= 20
     assert resumed["experiments"] == unbroken["experiments"]
     xarray.testing.assert_equal(series(resumed), series(unbroken))
     steps = [event.step for event in EventAccumulator(str(tmp_path / "out")).Reload().Scalars("mean/rmse")]
@@ -79,10 +90,12 @@ def stop_after(run, command, saves):
     ],
 )
 @pytest.mark.parametrize("saves", [1, 3])
-def test_other_kinds_of_run_resume_exactly(run, tmp_path, command, saves):
+def test_other_kinds_of_run_resume_exactly(run, tmp_path, capsys, command, saves):
     (tmp_path / "obs.csv").write_text("step,a,b\n0,1,2\n3,,1\n4,2,2\n9,0,1\n")
     stop_after(run, command, saves)
+    step = saved_step(tmp_path / CHECKPOINT)
     resumed, unbroken = run(command, "out"), run(command)
+    assert resumed_at(capsys) == [step]
     assert resumed["experiments"] == unbroken["experiments"]
     xarray.testing.assert_equal(series(resumed), series(unbroken))
     if "obs.csv" in command:
@@ -108,17 +121,17 @@ def test_a_changed_config_or_file_is_refused_by_name(run, tmp_path):
 @pytest.mark.parametrize(
     "damage", [lambda data: data[: len(data) // 2], lambda data: data[:-3] + b"bad", lambda data: b""]
 )
-def test_a_damaged_checkpoint_is_named_and_the_last_good_one_is_kept(run, tmp_path, damage):
+def test_a_damaged_checkpoint_is_named_and_the_last_good_one_is_kept(run, tmp_path, capsys, damage):
     stop_after(run, SHORT, 3)
     path = tmp_path / CHECKPOINT
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(td.InputError, match=r"checkpoint\.safetensors is .* Delete it to go on from the last good one"):
         run(SHORT, "out")
     path.unlink()
-    assert run(SHORT, "out")["experiments"] == run(SHORT)["experiments"]
+    assert run(SHORT, "out")["experiments"] == run(SHORT)["experiments"] and resumed_at(capsys) == [8]
 
 
-def test_a_full_disk_keeps_the_last_checkpoint(run, tmp_path):
+def test_a_full_disk_keeps_the_last_checkpoint(run, tmp_path, capsys):
     stop_after(run, SHORT, 2)
 
     def full(path, data):
@@ -129,8 +142,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(run, tmp_path):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match=r"No space left.*checkpoint\.safetensors"):
         patch.setattr(Path, "write_bytes", full)
         run(f"{SHORT} checkpoint_seconds=0", "out")
-    assert checkpoints.load(tmp_path / CHECKPOINT)[1]["step"] == 8
-    assert run(SHORT, "out")["experiments"] == run(SHORT)["experiments"]
+    assert run(SHORT, "out")["experiments"] == run(SHORT)["experiments"] and resumed_at(capsys) == [8, 8]
 
 
 def test_results_are_never_overwritten(run, tmp_path):

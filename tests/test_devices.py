@@ -1,13 +1,23 @@
 """Readiness for a GPU, shown on the CPU; and the CUDA tests themselves, which need one."""
 
+import tempfile
+import warnings
+from types import SimpleNamespace
+
+import filelock
 import numpy as np
 import pytest
 import torch
-from helpers import FILTERS, cubic, every_second, lorenz96, scores
+from helpers import FILTERS, analyse, cubic, every_second, identity, lorenz96, lorenz96_twin, scores
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdarn as td
+from torchdarn.config import composing, grid
+from torchdarn.config.launchers import Launch
 from torchdarn.config.schema import FILTERS as FILTER_NAMES
+from torchdarn.experiments import devices
+from torchdarn.functions import UserFunction
+from torchdarn.solvers.looks import Looks
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -54,15 +64,23 @@ def test_float32_follows_float64(name, backend):
     torch.testing.assert_close(single.mean.double(), double.mean, rtol=0, atol=0.05)
 
 
-class SyncCounter(TorchDispatchMode):
-    """Counts the operations whose result the host has to wait for."""
-
-    count = 0
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        waits = ("_local_scalar_dense", "nonzero", "equal", "unique", "masked_select", "check_errors")
-        self.count += any(word in operation.name() for word in waits)
+        self.names.append(operation.name())
         return operation(*args, **(kwargs or {}))
+
+    def count(self, *words):
+        return sum(any(word in name for word in words) for name in self.names)
+
+    @property
+    def syncs(self):
+        """What the host has to wait for. `lift_fresh` is a copy from Python to the device."""
+        waits = ("_local_scalar_dense", "nonzero", "equal", "unique", "masked_select", "check_errors")
+        return self.count(*waits, "lift_fresh", "tolist")
 
 
 @pytest.mark.parametrize("jacobian", ["spsa", "jacrev"])
@@ -71,11 +89,116 @@ def test_the_lm_loop_syncs_once_in_32_iterations(jacobian):
     observations = td.Observations([0], [[-1.0, 5.0]], lambda x: x[..., :2] ** 2, 1.0)  # the first has no solution
     for cap in (64, 64 + 320):
         filter = td.IETKFRN(jacobian=jacobian, beta=0.01, max_iterations=cap, descent_only=True)
-        with SyncCounter() as counter:
+        with Operations() as counter:
             result = td.assimilate(lorenz96, ensemble, observations, filter, backend="torch")
         assert result.diagnostics["iterations"].item() == cap
-        counts.append(counter.count)
+        counts.append(counter.syncs)
     assert counts[1] - counts[0] == 10
+
+
+@pytest.mark.parametrize("filter", [td.ETKF(rotate=True), td.LETKF(), td.GuardedMAP()])
+def test_a_cycle_has_no_factorisation_that_cuda_runs_one_at_a_time(filter):
+    _, ensemble, observations = lorenz96_twin(members=40, cycles=3, repeats=2)
+    with Operations() as operations:
+        td.assimilate(lorenz96, ensemble, observations, filter, backend="torch")
+    assert operations.count("bmm") and not operations.count("svd", "eigh", "_qr", "householder")
+
+
+def test_a_settled_cycle_of_guarded_map_syncs_three_times(monkeypatch):
+    _, ensemble, observations = lorenz96_twin(cycles=70, repeats=2)
+    operations, counts, tolist = Operations(), [], torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: operations.names.append("tolist") or tolist(tensor))
+
+    def model(x):
+        counts.append(operations.syncs)
+        operations.names.clear()
+        return lorenz96(x)
+
+    with operations:
+        td.assimilate(model, ensemble, observations, td.GuardedMAP(), backend="torch")
+    assert counts[-15:] == [3] * 15
+
+
+def test_answers_that_were_taken_wrongly_change_no_result(monkeypatch):
+    truth, ensemble, _ = lorenz96_twin(size=12, members=10, every=2, cycles=90, repeats=2)
+    values, attempts, plain = cubic(truth), [], td.GuardedMAP._plain
+    values[0, 60] += 300  # an alarm, out of the blue
+    given = lorenz96, ensemble, td.Observations(2 * np.arange(1, 91), values, cubic, 1.0), td.GuardedMAP()
+    monkeypatch.setattr(td.GuardedMAP, "_plain", lambda *own: attempts.append(own[1].step) or plain(*own))
+    hoping = td.assimilate(*given, backend="torch")
+    assert attempts.count(122) == 2
+    monkeypatch.setattr(Looks, "through", lambda self, work: ((found := work())[0], found[1].nonzero()[:, 0]))
+    assert torch.equal(td.assimilate(*given, backend="torch").mean, hoping.mean)
+
+
+class Elsewhere(torch.Tensor):
+    is_cpu = False
+
+    def cpu(self):
+        return self.as_subclass(torch.Tensor)
+
+
+def test_a_function_that_falls_back_to_the_host_says_why():
+    def operator(x):
+        if isinstance(x, Elsewhere):
+            raise RuntimeError("Expected all tensors to be on the same device")
+        return 2 * x
+
+    sample = torch.rand(1, 3, 2).as_subclass(Elsewhere)
+    with pytest.warns(UserWarning, match=r"operator does not run on .*same device.*by differences"):
+        UserFunction(operator, "operator", sample)
+    with warnings.catch_warnings(action="error"):
+        assert UserFunction(identity, "operator", sample).native
+
+
+def test_tensors_on_mps_are_refused():
+    class OnMps(torch.Tensor):
+        device = torch.device("mps")
+
+    with pytest.raises(td.InputError, match=r"ensemble is on mps.*\.cpu\(\)"):
+        analyse(td.ETKF(), torch.rand(3, 2).as_subclass(OnMps), [1.0, 1.0], identity)
+
+
+@pytest.fixture
+def two_gpus(monkeypatch, tmp_path):
+    properties = SimpleNamespace(total_memory=16e9, uuid="mock")
+    answers = {"is_available": True, "device_count": 2, "get_device_properties": properties, "empty_cache": None}
+    for name, answer in (answers | {"mem_get_info": (16e9, 16e9)}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("command", "device", "reason"),
+    [
+        ("", "cpu", "about 320 numbers"),
+        ("repeats=1000", "cpu", "about 40,000 numbers"),
+        ("repeats=1000 filter=etkf", "cuda:1", "about 800,000 numbers"),
+        ("filter=letkf model.size=40000", "cuda:1", "should win from 262,144"),
+        ("filter=eakf model.size=40000", "cpu", "about 3,200 numbers"),
+        ("filter=etkf model.size=10000000", "cpu", "too large for the GPU"),
+        ("device=cuda:0", "cuda:0", "as asked"),
+    ],
+)
+def test_auto_takes_a_gpu_only_for_large_operations(two_gpus, command, device, reason):
+    (experiments,) = grid.groups(grid.cells(composing.plain(composing.compose(command.split()))))
+    choice = devices.choose(experiments, job=3)
+    assert str(choice.device) == device and reason in choice.reason
+
+
+def test_a_run_says_and_records_where_it_ran(two_gpus, run, capsys):
+    summary = run("steps=4 filter=etkf")
+    assert f"runs on cpu: {summary['device_reason'][0]}" in capsys.readouterr().err
+    assert summary["device"] == "cpu" and summary["versions"]["numpy"] == np.__version__
+
+
+def test_a_job_has_a_gpu_to_itself(two_gpus, tmp_path):
+    gpu, launch = torch.device("cuda:0"), Launch(threads=1, neighbours=64)
+    with devices.held(gpu, launch):
+        assert devices.usable_bytes(gpu, launch) == 0.8 * 16e9
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(*tmp_path.glob("*gpu-mock.lock")).acquire(timeout=0)
 
 
 @needs_cuda

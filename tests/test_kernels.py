@@ -95,8 +95,9 @@ def test_the_spsa_kernel_follows_the_torch_path(run, setting):
 def test_the_spsa_kernel_with_missing_values(run, tmp_path):
     (tmp_path / "obs.csv").write_text("step,a,b,c,d\n1,3,,10,-2\n2,,,,4\n")
     command = "observation.file=obs.csv model.size=8 filter.max_iterations=90 filter.beta=0.01"
-    fast, slow = series(run(command)), series(run(f"{command} backend=torch"))
-    np.testing.assert_allclose(fast.residual_analysis, slow.residual_analysis, rtol=1e-6)
+    fast, slow = run(command), run(f"{command} backend=torch")
+    assert "spsa.iterate" in fast["kernels"] and series(fast).iterations.max() == 90
+    np.testing.assert_allclose(series(fast).residual_analysis, series(slow).residual_analysis, rtol=1e-6)
 
 
 def test_analytic_steps_equal_jacrev(run):

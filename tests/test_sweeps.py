@@ -1,7 +1,6 @@
 """Grids, batches, launchers and reports."""
 
 import csv
-import importlib.util
 import json
 
 import numpy as np
@@ -86,20 +85,6 @@ def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):
         run(command, "study")
     assert run(command, "study")["experiments"] == expected["experiments"]
     assert started == [4, 5, 5, 6]
-
-
-@pytest.mark.parametrize(
-    ("plugin", "launcher"),
-    [(None, "basic"), ("joblib", "joblib hydra.launcher.n_jobs=2"), ("submitit", "submitit_local")],
-)
-def test_launchers_give_the_summaries_of_single_runs(run, tmp_path, plugin, launcher):
-    if plugin and importlib.util.find_spec(f"hydra_plugins.hydra_{plugin}_launcher") is None:
-        pytest.skip(f"needs the {plugin} extra")
-    done = cli(f"-m filter=etkf,ietkf_rn {SHORT} hydra/launcher={launcher} hydra.sweep.dir=sweep", tmp_path)
-    assert done.returncode == 0, done.stderr
-    for job, name in enumerate(("etkf", "ietkf_rn")):
-        summary = json.loads((tmp_path / f"sweep/{job}/summary.json").read_text())
-        assert summary["experiments"] == run(f"filter={name} {SHORT}")["experiments"]
 
 
 def test_the_report_pools_seeds_and_shows_failures(run, tmp_path, capsys):

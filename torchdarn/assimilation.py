@@ -74,6 +74,8 @@ def _advice(tables: dict[str, Tensor], diverged_at: list[int | None]) -> list[st
 
 
 def checked_ensemble(value: Any, name: str = "ensemble") -> Tensor:
+    if isinstance(value, Tensor) and value.device.type == "mps":
+        raise InputError(f"{name} is on mps, which lacks the float64 that draws and statistics need; pass it as .cpu()")
     ensemble = inputs.as_tensor(value, name)
     if ensemble.ndim not in (2, 3) or ensemble.numel() == 0:
         raise InputError(

@@ -30,8 +30,12 @@ class Backend:
         if self.name not in ("auto", "torch"):
             raise InputError(f"backend must be 'auto' or 'torch', got {self.name!r}")
 
+    def looks_freely(self, like: Tensor) -> bool:
+        """Whether the host may read values at any time. With `backend=torch` a CPU takes the path of a GPU."""
+        return self.name == "auto" and like.is_cpu
+
     def allows_kernels(self, like: Tensor) -> bool:
-        return self.name == "auto" and like.is_cpu and not torch.is_grad_enabled()
+        return self.looks_freely(like) and not torch.is_grad_enabled()
 
     def kernel(self, name: str) -> Callable[..., Any]:
         """The function `torchdarn.kernels.<name>`, imported at its first use."""
@@ -45,7 +49,7 @@ class Backend:
     def compile_timer(self) -> Iterator[list[float]]:
         """Collects the seconds spent on compiling kernels or on loading them from the disk."""
         seconds: list[float] = []
-        with _kernel("bridge.compile_timer")(seconds.append) if self.name == "auto" else nullcontext():
+        with _kernel("compiling.timer")(seconds.append) if self.name == "auto" else nullcontext():
             yield seconds
 
     @property

@@ -2,8 +2,13 @@
 
 import os
 import re
+import shlex
+import shutil
+import signal
 import sys
+import threading
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -11,24 +16,66 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn.config import checks, composing, grid, launchers
+from torchdarn import console
+from torchdarn.config import checks, composing, grid, launchers, multirun
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
 
 
-def run_job(config: DictConfig) -> None:
+def _run_job(config: DictConfig, hydra_config: Any) -> None:
+    launch = launchers.enter_job(hydra_config, composing.record(config, hydra_config.overrides.task, hydra_config))
     plain = composing.plain(config)
     cells = grid.cells(plain)
     for key in checks.unused_keys([cell.settings for cell in cells]):
         print(f"note: this filter does not use {key}", file=sys.stderr)
 
+    from tqdm import tqdm
+
     from torchdarn.experiments.run import run
 
-    hydra_config = HydraConfig.get()
-    record = composing.record(config, hydra_config.overrides.task, hydra_config)
-    launch = launchers.Launch(record, swept=launchers.swept_keys(hydra_config), **launchers.launch_facts(hydra_config))
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     print(run(plain, cells, Path(hydra_config.runtime.output_dir), launch), flush=True)
+
+
+def run_job(config: DictConfig) -> None:
+    hydra_config: Any = HydraConfig.get()
+    console.prepare()  # a launcher's worker has streams of its own
+    try:
+        _run_job(config, hydra_config)
+    except KeyboardInterrupt:
+        raise Interrupted(signal.SIGINT, "the last checkpoint stands", hydra_config.runtime.output_dir) from None
+    except Interrupted as stop:
+        raise Interrupted(*stop.args, hydra_config.runtime.output_dir) from None
+    except InputError as error:
+        if hydra_config.mode.name != "MULTIRUN":
+            raise
+        job = f"job {hydra_config.job.num} ({' '.join(hydra_config.overrides.task)})"
+        print(f"{job} failed: {error}", file=sys.stderr)  # Hydra raises only the first, once all jobs have run
+        raise InputError(f"{job}: {error}") from error
+
+
+def _resuming_command(given: list[str], key: str, folder: str) -> str:
+    """The command as it was typed, with its folder fixed."""
+    program = [sys.executable, "-m", "torchdarn"] if given[0].endswith("__main__.py") else given[:1]
+    program = ["torchdarn"] if shutil.which("torchdarn") == given[0] else program
+    if any(argument.startswith(f"{key}=") and "${now" not in argument for argument in given):
+        return shlex.join(program + given[1:])
+    arguments = [argument for argument in given[1:] if not argument.startswith(f"{key}=")]
+    last = max((at for at, word in enumerate(arguments) if "=" in word and word[0] != "-"), default=len(arguments))
+    path = Path(folder).relative_to(Path.cwd()) if Path(folder).is_relative_to(Path.cwd()) else Path(folder)
+    arguments.insert(last + 1, multirun.override(key, multirun.literal(str(path))))  # no flag may part the overrides
+    return shlex.join(program + arguments)
+
+
+def _stopped(stop: BaseException, given: list[str]) -> tuple[str, int]:
+    number, message, *folder = stop.args if isinstance(stop, Interrupted) else (signal.SIGINT, "")
+    message = "stopped" + f"; {message}" * bool(message)
+    if (launched := multirun.OnePiece.launched) is not None:
+        message += f". To go on, run\n{_resuming_command(given, 'hydra.sweep.dir', launched.folder)}"
+    elif folder:
+        message += f". To go on, run\n{_resuming_command(given, 'hydra.run.dir', folder[0])}"
+    return message, 128 + number
 
 
 def _explain(error: Exception) -> str:
@@ -65,14 +112,14 @@ def _dispatch() -> None:
 
 
 def main() -> None:
+    given = list(sys.argv)
+    console.prepare()
     try:
         return _dispatch()
-    except Interrupted as stop:
-        message, code = f"stopped; {stop.args[1]}", 128 + stop.args[0]
+    except (Interrupted, KeyboardInterrupt) as stop:
+        message, code = _stopped(stop, given)
     except BrokenPipeError:  # as with `torchdarn | head`
         os._exit(141)
-    except KeyboardInterrupt:
-        message, code = "stopped", 130
     except InputError as error:
         message, code = f"error: {error}", 2
     except (HydraException, OmegaConfBaseException) as error:

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
+from torchdarn import sharing, statistics
 from torchdarn.draws import Draws
 from torchdarn.errors import InputError
 from torchdarn.filters.base import Filter
@@ -88,6 +88,7 @@ class Cycler:
     ) -> None:
         """Assimilate the schedule and go on to step `until`. An interruption ends the run after a whole cycle."""
         for index, step in enumerate(schedule.steps):
+            sharing.at_work()
             self._forecast(step, observer)
             self._assimilate(schedule, index, observer)
             observer.reached(step, self.rows, self.ensemble)

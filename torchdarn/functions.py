@@ -90,6 +90,14 @@ class UserFunction:
                 errors.append(error)
                 continue
             through_numpy = any("__array_wrap__" in str(warning.message) for warning in caught)
+            if not self.native and not sample.is_cpu:
+                warnings.warn(
+                    f"{self.name} does not run on {sample.device}"
+                    + "".join(f" ({type(error).__name__}: {error})" for error in errors[:1])
+                    + ", so each call copies the states to the CPU, and derivatives are taken by differences. Write it "
+                    "in torch, and move the tensors that it uses with .to(x.device), or make it an nn.Module",
+                    stacklevel=2,
+                )
             if not self.native or (isinstance(result, Tensor) and not through_numpy):
                 return result
         raise InputError(

@@ -1,11 +1,12 @@
 """What a job of a Hydra multirun may use of its machine."""
 
 import os
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from torchdarn.config.multirun import Multirun
 
 
 @dataclass(frozen=True)
@@ -20,22 +21,11 @@ class Launch:
     stop_file: Path | None = None  # appears when its multirun is stopped
 
 
-def swept_keys(hydra_config: Any) -> tuple[str, ...]:
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-
-    record = Path(hydra_config.sweep.dir, "multirun.yaml")
-    if hydra_config.mode.name != "MULTIRUN" or not record.exists():
-        return ()
-    listed = [f"{key}={values}" for key, values in (hydra_config.sweeper.get("params") or {}).items()]
-    overrides = OverridesParser.create().parse_overrides([*listed, *OmegaConf.load(record).hydra.overrides.task])
-    return tuple(override.key_or_group for override in overrides if override.is_sweep_override())
-
-
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def launch_facts(hydra_config: Any) -> dict[str, Any]:
+def _share(hydra_config: Any) -> dict[str, Any]:
     """How many cores this job may use, and its number among the jobs that may run beside it."""
     launcher = hydra_config.launcher
     kind = launcher._target_.lower() if hydra_config.mode.name == "MULTIRUN" else "basic"
@@ -49,3 +39,18 @@ def launch_facts(hydra_config: Any) -> dict[str, Any]:
     else:
         return {}
     return {"threads": share, "job": hydra_config.job.num, "neighbours": max(1, cores // share)}
+
+
+def enter_job(hydra_config: Any, record: dict[str, str]) -> Launch:
+    """Put this process where its multirun was started, with the GPUs that were visible there."""
+    if (multirun := Multirun.of_job(hydra_config)) is None:
+        return Launch(record, **_share(hydra_config))
+    if not Path(multirun.folder, "multirun.yaml").exists():
+        print(f"note: this job's machine does not share {multirun.folder}; its results stay there", file=sys.stderr)
+    if not hydra_config.job.chdir and Path(multirun.launched_in).is_dir():  # for relative files and modules
+        os.chdir(multirun.launched_in)
+    launcher = hydra_config.launcher
+    if launcher._target_.endswith("submitit_launcher.LocalLauncher") and launcher.gpus_per_node is None:
+        os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # submitit hides all that were not asked for
+        os.environ.update({} if multirun.visible_gpus is None else {"CUDA_VISIBLE_DEVICES": multirun.visible_gpus})
+    return Launch(record, swept=tuple(multirun.swept), stop_file=Path(multirun.stop_file), **_share(hydra_config))

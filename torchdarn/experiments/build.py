@@ -22,17 +22,6 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.observations.operators import CustomOperator, Operator, Pointwise
 
 
-def pick_device(name: str, job: int = 0) -> torch.device:
-    """With several GPUs, the jobs of a sweep take them in turn."""
-    count = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
-    if name in ("cpu", "auto") and count == 0:
-        return torch.device("cpu")
-    index = name.partition(":")[2] or str(job % max(count, 1))
-    if name.startswith(("cpu", "auto:")) or not index.isdigit() or int(index) >= count:
-        raise InputError(f"device={name} is not available: torch sees {count} CUDA devices. Use device=cpu")
-    return torch.device("cuda", int(index))
-
-
 class Setup:
     """The experiments of one batch, and what they need. Nothing large is made before it is asked for."""
 
@@ -134,11 +123,20 @@ class Setup:
         filter = make_filter(self.cells, self.climate_covariance)
         return Cycler(filter, context, self.draws, settings["observation.gross_error"], settings["diagnostics"])
 
+    def _sizes(self) -> tuple[int, int, int]:
+        """Members, variables and sensors, the last as far as they are known without calling a user's operator."""
+        custom = self.settings["observation.name"] == "custom"
+        return self.members, self.size, self.size if custom else -(-self.size // self.settings["observation.stride"])
+
+    def values_at_once(self) -> int:
+        return self.batch * make_filter(self.cells, lambda full: None)._values_at_once(*self._sizes())
+
+    def bytes_each(self) -> int:
+        values = make_filter(self.cells, lambda full: None)._working_values(*self._sizes())
+        return (values + 6 * self.members * self.size + 10_000) * self.like.element_size()
+
     def largest_batch(self, limit: float) -> int:
         """How many of these experiments fit in `limit` bytes at once. Refuses if not even one does."""
-        custom = self.settings["observation.name"] == "custom"
-        sensors = self.size if custom else -(-self.size // self.settings["observation.stride"])
-        filter = make_filter(self.cells, lambda full: None)
-        values = filter._working_values(self.members, self.size, sensors) + 6 * self.members * self.size + 10_000
+        values = self.bytes_each() / self.like.element_size()
         memory_limit.require(values, self.like, memory_limit.ADVICE + ", or raise memory_gb", limit)
-        return int(limit // (values * self.like.element_size()))
+        return int(limit // self.bytes_each())

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -126,6 +128,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TORCHDARN_CACHE") or default)
 
 
+@cache
+def _say_uncached(folder: Path, reason: str) -> None:
+    print(f"note: the climatology cannot be cached in {folder} ({reason}); set TORCHDARN_CACHE", file=sys.stderr)
+
+
 def climatology(settings: Settings, forcing: float, like: Tensor) -> Climatology:
     """The mean and covariance of the true system. A user's model may change under its name, so it is never cached."""
     if settings["model.name"] == "custom" or settings["model.matrix"] is not None:
@@ -133,11 +140,15 @@ def climatology(settings: Settings, forcing: float, like: Tensor) -> Climatology
     identity = section(settings, "model") | {"forcing": forcing, "noise": true_noise(settings)}
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
     path = cache_folder() / f"climatology-1-{digest}.safetensors"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):  # the workers of a sweep compute it once
-        try:
-            return Climatology(**checkpoints.load(path)[0])
-        except InputError:  # absent or damaged
-            found = _long_run(settings, forcing, like.cpu())
-            checkpoints.save(path, vars(found), identity)
-            return found
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):  # the workers of a sweep compute it once
+            try:
+                return Climatology(**checkpoints.load(path)[0])
+            except InputError:  # absent or damaged
+                found = _long_run(settings, forcing, like.cpu())
+                checkpoints.save(path, vars(found), identity)
+                return found
+    except OSError as error:
+        _say_uncached(path.parent, error.strerror)
+        return _long_run(settings, forcing, like.cpu())

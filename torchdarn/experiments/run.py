@@ -1,24 +1,26 @@
 """A whole run: its cells are split into batches, those not yet done are run, and their output is put together."""
 
+import platform
 import shlex
 import shutil
+import signal
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
 
-from torchdarn import consistency, memory_limit, storage
+from torchdarn import consistency, storage
 from torchdarn.config import composing, grid
 from torchdarn.config.grid import Cell, Experiment
 from torchdarn.config.launchers import Launch
 from torchdarn.errors import Interrupted
-from torchdarn.experiments import dynamics
+from torchdarn.experiments import devices
 from torchdarn.experiments import folder as folders
 from torchdarn.experiments.batch import BatchRun
-from torchdarn.experiments.build import Setup, pick_device
+from torchdarn.experiments.build import Setup
 from torchdarn.experiments.measured import Measured, read_file
 from torchdarn.experiments.source import Source
 from torchdarn.experiments.twin import Twin
@@ -27,9 +29,7 @@ from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.reporting.command import write_report
 from torchdarn.reporting.spool import Spool
 
-
-def _setup(experiments: list[Experiment], launch: Launch) -> Setup:
-    return Setup(experiments, pick_device(experiments[0].cell.settings["device"], launch.job))
+_LARGEST_BATCH = {"cpu": 4096, "cuda": 2**20}
 
 
 def _source(setup: Setup) -> Source:
@@ -38,27 +38,21 @@ def _source(setup: Setup) -> Source:
 
 def _plan(groups: list[list[Experiment]], launch: Launch) -> list[list[int]]:
     """The experiments of each batch. Each group is put together once, so that its mistakes show before any work."""
-    batches = []
-    for experiments in groups:
-        setup = _setup(experiments, launch)
-        free = memory_limit.available_bytes(setup.like.device) / launch.neighbours
-        chosen = setup.settings["memory_gb"]
-        most = setup.largest_batch(chosen * 1e9 if chosen else 0.8 * free)
+    batches, places = [], [devices.choose(experiments, launch.job).device for experiments in groups]
+    for experiments, device in zip(groups, places, strict=True):
+        chosen = experiments[0].cell.settings["memory_gb"]
+        with devices.held(device, launch):
+            most = Setup(experiments, device).largest_batch(
+                chosen * 1e9 if chosen else devices.usable_bytes(device, launch)
+            )
         # Half of what fits: the estimate is rough, and a larger batch is no faster.
-        count = -(-len(experiments) // max(1, most if chosen else min(most // 2, 4096)))
+        count = -(-len(experiments) // max(1, most if chosen else min(most // 2, _LARGEST_BATCH[device.type])))
         cuts = [len(experiments) * part // count for part in range(count + 1)]
         batches += [[one.index for one in experiments[cuts[part] : cuts[part + 1]]] for part in range(count)]
-    for experiments in groups:
-        _source(_setup(experiments[:1], launch))
+    for experiments, device in zip(groups, places, strict=True):
+        with devices.held(device, launch):
+            _source(Setup(experiments[:1], device))
     return batches
-
-
-def _own_gpu(setup: Setup, launch: Launch) -> AbstractContextManager[Any]:
-    """The workers of a sweep wait their turn for a GPU, instead of running it out of memory."""
-    if launch.threads is None or not setup.like.is_cuda:
-        return nullcontext()
-    dynamics.cache_folder().mkdir(parents=True, exist_ok=True)
-    return FileLock(dynamics.cache_folder() / f"gpu-{torch.cuda.get_device_properties(setup.like.device).uuid}.lock")
 
 
 def _run_batches(
@@ -67,16 +61,26 @@ def _run_batches(
     parts = []
     for number, experiments in enumerate(batches):
         name, title = f"batch_{number:03}", f"batch {number + 1}/{len(batches)}"
-        own = folder / "checkpoints" / name
+        own, board = folder / "checkpoints" / name, folder if len(batches) == 1 else folder / name
         if (own / "result.json").exists():
             print(f"{title} is finished already", file=sys.stderr)
         else:
-            setup = _setup(experiments, launch)
-            with _own_gpu(setup, launch):
-                batch = BatchRun(_source(setup), own, folder if len(batches) == 1 else folder / name, cells, launch)
-                storage.write_json(own / "result.json", batch.run(title))
+            device, reason = devices.choose(experiments, launch.job)
+            if experiments[0].cell.settings["device"] == "auto" and torch.cuda.is_available():
+                print(f"{title} runs on {device}: {reason}", file=sys.stderr)
+            with devices.held(device, launch):
+                result = BatchRun(_source(Setup(experiments, device)), own, board, cells, launch).run(title)
+            storage.write_json(own / "result.json", result | {"device": str(device), "device_reason": reason})
         parts.append((storage.read_json(own / "result.json"), Spool(own)))
     return parts
+
+
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in ("torchdarn", "torch", "numpy", "numba", "hydra-core"):
+        with suppress(metadata.PackageNotFoundError):  # run from a folder, without installing
+            found[name] = metadata.version(name)
+    return found
 
 
 def _finish(cells: list[Cell], parts: list[tuple[dict[str, Any], Spool]], folder: Path) -> None:
@@ -88,6 +92,9 @@ def _finish(cells: list[Cell], parts: list[tuple[dict[str, Any], Spool]], folder
         "compile_seconds": sum(result["compile_seconds"] for result in results),
         "backend": "+".join(sorted({word for result in results for word in result["backend"].split("+")})),
         "kernels": sorted({kernel for result in results for kernel in result["kernels"]}),
+        "device": "+".join(dict.fromkeys(result.get("device", "unknown") for result in results)),
+        "device_reason": list(dict.fromkeys(result["device_reason"] for result in results if "device" in result)),
+        "versions": _versions(),
         "batches": len(parts),
         "settings": shared,
         "experiments": [placed[index] for index in range(len(placed))],
@@ -106,9 +113,12 @@ def _finish(cells: list[Cell], parts: list[tuple[dict[str, Any], Spool]], folder
 def _closing_text(folder: Path) -> str:
     summary = storage.read_json(folder / "summary.json")
     shown = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+    reasons = summary.get("device_reason", [])
+    device = [f"device {summary['device']}" + f": {reasons[0]}" * (len(reasons) == 1)] if reasons else []
     lines = [
         tables.as_text(tables.rows_of([summary])),
         *consistency.sentences([entry.get("advice") for entry in summary["experiments"]]),
+        *device,
         f"backend {summary['backend']}, {summary['seconds']:.2f} s of cycling; results in {tables.printable(shown)}",
     ]
     if summary["settings"].get("log.tensorboard", True):
@@ -125,6 +135,8 @@ def run(config: dict[str, Any], cells: list[Cell], folder: Path, launch: Launch)
         torch.set_num_threads(threads)
     groups, identity = grid.groups(cells), folders.identity(config, cells)
     with folders.locked(folder):
+        if launch.stop_file is not None and launch.stop_file.exists():
+            raise Interrupted(signal.SIGINT, "this job had not begun")
         record = folders.stored_record(folder, identity)
         if record is not None and (folder / "summary.json").exists():
             print("this run is finished already; these are its stored results", file=sys.stderr)
@@ -133,16 +145,11 @@ def run(config: dict[str, Any], cells: list[Cell], folder: Path, launch: Launch)
             record = {"identity": identity, "batches": _plan(groups, launch)}
             (folder / ".hydra").mkdir(exist_ok=True)
             for name, text in launch.hydra_record.items():
-                (folder / ".hydra" / name).write_text(text)
+                (folder / ".hydra" / name).write_text(text, encoding="utf-8")
             storage.write_json(folder / folders.RECORD, record)
         experiments = {experiment.index: experiment for group in groups for experiment in group}
-        try:
-            parts = _run_batches(
-                [[experiments[index] for index in batch] for batch in record["batches"]], cells, folder, launch
-            )
-        except Interrupted as stop:
-            again = f"To go on, run the same command with {shlex.quote(f'hydra.run.dir={folder}')}"
-            raise Interrupted(stop.args[0], f"{stop.args[1]}. {again}") from None
+        batches = [[experiments[index] for index in batch] for batch in record["batches"]]
+        parts = _run_batches(batches, cells, folder, launch)
         _finish(cells, parts, folder)
         shutil.rmtree(folder / "checkpoints")
     return _closing_text(folder)

@@ -28,12 +28,13 @@ class HeldSignals:
         self._stop_file, self._next_look = stop_file, 0.0
         self._caught: list[int] = []
         self._usual: dict[int, Any] = {}
-        self._handled: list[int] = []
+        self._handlers: dict[int, Any] = {}
+        self._told_to_stop = False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._handled = [number for number in (*_STOPPING, *_WARNING) if _has_own_handler(number)]
-            for number in {*_STOPPING, *self._handled}:
+            self._handlers = {n: signal.getsignal(n) for n in (*_STOPPING, *_WARNING) if _has_own_handler(n)}
+            for number in {*_STOPPING, *self._handlers}:
                 self._usual[number] = signal.signal(number, self._catch) or signal.SIG_DFL
         return self
 
@@ -51,14 +52,16 @@ class HeldSignals:
     def pending(self) -> bool:
         if self._stop_file is not None and time.monotonic() > self._next_look:
             self._next_look = time.monotonic() + _LOOK_EVERY
-            self._caught += [signal.SIGINT] * self._stop_file.exists()
-        return bool(self._caught)
+            self._told_to_stop = self._stop_file.exists()
+        return bool(self._caught) or self._told_to_stop
 
     def release(self, saved: str) -> None:
         while self._caught:
             number = self._caught.pop(0)
-            if number not in self._handled:
+            if number not in self._handlers:
                 raise Interrupted(number, saved)
-            signal.raise_signal(number)
+            self._handlers[number](number, None)
             if number in self._usual:
                 signal.signal(number, self._catch)
+        if self._told_to_stop:
+            raise Interrupted(signal.SIGINT, saved)

@@ -98,7 +98,7 @@ class Filter(ABC):
         bound._prepare(context)
         memory = bound._first_memory(context)
         if self.guard is not None:
-            bound.guard, guard_memory = self.guard._bind(like)
+            bound.guard, guard_memory = self.guard._bind(like, context.backend.looks_freely(like))
             memory |= guard_memory
         return bound, memory
 
@@ -127,6 +127,10 @@ class Filter(ABC):
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         """About how many numbers one experiment holds at the peak of a cycle."""
         return 12 * members * (size + sensors) + (6 * members**2 if self.rotate else 0)
+
+    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
+        """About how many numbers of one experiment the most frequent operations work on."""
+        return members * size
 
     @abstractmethod
     def _update(self, problem: Problem) -> Analysis: ...

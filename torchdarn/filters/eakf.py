@@ -24,6 +24,9 @@ class EAKF(AdaptiveFilter):
         layout = context.layout
         self._prepare_neighbours(context, lambda: (layout.sensors, np.vstack([layout.geometry.points, layout.sensors])))
 
+    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
+        return members * (min(size, members) if self._localizes else size)  # the variables near one sensor
+
     def _update(self, problem: Problem) -> Analysis:
         _, members, size = problem.ensemble.shape
         joint = torch.cat([problem.ensemble, problem.misfits], dim=-1).mT.contiguous()

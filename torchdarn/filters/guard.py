@@ -19,6 +19,7 @@ from torchdarn.draws import Purpose, label
 from torchdarn.errors import InputError
 from torchdarn.filters.inflation import centred_draws
 from torchdarn.filters.problem import Analysis, Memory, Problem
+from torchdarn.solvers.looks import Looks
 
 LADDER = (0.003, 0.03, 0.3, 1.0)
 _CLIMATE_WIDTH = 4.5  # standard deviations
@@ -29,6 +30,7 @@ def climb(
     attempt: Callable[[Tensor, float], Analysis],
     first: Analysis,
     limits: Tensor,
+    looks: Looks,
     keep_best: bool = False,
     among: Tensor | bool = True,
 ) -> Analysis:
@@ -36,7 +38,7 @@ def climb(
     zeros = torch.zeros_like(limits)
     analysis = replace(first, series={"iterations": zeros + 1, "guard_weight": zeros} | first.series)
     for weight in LADDER:
-        failed = (~(analysis.series["cost"] < limits) & among).nonzero()[:, 0]
+        failed = looks.rows(~(analysis.series["cost"] < limits) & among)
         if len(failed) == 0:
             break
         again = attempt(failed, weight)
@@ -81,13 +83,16 @@ class Guard:
         widen: False keeps the bounds only.
     """
 
+    _looks_freely: bool
+
     def __init__(self, *, covariance: Any = None, bounds: Any = "auto", widen: bool = True) -> None:
         given = covariance is None or isinstance(covariance, Covariance)
         self.covariance = covariance if given else check_covariance(covariance, "covariance", definite=False)
         self.bounds, self.widen = _checked_bounds(bounds), bool(widen)
 
-    def _bind(self, ensemble: Tensor) -> tuple[Self, Memory]:
+    def _bind(self, ensemble: Tensor, looks_freely: bool) -> tuple[Self, Memory]:
         bound, size = copy.copy(self), ensemble.shape[-1]
+        bound._looks_freely = looks_freely
         if self.covariance is not None:
             bound.covariance = as_covariance(self.covariance, "covariance", size, ensemble, definite=False)
         if isinstance(self.bounds, list):
@@ -132,7 +137,7 @@ class Guard:
             return scored(replace(part, ensemble=part.ensemble + weight**0.5 * self._noise(part)))
 
         # A wider ensemble also meets more of the operator's curvature, so a linear update can get worse up the ladder.
-        return climb(attempt, scored(problem), beta.square() * problem.observed.count, keep_best=True)
+        return climb(attempt, scored(problem), beta.square() * problem.observed.count, Looks(), keep_best=True)
 
     def _limits(self, problem: Problem, state: Tensor) -> tuple[Tensor, Tensor] | None:
         """The limits for members round `state`.
@@ -150,7 +155,7 @@ class Guard:
     def _held_back(self, problem: Problem, analysis: Analysis, beta: Tensor) -> Tensor:
         """The mean within the automatic limits round the forecast, unless the observations demand more."""
         mean = analysis.mean.clamp(*self._limits(problem, problem.mean) or ())
-        if not torch.equal(mean, analysis.mean):
+        if not (self._looks_freely and torch.equal(mean, analysis.mean)):
             norms = problem.observed.residual_norm(torch.stack([mean, analysis.mean], dim=1))
             allowed = torch.maximum(1.01 * norms[:, 1], beta * problem.observed.count.sqrt())
             mean = torch.where((norms[:, 0] <= allowed)[:, None], mean, analysis.mean)

@@ -14,15 +14,18 @@ from torchdarn.filters.localization import ADAPTIVE
 from torchdarn.filters.problem import Analysis, Context, Memory, Problem
 from torchdarn.filters.tiles import SMALLEST_TILED, Tiles
 from torchdarn.solvers import jacobians
+from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
 from torchdarn.updates import stirring, trust, tuning, widening
-from torchdarn.updates.domains import Partition
+from torchdarn.updates.domains import Fields, Partition
 from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper
 from torchdarn.updates.through_model import ThroughModel
 from torchdarn.updates.widths import Widths
 from torchdarn.updates.window import Window
+
+_Plain = tuple[Problem, Fields, IterationTrace | None]
 
 
 def _dense_values(size: int, sensors: int) -> int:
@@ -102,8 +105,12 @@ class GuardedMAP(Filter):
         tiles, taper = self._localized(context)
         if tiles is not None and method == "analytic" and not operator.pointwise:  # the user's matrix spans the state
             method = "jacrev" if operator.differentiable else "differences"
-        self._map = MapUpdate(Partition(tiles), taper, method, self.max_iterations, self.beta)
+        looks = Looks(free=context.backend.looks_freely(context.first_ensemble))
+        self._map = MapUpdate(Partition(tiles), taper, method, self.max_iterations, self.beta, looks)
         self._window = Window(context, may_rerun=inputs.largest(self.model_runs) > 1)
+        self._through = ThroughModel(
+            replace(self._map, looks=Looks(looks.free)), self._window, self.guard, self.model_runs
+        )
         widths = taper.widths if isinstance(taper, LearnedTaper) else None
         self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)
 
@@ -111,17 +118,22 @@ class GuardedMAP(Filter):
         memory = self._tuning.first_memory(ensemble, step) | widening.first_memory(ensemble)
         return memory | {"signs": stirring.signs(ensemble)}
 
+    def _plain(self, forecast: Problem, bend: Tensor) -> tuple[_Plain, Tensor]:
+        """The guarded update, and the experiments in which it should be iterated through the model."""
+        widens, trace = self._map.looks.any(forecast.memory["widening"] > 0), None
+        problem = widening.widened(forecast) if widens else forecast
+        if problem.traced is not None and self._map.partition.tiles is None:
+            trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
+        found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
+        return (problem, found, trace), self._through.needed(problem, found, bend)
+
     def _update(self, problem: Problem) -> Analysis:
         """With its adaptive inflation, and with all that was learned as its memory."""
         (bend, modelled), partition = self._window.measured(problem), self._map.partition
         forecast = self._tuning.checked(problem, bend)
-        problem, trace = widening.widened(forecast), None
-        if problem.traced is not None and partition.tiles is None:
-            trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
-        found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
-        if self._window.reruns:
-            through = ThroughModel(self._map, self._window, self.guard, self.model_runs)
-            found = through.improved(problem, found, bend, modelled)
+        (problem, found, trace), bent = self._map.looks.through(lambda: self._plain(forecast, bend))
+        if len(bent):
+            found = self._through.improved(problem, found, bent, modelled)
         evidence, alarms = Evidence(*(found[name] for name in Evidence._fields)), found["guard_weight"] > 0
         memory = self._tuning.weighed(forecast, evidence, alarms.any(1), found["scanned"].any(1))
         series = {name: found[name].mean(1) for name in ("iterations", "guard_weight")}
@@ -134,7 +146,9 @@ class GuardedMAP(Filter):
         lost = partition.means((problem.variances.detach() / climate).nan_to_num().clamp(max=1))
         memory |= self._tuning.learned(memory, evidence, partition.spread_out(alarms), lost)
         if self.guard.widen:
-            memory |= widening.strained(replace(forecast, memory=memory), evidence.surprise, climate)
+            memory |= widening.strained(
+                replace(forecast, memory=memory), evidence.surprise, climate, problem is not forecast
+            )
         return Analysis(found["mean"], anomalies, series, memory, trace)
 
     def _analyse(self, problem: Problem) -> Analysis:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, linalg, statistics
+from torchdarn import inputs, linalg, polar, statistics
 from torchdarn.covariance import take
 from torchdarn.errors import InputError
 from torchdarn.filters.base import Filter
@@ -100,7 +100,7 @@ class IEnKS(Filter):
             gram = scaled @ scaled.mT
             descent = linalg.apply(scaled, innovation) - state.weights
             change = linalg.solve_shifted(gram, 1.0, descent[..., None])[..., 0]
-            root = linalg.symmetric_root(gram + linalg.identity_like(gram))
+            root = polar.definite_root(gram + linalg.identity_like(gram))
             counts = state.counts + state.active
             moving = torch.linalg.vector_norm(change, dim=-1) > _TOLERANCE
             state = _State(
@@ -124,7 +124,9 @@ class IEnKS(Filter):
         """The mean at the start of the window, the members at `stop`, and the iterations."""
         ones, weights = window.problem.each(1.0), torch.zeros_like(window.problem.ensemble[..., 0])
         state = _State(weights, torch.diag_embed(weights + 1), ones - 1, ones > 0)
-        state = settle(window, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), ones))
+        state = settle(
+            window, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), ones.is_cpu)
+        )
         return *self._members(window, state, stop), state.counts
 
     def _locally(self, window: _Window, stop: int) -> tuple[Tensor, Tensor, Tensor]:

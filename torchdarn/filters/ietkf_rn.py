@@ -80,6 +80,9 @@ class IETKFRN(BackgroundFilter):
         dense = self.jacobian == "differences" or (self.jacobian == "jacrev" and size <= DENSE_LIMIT)
         return super()._working_values(members, size, sensors) + 4 * loop.CHUNK * size + 8 * size**2 * dense
 
+    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
+        return size  # the iteration moves the mean alone
+
     def _update(self, problem: Problem) -> Analysis:
         assert self.jacobian is not None and self.perturbation is not None
         backend, observed, start = self._context.backend, problem.observed, problem.mean

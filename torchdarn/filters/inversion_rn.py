@@ -52,6 +52,9 @@ class InversionRN(Filter):
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         return self.inner._working_values(members, size, sensors)
 
+    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
+        return self.inner._values_at_once(members, size, sensors)
+
     def _update(self, problem: Problem) -> Analysis:
         analysis, observed = self.inner._analyse(problem), problem.observed
         # A hair inside the bound, so that rounding does not leave the result outside it.

@@ -70,6 +70,8 @@ class LMEnRML(Filter):
         else:
             damping = problem.each(self.damping)
         state = _State(problem.ensemble, problem.misfits, noise, damping, zeros, zeros, mismatch.isfinite())
-        state = settle(problem, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), zeros))
+        state = settle(
+            problem, state, self._advance, short_chunks(int(inputs.largest(self.max_iterations)), zeros.is_cpu)
+        )
         mean, anomalies = statistics.split(torch.where(mismatch.isfinite()[:, None, None], state.ensemble, torch.nan))
         return Analysis(mean, anomalies, {"iterations": state.counts, "accepted_steps": state.accepted})

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchdarn.draws import GOLDEN, MULTIPLIERS
-from torchdarn.kernels.bridge import inlined, serial
+from torchdarn.kernels.compiling import compiled, inlined
 
 _GOLDEN, _FIRST, _SECOND = (np.uint64(word) for word in (GOLDEN, *MULTIPLIERS))
 _SINE = np.array([(-1) ** order / math.factorial(2 * order + 1) for order in range(8, -1, -1)])
@@ -19,17 +19,17 @@ def _mix(word: np.uint64) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@serial
+@compiled
 def open_stream(key: int, label: int) -> np.uint64:
     return _mix(np.uint64(key) + np.uint64(label))
 
 
-@serial
+@compiled
 def word_at(stream: np.uint64, position: int) -> np.uint64:
     return _mix(stream + np.uint64(position + 1) * _GOLDEN)
 
 
-@serial
+@compiled
 def fill_normal(stream: np.uint64, out: np.ndarray) -> None:
     """`out` has an even length."""
     for pair in range(len(out) // 2):

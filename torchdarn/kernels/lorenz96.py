@@ -9,8 +9,10 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.bridge import inlined, serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.kernels.simd import LANES, fma, load, padded, splat, store, total
+from torchdarn.kernels.threads import Threaded
 
 
 @inlined
@@ -31,7 +33,7 @@ def _stage(
         two_back, back, here = back, here, front
 
 
-@serial
+@compiled
 def _step(state: np.ndarray, scratch: np.ndarray, forcing: float, dt: float) -> None:
     first, second, slopes = scratch[0], scratch[1], scratch[2]
     _stage(state, state, first, slopes, forcing, dt, 0)
@@ -40,7 +42,7 @@ def _step(state: np.ndarray, scratch: np.ndarray, forcing: float, dt: float) -> 
     _stage(state, first, state, slopes, forcing, dt, 3)
 
 
-@serial
+@compiled
 def _moments(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarray) -> float:
     size = len(mean)
     squares = splat(0.0)
@@ -56,7 +58,7 @@ def _moments(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarra
     return math.sqrt(total(squares) / (size * max(members - 1, 1)))
 
 
-@serial
+@compiled
 def _forecast_one(
     ensemble: np.ndarray, forcing: float, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
 ) -> None:
@@ -77,7 +79,7 @@ def _forecast_one(
             out[member, variable] = groups[member // LANES, variable, member % LANES]
 
 
-@threaded
+@Threaded
 def _forecast(
     ensemble: np.ndarray, forcing: np.ndarray, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
 ) -> None:
@@ -89,6 +91,5 @@ def forecast(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[
     """Mirrors `Forecaster.advance` with `Lorenz96`."""
     batch, _, size = ensemble.shape
     out, means, spreads = np.empty(ensemble.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
-    workers(batch)
-    _forecast(to_array(ensemble), to_array(forcing), dt, out, means, spreads)
+    _forecast(batch, to_array(ensemble), to_array(forcing), dt, out, means, spreads)
     return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from torchdarn.kernels.bridge import inlined, serial
+from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.kernels.simd import LANES, fma, load, load_one, splat, store, total
 
 # Newton-Schulz works on I + SSᵀ, and so loses as many digits as this has.
 _LARGEST_CONDITION = 1e5
 
 
-@serial
+@compiled
 def multiply(left: np.ndarray, transposed: bool, right: np.ndarray, depth: int, out: np.ndarray) -> None:
     """out = left @ right, or leftᵀ @ right, over the first `depth` rows of `right`, in 4 × 8 register blocks."""
     rows, columns = out.shape
@@ -59,7 +59,7 @@ def _scale_and_shift(matrix: np.ndarray, scale: float, shift: float, out: np.nda
         out[index, index] += shift
 
 
-@serial
+@compiled
 def _newton_schulz(work: np.ndarray, largest: float) -> int:
     """(I + G)^-½ for G = work[0], by the coupled iteration with Chen and Chow's scaling. Returns where it is."""
     size = work.shape[1]
@@ -84,7 +84,7 @@ def _newton_schulz(work: np.ndarray, largest: float) -> int:
         root, spare = spare, root
 
 
-@serial
+@compiled
 def _jacobi(observed: np.ndarray, innovation: np.ndarray, depth: int, out: np.ndarray, weights: np.ndarray) -> None:
     """Rotate the rows of [I S] until they are orthogonal (Hestenes), which never forms SSᵀ."""
     size = len(out)
@@ -122,7 +122,7 @@ def _jacobi(observed: np.ndarray, innovation: np.ndarray, depth: int, out: np.nd
             add_scaled(out, member * size, rows[mode, member] / math.sqrt(eigenvalue), rows, mode * width, size)
 
 
-@serial
+@compiled
 def ensemble_weights(
     observed: np.ndarray, innovation: np.ndarray, depth: int, work: np.ndarray, weights: np.ndarray
 ) -> int:
@@ -146,7 +146,7 @@ def ensemble_weights(
     return found
 
 
-@serial
+@compiled
 def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     """Split `source` [member, size] into its mean and anomalies; the padding of both outputs is left alone."""
     members, size = source.shape
@@ -162,7 +162,7 @@ def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
             anomalies[member, column] = source[member, column] - mean[column]
 
 
-@serial
+@compiled
 def centre_transposed(source: np.ndarray, scale: float, mean: np.ndarray, anomalies: np.ndarray) -> None:
     """As `centre`, with the anomalies scaled and stored as [size, member]."""
     members, size = source.shape

@@ -7,12 +7,14 @@ from numba import prange
 from torch import Tensor
 
 from torchdarn.draws import Draws
-from torchdarn.kernels.bridge import serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.draws import fill_normal, open_stream
 from torchdarn.kernels.simd import LANES, fma, load, load_one, padded, splat, store
+from torchdarn.kernels.threads import Threaded
 
 
-@serial
+@compiled
 def _reflect(rows: np.ndarray, first: int, normal: np.ndarray) -> None:
     """Reflect rows[first:] in the plane with this normal, two vectors of columns at a time."""
     width, square = rows.shape[1], 0.0
@@ -30,7 +32,7 @@ def _reflect(rows: np.ndarray, first: int, normal: np.ndarray) -> None:
             store(rows, at + LANES, fma(factor, right, load(rows, at + LANES)))
 
 
-@serial
+@compiled
 def _rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) -> None:
     members, size = anomalies.shape
     rows, swap = np.zeros((members, 2 * padded((size + 1) // 2))), np.empty(members)
@@ -58,7 +60,7 @@ def _rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) ->
             out[member, variable] = rows[member, variable]
 
 
-@threaded
+@Threaded
 def _rotate(anomalies: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray) -> None:
     for row in prange(len(anomalies)):
         _rotate_one(anomalies[row], keys[row], label, out[row])
@@ -67,6 +69,5 @@ def _rotate(anomalies: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray
 def rotate(anomalies: Tensor, draws: Draws, label: int) -> Tensor:
     """Mirrors `filters.inflation.rotate`."""
     out = np.empty(anomalies.shape)
-    workers(len(out))
-    _rotate(to_array(anomalies), to_array(draws.keys), label, out)
+    _rotate(len(out), to_array(anomalies), to_array(draws.keys), label, out)
     return to_tensor(out, anomalies)

@@ -13,7 +13,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from torchdarn.kernels.bridge import inlined
+from torchdarn.kernels.compiling import inlined
 
 intrinsic: Callable[..., Any] = extending.intrinsic  # it removes the first argument, which mypy cannot know
 

@@ -13,9 +13,11 @@ from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels import simd
-from torchdarn.kernels.bridge import inlined, serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.kernels.draws import open_stream, word_at
 from torchdarn.kernels.simd import LANES, fma, load, padded, splat, store, total
+from torchdarn.kernels.threads import Threaded, workers
 
 _KINDS = {"linear": 0, "cubic": 1, "exponential": 2}
 # Rows of the packed table. The first two take turns as the iterate and the trial.
@@ -61,7 +63,7 @@ def _sweep(
     return total(norm), total(along), total(curvature)
 
 
-@serial
+@compiled
 def _arrange(indices: np.ndarray, precision: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     """The slot of each state variable, and where the observed slots end."""
     slots = np.empty(size, np.int64)
@@ -80,7 +82,7 @@ def _arrange(indices: np.ndarray, precision: np.ndarray, size: int) -> tuple[np.
     return slots, observed
 
 
-@serial
+@compiled
 def _iterate_one(row: int, inputs: tuple, settings: tuple, outputs: tuple) -> None:
     start, values, precision, roots, indices, keys, bounds, caps, gamma_scale, factors, trace_slots = inputs
     kind, alpha, label, adaptive, descent_only, trace_stride = settings
@@ -139,7 +141,7 @@ def _iterate_one(row: int, inputs: tuple, settings: tuple, outputs: tuple) -> No
     iterations[row], first_gammas[row] = count, first_gamma
 
 
-@threaded
+@Threaded
 def _iterate(threads: int, *arguments: Any) -> None:
     for thread in prange(threads):
         # Neighbours in a grid cost about the same, so dealing them out in turn balances the threads.
@@ -161,6 +163,7 @@ def iterate(start: Tensor, step: Any, rule: Any, trace: Any) -> tuple[Tensor, Te
         *(observed.operator.indices, step.draws.keys, rule.bounds, rule.caps, rule.gamma_scale, rule.factors),
     )
     _iterate(
+        batch,
         workers(batch),
         *map(to_array, tensors),
         trace_slots,

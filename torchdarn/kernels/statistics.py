@@ -6,12 +6,14 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.bridge import serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.matrices import add_scaled, centre, centre_transposed, dot, multiply
 from torchdarn.kernels.simd import LANES, load, magnitude, padded, splat, total
+from torchdarn.kernels.threads import Threaded
 
 
-@serial
+@compiled
 def _moments_one(ensemble: np.ndarray, mean: np.ndarray) -> float:
     members, size = ensemble.shape
     anomalies = np.zeros((members, padded(size)))
@@ -19,7 +21,7 @@ def _moments_one(ensemble: np.ndarray, mean: np.ndarray) -> float:
     return math.sqrt(dot(anomalies, 0, anomalies, 0, anomalies.size) / (size * max(members - 1, 1)))
 
 
-@threaded
+@Threaded
 def _moments(ensemble: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
     for row in prange(len(ensemble)):
         spread[row] = _moments_one(ensemble[row], mean[row])
@@ -29,12 +31,11 @@ def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.moments`."""
     batch, _, size = ensemble.shape
     mean, spread = np.empty((batch, size)), np.empty(batch)
-    workers(batch)
-    _moments(to_array(ensemble), mean, spread)
+    _moments(batch, to_array(ensemble), mean, spread)
     return to_tensor(mean, ensemble), to_tensor(spread, ensemble)
 
 
-@serial
+@compiled
 def _scores_one(ensemble: np.ndarray, truth: np.ndarray, ranks: np.ndarray) -> float:
     members, size = ensemble.shape
     width = padded(size)
@@ -56,7 +57,7 @@ def _scores_one(ensemble: np.ndarray, truth: np.ndarray, ranks: np.ndarray) -> f
     return (total(to_truth) - total(between) / members) / (members * size)
 
 
-@threaded
+@Threaded
 def _scores(ensemble: np.ndarray, truth: np.ndarray, crps: np.ndarray, ranks: np.ndarray) -> None:
     for row in prange(len(ensemble)):
         crps[row] = _scores_one(ensemble[row], truth[row], ranks[row])
@@ -66,12 +67,11 @@ def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.ensemble_scores`."""
     batch, members, _ = ensemble.shape
     crps, ranks = np.empty(batch), np.zeros((batch, members + 1))
-    workers(batch)
-    _scores(to_array(ensemble), to_array(truth), crps, ranks)
+    _scores(batch, to_array(ensemble), to_array(truth), crps, ranks)
     return to_tensor(crps, ensemble), to_tensor(ranks, ensemble)
 
 
-@serial
+@compiled
 def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
     members, sensors = misfits.shape
     side = padded(members + 1)
@@ -91,7 +91,7 @@ def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
     return float(gram[members, members]), log_determinant
 
 
-@threaded
+@Threaded
 def _innovation(misfits: np.ndarray, chi_square: np.ndarray, log_determinant: np.ndarray) -> None:
     for row in prange(len(misfits)):
         chi_square[row], log_determinant[row] = _innovation_one(misfits[row])
@@ -100,6 +100,5 @@ def _innovation(misfits: np.ndarray, chi_square: np.ndarray, log_determinant: np
 def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.innovation_statistics`."""
     chi_square, log_determinant = np.empty(len(misfits)), np.empty(len(misfits))
-    workers(len(misfits))
-    _innovation(to_array(misfits), chi_square, log_determinant)
+    _innovation(len(misfits), to_array(misfits), chi_square, log_determinant)
     return to_tensor(chi_square, misfits), to_tensor(log_determinant, misfits)

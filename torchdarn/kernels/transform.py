@@ -6,12 +6,14 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.bridge import serial, threaded, to_array, to_tensor, workers
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.matrices import centre, centre_transposed, dot, ensemble_weights, multiply
 from torchdarn.kernels.simd import LANES, load, padded, splat, store
+from torchdarn.kernels.threads import Threaded, workers
 
 
-@serial
+@compiled
 def _observed_anomalies(misfits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     members, sensors = misfits.shape
     innovation, observed = np.empty(sensors), np.zeros((sensors, padded(members)))
@@ -19,7 +21,7 @@ def _observed_anomalies(misfits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return innovation, observed
 
 
-@serial
+@compiled
 def _global_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     members, size = ensemble.shape
     side = padded(members)
@@ -37,7 +39,7 @@ def _global_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, ano
             anomalies[member, variable] = after[member, variable]
 
 
-@threaded
+@Threaded
 def _global(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     for row in prange(len(ensemble)):
         _global_one(ensemble[row], misfits[row], mean[row], anomalies[row])
@@ -47,12 +49,11 @@ def global_transform(ensemble: Tensor, misfits: Tensor) -> tuple[Tensor, Tensor]
     """Mirrors `filters.transform.global_transform`."""
     batch, _, size = ensemble.shape
     mean, anomalies = np.empty((batch, size)), np.empty(ensemble.shape)
-    workers(batch)
-    _global(to_array(ensemble), to_array(misfits), mean, anomalies)
+    _global(batch, to_array(ensemble), to_array(misfits), mean, anomalies)
     return to_tensor(mean, ensemble), to_tensor(anomalies, ensemble)
 
 
-@serial
+@compiled
 def _local_share(
     ensemble: np.ndarray,
     misfits: np.ndarray,
@@ -85,7 +86,7 @@ def _local_share(
             anomalies[member, variable] = dot(work, (found * side + member) * side, before, variable * side, side)
 
 
-@threaded
+@Threaded
 def _local(
     ensemble: np.ndarray,
     misfits: np.ndarray,
@@ -106,5 +107,5 @@ def local_transform(ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper
     batch, _, size = ensemble.shape
     mean, anomalies = np.empty((batch, size)), np.empty(ensemble.shape)
     shares = math.ceil(workers(batch * size) / batch)  # a small batch splits its domain over the threads
-    _local(to_array(ensemble), to_array(misfits), to_array(neighbours), to_array(taper), shares, mean, anomalies)
+    _local(batch * shares, *map(to_array, (ensemble, misfits, neighbours, taper)), shares, mean, anomalies)
     return to_tensor(mean, ensemble), to_tensor(anomalies, ensemble)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
+from torchdarn import sharing, statistics
 from torchdarn.backend import Backend
 from torchdarn.covariance import Covariance
 from torchdarn.draws import Draws, Purpose, label
@@ -62,6 +62,7 @@ class Forecaster:
         noise_mixing: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """`advance`, and also the state `centre` [batch, state] after the steps. It gets the members' mean noise."""
+        sharing.at_work()
         if self.noise is None and self.backend.allows_kernels(ensemble):
             fast = self.model.fast_forecast(ensemble, steps, rows, self.backend)
             if fast is not None:

@@ -4,6 +4,7 @@ The iterate is kept as x = xᵇ + C u, so the second term is uᵀ(x - xᵇ) and 
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torchdarn import linalg
 from torchdarn.covariance import against
 from torchdarn.observations.observed import Observed
 from torchdarn.solvers.jacobians import is_tall, whitened_jacobian
+from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.settle import settle, short_chunks
 from torchdarn.solvers.trace import IterationTrace
 
@@ -96,6 +98,13 @@ class Minimum(NamedTuple):
     active: Tensor
 
 
+@cache
+def _lengths(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Kept, since a copy to a GPU waits for it too."""
+    with torch.inference_mode(False):
+        return torch.tensor(_LENGTHS, dtype=dtype, device=device)[:, None]
+
+
 def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
     jacobian, cross, root, basis, _ = linear = problem.linearise(state.shift)
     reduced = linear.reduced(state.misfit)
@@ -119,10 +128,10 @@ def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
 
 
 def minimise(
-    problem: MapProblem, control: Tensor, caps: Tensor, limit: int, trace: IterationTrace | None = None
+    problem: MapProblem, control: Tensor, caps: Tensor, limit: int, looks: Looks, trace: IterationTrace | None = None
 ) -> Minimum:
     """Each experiment stops when Φ no longer falls, or falls just as the linear model said, or at its cap."""
-    lengths = problem.background.new_tensor(_LENGTHS)[:, None]
+    lengths = _lengths(control.dtype, control.device)
 
     def recorded(iteration: int, state: Minimum) -> Minimum:
         if trace is not None:
@@ -140,4 +149,6 @@ def minimise(
     misfit = problem.misfit(shift[:, None])[:, 0]
     cost = misfit.square().sum(-1) + (shift * control).sum(-1)
     start = Minimum(shift, control, misfit, cost, torch.zeros_like(caps), caps, caps > 0)
-    return settle(problem, recorded(0, start), advance, short_chunks(limit, shift), compact=trace is None)
+    done, *chunks = short_chunks(limit, looks.free)
+    state = advance(problem, recorded(0, start), 0, done)
+    return settle(problem, state, advance, chunks, trace is None, done) if looks.any(state.active) else state

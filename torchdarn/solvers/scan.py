@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdarn import linalg
 from torchdarn.solvers.gauss_newton import MapProblem, Substitutes
+from torchdarn.solvers.looks import Looks
 
 _REACH, _POINTS = 5.0, 26  # the scan, in standard deviations of the prior
 _FLANK = 7  # the piece of the scan that lies 2 standard deviations out
@@ -36,8 +37,9 @@ def _directions(problem: MapProblem, jacobian: Tensor) -> Tensor:
     offset = 2 * problem.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
     for sign in (1, -1):
         flat = jacobian.abs().sum(-1, keepdim=True) == 0
-        if flat.any():
-            jacobian = torch.where(flat, problem.jacobian(sign * offset), jacobian)
+        if not flat.any():
+            break
+        jacobian = torch.where(flat, problem.jacobian(sign * offset), jacobian)
     variances = ((jacobian @ problem.covariance) * jacobian).sum(-1, keepdim=True)
     return torch.where(variances > 0, jacobian * variances.rsqrt(), 0)
 
@@ -90,7 +92,7 @@ def _scan(problem: MapProblem, jacobian: Tensor, curved: Tensor) -> tuple[Tensor
     return control, replaced, directions * root[..., None], values * root, curved.any(-1), split.any(-1)
 
 
-def prepare(problem: MapProblem, anomalies: Tensor) -> tuple[MapProblem, Tensor]:
+def prepare(problem: MapProblem, anomalies: Tensor, looks: Looks) -> tuple[MapProblem, Tensor]:
     """The problem with its broad observations replaced, and the control u that Gauss-Newton starts from.
 
     Experiments whose operator is nearly linear over the `anomalies` are not scanned, and start at the background.
@@ -100,7 +102,7 @@ def prepare(problem: MapProblem, anomalies: Tensor) -> tuple[MapProblem, Tensor]
         return problem, origin
     jacobian = problem.jacobian(origin)
     curved = _curved_sensors(problem, jacobian, anomalies)
-    rows = curved.any(-1).nonzero()[:, 0]
+    rows = looks.rows(curved.any(-1))
     if len(rows) == 0:
         return problem, origin
     parts = _scan(problem.take(rows), jacobian[rows], curved[rows])

@@ -10,9 +10,9 @@ from torch import Tensor
 State = TypeVar("State", bound=Any)  # a named tuple of [batch, ...] tensors, one of them `active`
 
 
-def short_chunks(limit: int, like: Tensor) -> Iterator[int]:
+def short_chunks(limit: int, looks_freely: bool) -> Iterator[int]:
     """Chunk lengths for a few costly iterations. Only on a CPU is it free to look after each one."""
-    length = 1 if like.is_cpu else 3
+    length = 1 if looks_freely else 3
     return itertools.repeat(length, -(-limit // length))
 
 
@@ -26,13 +26,14 @@ def settle(
     advance: Callable[[Any, State, int, int], State],
     chunks: Iterable[int],
     compact: bool = True,
+    first: int = 0,
 ) -> State:
     """Call `advance(task, state, first iteration, length)` for each chunk length, while any experiment is active.
 
     `advance` must leave inactive experiments unchanged. The host looks at the batch once a chunk, and with `compact`
     drops those that have stopped, through `task.take(rows)`.
     """
-    result, rows, first = state, None, 0
+    result, rows = state, None
 
     def merged() -> State:
         if rows is None:

@@ -18,6 +18,7 @@ from torchdarn.filters.problem import Analysis, Problem
 from torchdarn.inputs import Setting
 from torchdarn.solvers import scan
 from torchdarn.solvers.gauss_newton import Linearisation, MapProblem, Minimum, minimise
+from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
 from torchdarn.updates import noise_scale, widening
 from torchdarn.updates.domains import Domains, Fields, Partition
@@ -74,6 +75,7 @@ class MapUpdate:
     jacobian: str
     max_iterations: Setting
     beta: Setting
+    looks: Looks
 
     @property
     def longest(self) -> int:
@@ -88,8 +90,8 @@ class MapUpdate:
         return _Prior(own, anomalies, taper, problem.each(self.max_iterations)[domains.experiments])
 
     def _solve(self, prior: _Prior, trace: IterationTrace | None = None) -> _Solution:
-        problem, control = scan.prepare(prior.problem, prior.anomalies)
-        minimum = minimise(problem, control, prior.caps, self.longest, trace)
+        problem, control = scan.prepare(prior.problem, prior.anomalies, self.looks)
+        minimum = minimise(problem, control, prior.caps, self.longest, self.looks, trace)
         linear = problem.linearise(minimum.shift)
         seen = linear.jacobian @ prior.anomalies.mT
         seen = torch.linalg.solve_triangular(linear.root + linalg.identity_like(linear.root), seen, upper=False)
@@ -128,7 +130,7 @@ class MapUpdate:
 
         # The alarm is rare. Once it is raised, the prior is widened until the paper's bound holds.
         alarmed = ~(first.series["cost"] < limit) & guard.widen
-        analysis = climb(attempt, first, beta.square() * count, among=alarmed)
+        analysis = climb(attempt, first, beta.square() * count, self.looks, among=alarmed)
         never = torch.zeros_like(alarmed)
         scanned, split = (never, never) if substitutes is None else (substitutes.scanned, substitutes.split)
         found = {

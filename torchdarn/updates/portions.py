@@ -5,6 +5,7 @@ For a linear model and no taper the result is that of one update. For a nonlinea
 narrower ensemble than the one before, and so more accurately.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -57,11 +58,17 @@ class Portions:
         return replace(self.problem, ensemble=forecast, mean=forecast.mean(1), observed=observed, traced=None)
 
     def iterate(
-        self, start: Tensor, noise: Tensor, regions: int, step: Callable[[Problem, Progress], Progress]
+        self,
+        start: Tensor,
+        noise: Tensor,
+        regions: int,
+        step: Callable[[Problem, Progress], Progress],
+        all_active: bool = False,
     ) -> tuple[Problem, Progress]:
         """Take all portions but the last, and return that as a problem.
 
-        `step` takes one portion and runs the model. It may end an experiment early, by `active`.
+        `step` takes one portion and runs the model. It may end an experiment early, by `active`. `all_active` says that
+        each has at least two portions, which saves a look.
         """
 
         def advance(own: Portions, progress: Progress, first: int, length: int) -> Progress:
@@ -74,5 +81,5 @@ class Portions:
         progress = Progress(
             start, self.problem.ensemble, noise, torch.ones_like(self.signal), cost, runs, self.count > 1
         )
-        progress = settle(self, progress, advance, [1] * int(self.count.max()))
+        progress = settle(self, advance(self, progress, 0, 1) if all_active else progress, advance, itertools.repeat(1))
         return self._portion(progress.forecast, progress.remaining), progress

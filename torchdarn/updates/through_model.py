@@ -1,6 +1,7 @@
 """When the MAP update is iterated through the model, and when the result is kept."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -41,12 +42,12 @@ class ThroughModel:
     guard: Guard
     model_runs: Setting
 
-    def _step(self, portion: Problem, progress: Progress) -> Progress:
-        found = self.update.carried_back(portion, progress.start, progress.noise if progress.noise.any() else None)
+    def _step(self, noisy: bool, opened: int | None, portion: Problem, progress: Progress) -> Progress:
+        found = self.update.carried_back(portion, progress.start, progress.noise if noisy else None)
         # Neither the model nor the operator is given a state that overflowed: that experiment ends, as failed.
         fine = found["start"].isfinite().all((1, 2))
         start = self.guard._within_hard_bounds(choose(fine, found["start"], progress.start))
-        forecast, bend = self.window.run(portion, start)
+        forecast, bend = self.window.run(portion, start, opened)
         noise = found.get("noise", progress.noise)
         fine = fine & (forecast + noise).isfinite().all((1, 2))
         return progress._replace(
@@ -57,22 +58,33 @@ class ThroughModel:
             active=fine & (_size(bend, portion.memory["bend_weights"]) > _STRAIGHT),
         )
 
-    def improved(self, problem: Problem, plain: Fields, bend: Tensor, modelled: Tensor) -> Fields:
-        """The `plain` update, replaced in the regions where iterating is needed and passes the guard's test.
+    def _most_runs(self, problem: Problem) -> Tensor:
+        return problem.each(self.model_runs) - int(self.window.noisy)  # one run tells the noise from the model
 
-        `modelled` is the part of the forecast that the model made. A regression cannot follow a split posterior.
+    def needed(self, problem: Problem, plain: Fields, bend: Tensor) -> Tensor:
+        """[batch]: whether the `plain` update should be iterated. A regression cannot follow a split posterior."""
+        if not self.window.reruns:
+            return torch.zeros_like(problem.rows, dtype=torch.bool)
+        bent = _size(bend, _bend_weights(problem, plain)) > _BENT
+        return bent & (self._most_runs(problem) > 1) & ~plain["split"].all(1)
+
+    def improved(self, problem: Problem, plain: Fields, at: Tensor, modelled: Tensor) -> Fields:
+        """The `plain` update, iterated in the experiments `at` and kept in the regions that pass the guard's test.
+
+        `modelled` is the part of the forecast that the model made.
         """
-        weights, runs = _bend_weights(problem, plain), problem.each(1.0)
-        most = problem.each(self.model_runs) - int(self.window.noisy)  # one run tells the noise from the model
-        at = ((_size(bend, weights) > _BENT) & (most > 1) & ~plain["split"].all(1)).nonzero()[:, 0]
-        if len(at) == 0:
-            return plain | {"model_runs": runs}
+        weights, most = _bend_weights(problem, plain), self._most_runs(problem)
         part = replace(problem, memory=problem.memory | {"bend_weights": weights}).take(at)
-        start, partition = part.memory["start_ensemble"], self.update.partition
-        noise = part.ensemble - (self.window.run(part, start)[0] if self.window.noisy else modelled[at])
+        start, partition, opened = part.memory["start_ensemble"], self.update.partition, Window.shared_start(part)
+        noise = part.ensemble - (self.window.run(part, start, opened)[0] if self.window.noisy else modelled[at])
         portions = Portions.planned(part, plain["mean"][at, None] + plain["anomalies"][at], most[at])
-        last, progress = portions.iterate(start, noise, partition.count, self._step)
-        found = self.update.plain(last)
+        step = partial(self._step, self.window.noisy or modelled is not problem.ensemble, opened)
+
+        def iterated() -> tuple[tuple[Fields, Progress], Tensor]:
+            last, progress = portions.iterate(start, noise, partition.count, step, all_active=True)
+            return (self.update.plain(last), progress), progress.active
+
+        (found, progress), _ = self.update.looks.through(iterated)
         limit = plain["limit"][at] if self.guard.widen else torch.inf
         passed = (progress.cost + found["cost"] < limit) & ~plain["split"][at]
         if start.shape[1] <= start.shape[2]:  # members that span the state reach back, and may rightly widen
@@ -87,5 +99,5 @@ class ThroughModel:
             "prior_variance": torch.where(field, part.variances, plain["prior_variance"][at]),
             "guard_weight": torch.where(passed, 0, plain["guard_weight"][at]),
         }
-        runs = runs.index_add(0, at, progress.runs + int(self.window.noisy))
+        runs = plain["model_runs"].index_add(0, at, progress.runs + int(self.window.noisy))
         return plain | {name: plain[name].index_copy(0, at, new) for name, new in kept.items()} | {"model_runs": runs}

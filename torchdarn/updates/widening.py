@@ -61,8 +61,6 @@ def _has_all_directions(ensemble: Tensor) -> bool:
 def widened(problem: Problem) -> Problem:
     """Each variance raised by its share `memory["widening"]`: by a factor, or by noise if directions are missing."""
     shares = problem.memory["widening"]
-    if not shares.any():
-        return problem
     if _has_all_directions(problem.ensemble):
         members = problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
     else:
@@ -72,7 +70,7 @@ def widened(problem: Problem) -> Problem:
     return replace(problem, ensemble=torch.where(shares.any(-1)[:, None, None], members, problem.ensemble))
 
 
-def strained(problem: Problem, surprise: Tensor, climate: Tensor) -> Memory:
+def strained(problem: Problem, surprise: Tensor, climate: Tensor, was_widened: bool) -> Memory:
     """The next cycle's widening. A variable that drives a strained one shares in it, up to its `climate` variance."""
     strain, last = problem.memory["strain"], problem.memory["widening"]
     strain = strain + (surprise.clamp(max=_FAILED) - torch.where(strain > _LEVEL, _SLACK_OVER, _SLACK)).nan_to_num(
@@ -81,7 +79,7 @@ def strained(problem: Problem, surprise: Tensor, climate: Tensor) -> Memory:
     most = torch.where(trust.holds(problem.memory), _LEVEL, _LEVEL + _LARGEST_SHARE / _SLOPE)
     strain = strain.clamp(min=0).minimum(most[:, None])
     shares = _SLOPE * (strain - _LEVEL).clamp(min=0)
-    if _has_all_directions(problem.ensemble) and last.any():
+    if _has_all_directions(problem.ensemble) and was_widened:
         drives = statistics.regression(problem.memory["start_ensemble"], problem.ensemble).scores > _SIGNIFICANT
         passed = _PASSED_ON * (drives * last[:, None]).amax(-1)
         shares = torch.maximum(shares, passed * ((passed > _SLOPE) & (problem.variances < climate)))

@@ -52,11 +52,18 @@ class Window:
             memory["centre"] = ensemble.detach().mean(1)
         return memory
 
-    def run(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
-        """The forecast of `start` without model noise, and its bend."""
+    @staticmethod
+    def shared_start(problem: Problem) -> int | None:
+        steps = set(problem.memory["start_step"].tolist())
+        return steps.pop() if len(steps) == 1 else None
+
+    def run(self, problem: Problem, start: Tensor, opened: int | None = None) -> tuple[Tensor, Tensor]:
+        """The forecast of `start` without model noise, and its bend. `opened`, the `shared_start`, saves a look."""
         assert self.context.forecaster is not None
         forecaster, forecast, centre = self.context.forecaster.without_noise(), start, start.detach().mean(1)
-        for (step,), at in groups(problem.memory["start_step"][:, None]).items():
+        everyone = torch.arange(len(start), device=start.device)
+        windows = groups(problem.memory["start_step"][:, None]) if opened is None else {(opened,): everyone}
+        for (step,), at in windows.items():
             if 0 <= step < problem.step:
                 members, _, _, alone = forecaster.advance_with_centre(
                     start[at], centre[at], step, problem.step - step, problem.rows[at]
