@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from torchdarn.config import limits
 from torchdarn.config.schema import FILTERS, Settings, filter_keys, section
 from torchdarn.errors import InputError
 
@@ -111,14 +112,21 @@ def _check_combinations(settings: Settings) -> None:
         )
 
 
+def repeats(settings: Settings) -> int:
+    default = 8 if settings["observation.file"] is None else 1
+    return default if settings["repeats"] is None else settings["repeats"]
+
+
 def checked(settings: Settings) -> Settings:
     """The settings, with the defaults filled in that depend on the kind of run."""
     with suppress(ValueError):  # the schema cannot type a key that is a number or a word
         settings = settings | {"filter.inflation": float(str(settings["filter.inflation"]))}
+    limits.check_magnitudes(settings)
     _check_values(settings)
+    limits.check_sizes(settings)
     twin = settings["observation.file"] is None
     defaults = {
-        "repeats": 8 if twin else 1,
+        "repeats": repeats(settings),
         "steps": 1000 if twin else None,
         "ensemble_size": None if settings["initial.file"] else 20,
     }

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
@@ -10,13 +11,12 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn.config import checks
+from torchdarn.config import checks, limits
 from torchdarn.config.schema import CONFIG_FOLDER, GROUP_CHOICE, Config, Settings, flatten
 from torchdarn.errors import InputError
 
 KNOWN_KEYS = tuple(flatten(asdict(Config())))
 _GROUPS = ("model", "observation", "filter")
-_MOST_CELLS = 100_000
 _BATCHED = {
     *("seed", "model.forcing", "truth.forcing"),
     *("observation.every", "observation.variance", "observation.assumed_variance"),
@@ -65,16 +65,27 @@ def _applied(settings: Settings, overrides: Settings) -> Settings:
     return settings
 
 
-def _grid_cells(settings: Settings, grid: Settings, params: Settings) -> list[Cell]:
+def _choices(grid: Settings) -> Iterator[Settings]:
+    return (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
+
+
+def _experiment_count(settings: Settings, grid: Settings) -> int:
+    """Found without making the cells, which is slow for a large grid."""
     for key, values in grid.items():
         if not isinstance(values, list) or not values:
             raise InputError(f"grid.{key} must be a list of values, such as [1,2]; got {values!r}")
+    if (count := math.prod(map(len, grid.values()))) > limits.GRID_CELLS:
+        raise InputError(f"grid has {count:,} cells, over the limit of {limits.GRID_CELLS:,}; split it")
+    deciding = {key: values for key, values in grid.items() if key in ("repeats", "observation.file")}
+    repeats = [checks.repeats(_applied(settings, choice)) for choice in _choices(deciding)]
+    return count // len(repeats) * sum(repeats)
+
+
+def _grid_cells(settings: Settings, grid: Settings, params: Settings) -> list[Cell]:
+    for key, values in grid.items():
         if any(value in values[:place] for place, value in enumerate(values)):
             raise InputError(f"grid.{key} lists a value twice: {values}")
-    if (count := math.prod(map(len, grid.values()))) > _MOST_CELLS:
-        raise InputError(f"grid has {count} cells, and the limit is {_MOST_CELLS}")
-    choices = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
-    return [Cell(params | choice, checks.checked(_applied(settings, choice))) for choice in choices]
+    return [Cell(params | choice, checks.checked(_applied(settings, choice))) for choice in _choices(grid)]
 
 
 def base_settings(config: dict[str, Any]) -> Settings:
@@ -86,19 +97,30 @@ def base_settings(config: dict[str, Any]) -> Settings:
     return settings
 
 
-def cells(config: dict[str, Any]) -> list[Cell]:
-    """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
+def _cases(config: dict[str, Any]) -> list[tuple[Settings, Settings, Settings]]:
+    """The settings, grid and params of each case, or of the config itself if it has none."""
     settings = base_settings(config)
     grid = {key.removesuffix(GROUP_CHOICE): values for key, values in flatten(config["grid"]).items()}
     if not config["cases"]:
-        return _grid_cells(settings, grid, {})
+        return [(settings, grid, {})]
     found = []
     for name, case in config["cases"].items():
         if not isinstance(case, dict) or not isinstance(case.get("grid", {}), dict):
             raise InputError(f"cases.{name} must map keys to values, got {case!r}")
         overrides = flatten({key: value for key, value in case.items() if key != "grid"})
-        found += _grid_cells(_applied(settings, overrides), grid | flatten(case.get("grid", {})), {"case": name})
+        found.append((_applied(settings, overrides), grid | flatten(case.get("grid", {})), {"case": name}))
     return found
+
+
+def cells(config: dict[str, Any]) -> list[Cell]:
+    """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
+    cases = _cases(config)
+    if (count := sum(_experiment_count(settings, grid) for settings, grid, _ in cases)) > limits.EXPERIMENTS:
+        raise InputError(
+            f"repeats, over all cells, come to {count:,} experiments, over the limit of {limits.EXPERIMENTS:,}; "
+            "lower repeats, or split the grid or the cases"
+        )
+    return [cell for case in cases for cell in _grid_cells(*case)]
 
 
 def _signature(settings: Settings) -> str:
