@@ -13,15 +13,34 @@ from torchdarn.errors import InputError
 Setting = float | Tensor  # one value for the batch, or one an experiment
 
 
+def _holds_times(array: np.ndarray) -> bool:
+    if array.dtype != object:
+        return array.dtype.kind in "Mm"
+    # By their methods, so that pandas and cftime need not be imported.
+    return any(
+        issubclass(kind, np.datetime64 | np.timedelta64)
+        or any(hasattr(kind, method) for method in ("strftime", "total_seconds"))
+        for kind in set(map(type, array.flat))
+    )
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    try:
+        if not _holds_times(np.asarray(value)):  # NumPy would turn them into counts of some unit, in silence
+            single = getattr(value, "dtype", None) == np.float32
+            return np.ma.filled(np.ma.array(value, dtype=np.float32 if single else np.float64), np.nan)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name} has more numbers than fit in memory; pass fewer") from None
+    way_out = "; give (dates - start) / step_length, and keep the dates in times" if name == "steps" else ""
+    raise InputError(f"{name} must be numbers, not dates or durations{way_out}")
+
+
 def as_tensor(value: Any, name: str, like: Tensor | None = None, allow_nan: bool = False) -> Tensor:
     """A floating tensor of finite numbers. Masked entries become NaN; Python numbers and integers, float64."""
     if not isinstance(value, Tensor):
-        try:
-            single = getattr(value, "dtype", None) == np.float32
-            array = np.ma.filled(np.ma.array(value, dtype=np.float32 if single else np.float64), np.nan)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-        value = torch.from_numpy(array.copy())
+        value = torch.from_numpy(_as_array(value, name).copy())
     if like is not None:
         value = value.to(like)
     elif value.dtype not in (torch.float32, torch.float64):

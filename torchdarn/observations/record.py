@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdarn import inputs
 from torchdarn.covariance import Covariance, Dense, as_covariance, check_covariance
 from torchdarn.errors import InputError
+from torchdarn.observations.files.limits import LAST_STEP
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.schedule import Schedule
 
@@ -18,6 +19,12 @@ def _checked_steps(steps: Any) -> list[int]:
     tensor = inputs.as_tensor(steps, "steps")
     if tensor.ndim != 1 or len(tensor) == 0:
         raise InputError(f"steps must be a list of at least one step, got shape {list(tensor.shape)}")
+    # A lone step may be Analyser's, which runs no model up to it, and so may be as large as a timestamp.
+    if len(tensor) > 1 and tensor.max().item() > LAST_STEP:
+        raise InputError(
+            f"steps reach {tensor.max().item():,.0f}, over the limit of {LAST_STEP:,}; "
+            "count steps of the model from the first ensemble, and keep dates in times"
+        )
     inputs.count(tensor, "steps", low=0, high=2**53)
     listed = [int(step) for step in tensor.tolist()]
     for index in range(1, len(listed)):
@@ -30,7 +37,7 @@ class Observations:
     """Observations y = H(x) + noise at some steps of the model.
 
     Args:
-        steps: increasing whole numbers. The first ensemble is at step 0, which may be observed too.
+        steps: increasing whole numbers, not dates. The first ensemble is at step 0, which may be observed too.
         values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing.
         operator: H, a function from `[..., state]` to `[..., sensor]`.
         noise: the error covariance R: a variance, one for each sensor, or a matrix.
