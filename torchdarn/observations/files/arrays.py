@@ -22,14 +22,19 @@ def read_named_array(
 ) -> tuple[np.ndarray, list[str] | None]:
     """As `read_array`, with the names along the last axis if the file has any."""
     with opened(path, what) as (file, format):
-        if format == "text":
-            array, names, place = read_grid(file, allow_nan)
-        else:
-            array, names, place = _read_npy(file) if format == "npy" else _read_netcdf(file)
-        for index in np.flatnonzero(np.isinf(array) if allow_nan else ~np.isfinite(array))[:1].tolist():
-            problem = "missing" if np.isnan(array.flat[index]) else "not finite"
-            raise InputError(f"{place(index)}: the value is {problem}; put a number there")
+        if format == "netcdf":
+            return _read_netcdf(file, allow_nan)
+        array, names, place = read_grid(file, allow_nan) if format == "text" else _read_npy(file)
+        _check_finite(array, place, allow_nan)
         return array, names
+
+
+def _check_finite(array: np.ndarray, place: Place, allow_nan: bool) -> None:
+    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if bad.any():
+        index = int(bad.argmax())
+        problem = "missing" if np.isnan(array.flat[index]) else "not finite"
+        raise InputError(f"{place(index)}: the value is {problem}; put a number there")
 
 
 def _read_npy(file: Path) -> tuple[np.ndarray, None, Place]:
@@ -44,7 +49,7 @@ def _read_npy(file: Path) -> tuple[np.ndarray, None, Place]:
     return array, None, lambda index: f"index {[int(at) for at in np.unravel_index(index, array.shape)]}"
 
 
-def _read_netcdf(file: Path) -> tuple[np.ndarray, list[str] | None, Place]:
+def _read_netcdf(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None]:
     from torchdarn.observations.files import netcdf
 
     with netcdf.open_dataset(file) as dataset:
@@ -52,5 +57,5 @@ def _read_netcdf(file: Path) -> tuple[np.ndarray, list[str] | None, Place]:
         if len(found) != 1:
             raise InputError(f"one data variable is needed, but there are {listed(v.name for v in found) or 'none'}")
         array = netcdf.read_numbers(found[0])
-        names = netcdf.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None
-        return array, names, netcdf.place_in(found[0])
+        _check_finite(array, netcdf.place_in(found[0]), allow_nan)  # first: names take far more memory than numbers
+        return array, netcdf.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None

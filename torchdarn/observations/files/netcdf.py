@@ -3,6 +3,7 @@
 netCDF4 is used directly: unlike xarray, it also masks default fill values and those outside the valid range.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from torchdarn.observations.files.source import Place, quoted
 
 Dataset = Any
 Variable = Any
+
+_CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touches, however small the chunk
 
 
 @contextmanager
@@ -78,25 +81,50 @@ def place_in(variable: Variable) -> Place:
     return place
 
 
+def _block_shape(variable: Variable) -> list[int]:
+    """How much to read at once."""
+    chunk_shape = variable.chunking()
+    if not isinstance(chunk_shape, list):
+        return [max(1, length) for length in variable.shape]
+    shape: list[int] = []
+    chunks_left = _CHUNKS_AT_ONCE
+    for length, chunk in zip(reversed(variable.shape), reversed(chunk_shape), strict=True):
+        chunks = max(1, min(chunks_left, -(-length // chunk)))
+        shape.insert(0, chunks * chunk)
+        chunks_left //= chunks
+    return shape
+
+
+def _blocks(variable: Variable) -> Iterator[tuple[slice, ...]]:
+    sizes = _block_shape(variable)
+    for corner in itertools.product(*map(range, itertools.repeat(0), variable.shape, sizes)):
+        yield tuple(slice(first, first + size) for first, size in zip(corner, sizes, strict=True))
+
+
 def read_numbers(variable: Variable) -> np.ndarray:
     """Unpacked float64, NaN where the file marks a value as missing."""
     limits.check_shape(variable.shape)
     if not variable.size:
         raise InputError(f"the variable {quoted(variable.name)} is empty")
+    numbers = np.empty(variable.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # how the library says that it skips an attribute
         try:
-            return np.ma.filled(np.ma.asarray(variable[...]).astype(np.float64), np.nan)
+            for block in _blocks(variable):
+                numbers[block] = np.ma.filled(np.ma.asarray(variable[block or ...]).astype(np.float64), np.nan)
         except (UserWarning, TypeError, ValueError) as error:
             reason = " ".join(str(error).split())
             raise InputError(f"the attributes of {quoted(variable.name)} do not fit it ({reason}); mend them") from None
+    return numbers
 
 
 def read_labels(variable: Variable) -> list[str]:
     limits.check_shape(variable.shape)
-    labels: Any = np.ma.getdata(variable[...])
-    if labels.ndim == 2:
-        labels = [b"".join(characters) for characters in labels]
+    labels: list[Any] = []
+    size = _block_shape(variable)[0]
+    for first in range(0, len(variable), size):
+        block = np.ma.getdata(variable[first : first + size])
+        labels.extend(map(b"".join, block) if block.ndim == 2 else block)
     return [(label.decode() if isinstance(label, bytes) else str(label)).strip() for label in labels]
 
 
