@@ -1,4 +1,4 @@
-"""Size limits, checked before the memory is taken."""
+"""Size limits, checked before the memory is taken. docs/limits.md has the table."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ TEXT_BYTES = 256 * 10**6
 TEXT_CELLS = 20 * 10**6
 VALUES = 10**8
 TIMES = 10**7
+SENSORS = 10**7
 LAST_STEP = 10**9
 HEADER_ROWS = 200
 

@@ -8,7 +8,7 @@ from torchdarn.errors import InputError
 from torchdarn.observations.files import limits, names, netcdf
 from torchdarn.observations.files.gaps import blank_markers
 from torchdarn.observations.files.netcdf import Dataset, Variable
-from torchdarn.observations.files.netcdf_times import find_time, is_time, read_time
+from torchdarn.observations.files.netcdf_times import check_time_count, find_time, is_time, read_time
 from torchdarn.observations.files.options import Options
 from torchdarn.observations.files.readings import Readings
 from torchdarn.observations.files.source import listed, quoted
@@ -21,11 +21,17 @@ def read_netcdf(file: Path, options: Options) -> Readings:
         axis = time.dimensions[0]
         variables, errors = _choose_variables(dataset, time, options)
         batch, across = _other_dimensions(variables[0], axis)
+        check_time_count(time)
         limits.check_shape([*variables[0].shape, len(variables)] if not across else variables[0].shape)
         sensors = [variable.name for variable in variables]
         columns: list[int] | slice = slice(None)
         if across:
             count = len(dataset.dimensions[across[0]])
+            if count > limits.SENSORS:
+                raise InputError(
+                    f"dimension {quoted(across[0])} has {count:,} sensors, over the limit of {limits.SENSORS:,}; "
+                    "split the file"
+                )
             sensors = netcdf.dimension_labels(dataset, across[0]) or [str(index) for index in range(count)]
             if options.sensors is not None:
                 columns = names.find(options.sensors, sensors, "sensors")

@@ -1,7 +1,8 @@
 """From the user's times to steps of the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,10 @@ class Times:
     name: str
     values: np.ndarray  # numbers or datetime64[us]
     place: Place
-    dates: Dates | None = None  # how they were written, if as text
+    dates: Dates | None = None  # how they were written, if as text or in a zone
     rounding: float = 0.0  # what storage may have changed them by; in microseconds for dates
     unit: str | None = None  # of numbers that count from a date
+    attributes: dict[str, Any] = field(default_factory=dict)  # CF's, that give such numbers their meaning
 
     def describe(self, index: int) -> str:
         return f"{self.place(index)}: {self.name} {_shown(self.values[index])}"

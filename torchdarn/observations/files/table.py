@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Table:
     sensors: list[str]
     times: np.ndarray  # [time]: int64, float64 or datetime64[us]
     time_name: str
+    time_attributes: dict[str, Any] = field(default_factory=dict)  # CF's units and calendar, if `times` are numbers
 
 
 def read_table(
@@ -89,8 +91,8 @@ def _in_order(readings: Readings, options: Options) -> Table:
         return dense
 
     variances = None if readings.variances is None else arranged(readings.variances)
-    times = readings.times
-    return Table(steps, arranged(readings.values), variances, readings.sensors, times.values[first_rows], times.name)
+    times, values = readings.times, arranged(readings.values)
+    return Table(steps, values, variances, readings.sensors, times.values[first_rows], times.name, times.attributes)
 
 
 def _check_repeats(readings: Readings, slots: np.ndarray) -> None:
