@@ -10,6 +10,7 @@ import numpy as np
 
 from torchdarn import storage
 from torchdarn.observations.files import Table
+from torchdarn.observations.files.time_units import calendar_of, parse_time_units
 from torchdarn.reporting import netcdf
 from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tables import csv_text
@@ -43,6 +44,7 @@ def _write_netcdf(path: Path, parts: list[_Part]) -> None:
             axis.setncatts({"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"})
         else:
             axis = netcdf.coordinate(file, time, times)
+            axis.setncatts(table.time_attributes)
         axis.long_name = table.time_name
         if time != "step":
             netcdf.coordinate(file, "step", table.steps[:count], along=time)
@@ -58,28 +60,48 @@ def _write_netcdf(path: Path, parts: list[_Part]) -> None:
                         variable[placed, first : first + len(values)] = values[:, own].swapaxes(0, 1)
 
 
+def _time_meanings(table: Table) -> dict[str, list[str]]:
+    """A column that tells what the numbers of a CF time stand for: their dates, or their units if they have none."""
+    if not table.time_attributes:
+        return {}
+    units, calendar = str(table.time_attributes["units"]), calendar_of(table.time_attributes)
+    try:
+        parsed = parse_time_units(units)
+        texts = [date.isoformat() for date in parsed.dates(table.times * parsed.scale, calendar)]
+    except (ValueError, OverflowError):  # months of unequal length, or a calendar that cftime lacks
+        return {"time_units": [csv_text(f"{units} ({calendar} calendar)")] * len(table.times)}
+    whole_days = all(text.endswith("T00:00:00") for text in texts)
+    return {"calendar_date": [text.partition("T")[0] for text in texts] if whole_days else texts}
+
+
 def _write_csv(path: Path, parts: list[_Part]) -> None:
     table, result, _ = parts[0]
     names = [f"{name}_{kind}" for kind in ("mean", "spread") for name in result["variables"]]
-    times = table.times
+    times, meanings = table.times, _time_meanings(table)
     if times.dtype.kind == "M":
         unit = next((unit for unit in ("D", "s") if (times == times.astype(f"datetime64[{unit}]")).all()), "us")
         times = np.datetime_as_string(times, unit=unit)  # type: ignore[call-overload]
     with storage.atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*map(csv_text, [table.time_name, "experiment", *names])])
+        writer.writerow([*map(csv_text, [table.time_name, "experiment", *names, *meanings])])
         for part in parts:
             for first, means, spreads in _blocks(part):
                 for row, both in enumerate(np.concatenate([means, spreads], axis=-1), start=first):
+                    meaning = [column[row] for column in meanings.values()]
                     for index, values in zip(part[1]["indices"], both.tolist(), strict=True):
-                        writer.writerow([times[row], index, *(value if value == value else "" for value in values)])
+                        cells = (value if value == value else "" for value in values)
+                        writer.writerow([times[row], index, *cells, *meaning])
 
 
 def write_analyses(folder: Path, parts: list[_Part]) -> None:
     """Batches with the same times and variables share their files. A grid over files gives analysis_2 and so on."""
     alike: dict[Any, list[_Part]] = {}
     for table, result, spool in parts:
-        key = table.times[: _time_count(table, result)].tobytes(), tuple(result["variables"])
+        key = (
+            table.times[: _time_count(table, result)].tobytes(),
+            str(table.time_attributes),
+            tuple(result["variables"]),
+        )
         alike.setdefault(key, []).append((table, result, spool))
     for number, group in enumerate(alike.values(), start=1):
         stem = "analysis" if number == 1 else f"analysis_{number}"
