@@ -4,6 +4,7 @@ netCDF4 is used directly: unlike xarray, it also masks default fill values and t
 """
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from torchdarn.observations.files.source import Place, quoted
 Dataset = Any
 Variable = Any
 
+_VALUES_AT_ONCE = 2**20  # unpacking and masking make several copies
 _CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touches, however small the chunk
 
 
@@ -87,7 +89,7 @@ def _block_shape(variable: Variable) -> list[int]:
     if not isinstance(chunk_shape, list):
         return [max(1, length) for length in variable.shape]
     shape: list[int] = []
-    chunks_left = _CHUNKS_AT_ONCE
+    chunks_left = max(1, min(_CHUNKS_AT_ONCE, _VALUES_AT_ONCE // math.prod(chunk_shape)))
     for length, chunk in zip(reversed(variable.shape), reversed(chunk_shape), strict=True):
         chunks = max(1, min(chunks_left, -(-length // chunk)))
         shape.insert(0, chunks * chunk)
