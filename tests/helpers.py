@@ -77,6 +77,16 @@ def analyse(filter, ensemble, values, operator, noise=1.0, **options):
     return td.assimilate(identity, ensemble, observations, filter, **options)
 
 
+def one_saved_cycle(name, path, ensemble, values, noise, step):
+    runs_model = name in ("ienks", "ienks_local", "guarded_map")
+    analyser = td.Analyser(FILTERS[name](), every_second, noise, model=lorenz96 if runs_model else None)
+    if path.exists():
+        analyser.load(path)
+    analysis = analyser.analyse(ensemble, values, step=step)
+    analyser.save(path)
+    return analysis
+
+
 def linear_operator(matrix):
     return lambda x: x @ torch.as_tensor(matrix).mT
 

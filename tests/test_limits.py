@@ -163,3 +163,8 @@ def test_small_chunks_are_read_a_few_at_a_time(tmp_path, monkeypatch, chunks_at_
         assert max(values[block].size for block in netcdf._blocks(dataset["y"])) <= 2 * chunks_at_once
     table = read_table(tmp_path / "obs.nc")
     assert (table.values.tolist(), table.sensors) == (values.tolist(), sensors)
+
+
+def test_assimilate_refuses_a_lone_step_that_is_a_timestamp():
+    with pytest.raises(td.InputError, match=r"steps must be .* at most 1e\+09"):
+        td.assimilate(lambda x: x, [[0.0], [1.0]], td.Observations([1.7e15], [[1.0]], lambda x: x, 1.0), td.ETKF())

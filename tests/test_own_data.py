@@ -1,10 +1,14 @@
 """`assimilate` and `Analyser` on users' models, operators and gappy observations."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
 import numpy as np
 import pytest
 import reference
 import torch
-from helpers import FILTERS, analyse, cubic, every_second, identity, lorenz96, random_covariance
+from helpers import FILTERS, analyse, cubic, every_second, identity, lorenz96, one_saved_cycle, random_covariance
 
 import torchdarn as td
 
@@ -12,6 +16,12 @@ RNG = np.random.default_rng(0)
 ENSEMBLE, VALUES, STEPS = 2 + RNG.normal(size=(10, 8)), 2 + RNG.normal(size=(3, 4)), [1, 2, 5]
 NOISE = random_covariance(RNG, 4)
 each_filter = pytest.mark.parametrize("name", FILTERS)
+
+
+@pytest.fixture(scope="module")
+def other_process():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
 
 
 def assimilate(filter, values=VALUES, operator=every_second, noise=1.0, model=lorenz96, ensemble=ENSEMBLE, **options):
@@ -202,17 +212,13 @@ def test_a_module_gets_gradients_only_on_request():
 
 
 @each_filter
-def test_step_by_step_equals_one_run_even_across_processes(name, tmp_path):
-    ensemble, now, path = ENSEMBLE, 0, tmp_path / "state.safetensors"
-    steps, runs_model = [0, 2, 5], name in ("ienks", "ienks_local", "guarded_map")
+def test_step_by_step_equals_one_run_even_across_processes(name, tmp_path, other_process):
+    ensemble, now, steps = ENSEMBLE, 0, [0, 2, 5]
     for step, values in zip(steps, VALUES, strict=True):
-        analyser = td.Analyser(FILTERS[name](), every_second, NOISE, model=lorenz96 if runs_model else None)
-        if path.exists():
-            analyser.load(path)
         for _ in range(step - now):
             ensemble = lorenz96(torch.tensor(ensemble)).numpy()
-        ensemble, now = analyser.analyse(ensemble, values, step=step), step
-        analyser.save(path)
+        cycle = partial(one_saved_cycle, name, tmp_path / "state.safetensors", ensemble, values, NOISE, step)
+        ensemble, now = other_process.submit(cycle).result() if step == 2 else cycle(), step
     whole = td.assimilate(lorenz96, ENSEMBLE, td.Observations(steps, VALUES, every_second, NOISE), FILTERS[name]())
     np.testing.assert_allclose(ensemble, whole.ensemble[0], atol=1e-9)
 

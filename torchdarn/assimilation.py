@@ -198,6 +198,7 @@ def assimilate(
             compile=compile,
         )
         like, steps = cycler.ensemble, schedule.steps
+        inputs.count(steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to a lone step
         advice = "Use Analyser or the command line, which do not keep every time in memory"
         memory_limit.require(6 * len(like) * len(steps) * like.shape[-1], like, advice)
         recorder = _Smoothing(cycler)
