@@ -5,7 +5,7 @@ import io
 import json
 import math
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchdarn.config.schema import FREE_KEYS
@@ -61,6 +61,8 @@ class Row:
     labels: dict[str, Any]  # the settings in which the rows differ
     entries: list[dict[str, Any]]
     tuned: tuple[str, ...] = ()  # the labels of which this row has the best values
+    tried: int = 1  # the cells that it is the best of
+    settings: dict[str, Any] = field(default_factory=dict)  # its labels, and all else that is known of it
 
     @property
     def diverged(self) -> int:
@@ -80,7 +82,7 @@ def _best(rows: list[Row], tuned: tuple[str, ...]) -> list[Row]:
     for row in rows:
         rivals.setdefault(json.dumps({k: v for k, v in row.labels.items() if k not in tuned}), []).append(row)
     best = [min(group, key=lambda row: (row.diverged, row.score("rmse").mean or math.inf)) for group in rivals.values()]
-    return [Row(row.labels, row.entries, tuned) for row in best]
+    return [replace(row, tuned=tuned, tried=len(group)) for row, group in zip(best, rivals.values(), strict=True)]
 
 
 def rows_of(summaries: list[dict[str, Any]], tuned_only: bool = True) -> list[Row]:
@@ -98,7 +100,10 @@ def rows_of(summaries: list[dict[str, Any]], tuned_only: bool = True) -> list[Ro
     keys = dict.fromkeys(key for labels, _ in cells.values() for key in labels)
     varying = [key for key in keys if len({json.dumps(labels.get(key)) for labels, _ in cells.values()}) > 1]
     shown = varying or [key for key in ("filter", "observation") if key in keys]
-    rows = [Row({key: labels.get(key) for key in shown}, list(repeats.values())) for labels, repeats in cells.values()]
+    rows = [
+        Row({key: labels.get(key) for key in shown}, list(repeats.values()), settings=labels)
+        for labels, repeats in cells.values()
+    ]
     tuned = tuple(dict.fromkeys(key for summary in summaries for key in summary["settings"].get("best_of", ())))
     return _best(rows, tuned) if tuned and tuned_only else rows
 

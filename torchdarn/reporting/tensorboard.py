@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdarn.config.grid import Experiment
-from torchdarn.reporting import events, plots, tables
+from torchdarn.reporting import events, space_time, tables, words
 from torchdarn.reporting.spool import Spool
 
 _NOT_SHOWN = ("rmse_climatology", "observations", "log_likelihood")
@@ -108,7 +108,8 @@ class Board:
         }
         self._append(events.record(summary=summary.custom_scalars({"Mean over the batch": layout})))
         if "truth" in spool.names("field"):
-            picture = plots.space_time_image(spool.read("field.truth"), spool.read("field.estimate"))
+            heading = words.heading(experiments[0].cell.settings)
+            picture = space_time.image(spool.read("field.truth"), spool.read("field.estimate"), heading)
             self._append(events.record(summary=summary.image("truth_estimate_error", picture, dataformats="HWC")))
         if counts := [entry["rank_histogram"] for entry in entries if entry["rank_histogram"]]:
             shares = np.sum(counts, axis=0) / max(np.sum(counts), 1)

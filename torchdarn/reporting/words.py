@@ -1,0 +1,109 @@
+"""Settings in words, for figures. A name or key that is not listed here stands for itself."""
+
+from typing import Any
+
+from torchdarn.config.checks import is_number
+from torchdarn.config.schema import Settings
+
+_NAMES = {
+    "filter": {
+        "none": "no assimilation",
+        "etkf": "ETKF",
+        "ietkf_rn": "IETKF-RN",
+        "ietkf_rn_const": "IETKF-RN with constant γ",
+        "linear_rn": "linear residual nudging",
+        "inversion_rn": "residual nudging by inversion",
+        "lm_enrml": "LM-EnRML",
+        "guarded_map": "guarded MAP",
+        "enkf": "EnKF",
+        "denkf": "DEnKF",
+        "letkf": "LETKF",
+        "eakf": "EAKF",
+        "ienks": "IEnKS",
+    },
+    "model": {
+        "lorenz96": "Lorenz-96",
+        "lorenz63": "Lorenz-63",
+        "kuramoto_sivashinsky": "Kuramoto-Sivashinsky",
+        "linear": "linear model",
+    },
+    "observation": {
+        "linear": "linear observations",
+        "cubic": "cubic observations",
+        "exponential": "exponential observations",
+    },
+    "initial.near_truth": {"False": "cold start", "True": "start near the truth"},
+    "observation.stride": {"1": "fully observed", "2": "half observed"},
+}
+_NOUNS = {
+    "ensemble_size": "ensemble size",
+    "model.size": "state size",
+    "model.dt": "time step",
+    "model.forcing": "model's forcing",
+    "truth.forcing": "true forcing",
+    "truth.noise": "true model noise",
+    "observation.every": "steps between observations",
+    "observation.stride": "variables for each sensor",
+    "observation.assumed_variance": "assumed observation variance",
+    "filter.localization": "half-width",
+    "filter.max_iterations": "cap on the iterations",
+    "filter.model_runs": "cap on the model runs",
+    "filter.beta": "β",
+    "filter.inner": "inner filter",
+    "filter.rotate": "rotation",
+}
+_COUNTS = {
+    "ensemble_size": "{} members",
+    "model.size": "{} variables",
+    "steps": "{} steps",
+    "observation.every": "analyses every {} steps",
+}
+_PROBLEM = (
+    *("model", "model.size", "observation", "observation.stride", "observation.every", "observation.variance"),
+    *("observation.assumed_variance", "ensemble_size", "steps", "initial.near_truth"),
+)
+_LONGEST_VALUE = 60
+
+
+def noun(key: str) -> str:
+    return _NOUNS.get(key, key.removeprefix("filter.").replace(".", " ").replace("_", " "))
+
+
+def _shortened(value: Any) -> str:
+    """Both ends are kept, since names and paths often differ only in their last part."""
+    text, half = f"{value:,.10g}" if is_number(value) else str(value), _LONGEST_VALUE // 2
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:half]}…{text[-half:]}"
+
+
+def phrase(key: str, value: Any) -> str:
+    key, text = key.removesuffix(".name"), _shortened(value)
+    if text in (names := _NAMES.get(key, {})):
+        return names[text]
+    if key in ("case", "filter", "model"):
+        return text
+    if isinstance(value, bool):
+        return f"{noun(key)} {'on' if value else 'off'}"
+    if key in _COUNTS and is_number(value):
+        return _COUNTS[key].format(text).replace("every 1 steps", "every step")
+    return f"{noun(key)} {text}"
+
+
+def phrases(settings: Settings) -> str:
+    return ", ".join(phrase(key, value) for key, value in settings.items() if value is not None)
+
+
+def heading(settings: Settings, chosen: tuple[str, ...] = ()) -> str:
+    """A line for the filter and one for the problem. The `chosen` keys are named even if they are minor."""
+    given = {key.removesuffix(".name"): value for key, value in settings.items() if value is not None}
+    for group in ("model", "observation"):
+        if function := given.get(f"{group}.function"):
+            given[group] = function
+    unused = {"observation.stride"} if "observation.function" in given else set()
+    if "observation.file" in given:
+        unused |= {"observation.every", "initial.near_truth"}
+    if "initial.file" in given or "initial.mean" in given:
+        unused.add("initial.near_truth")
+    method = ["case", "filter", *(key for key in given if key.startswith("filter."))]
+    problem = [*_PROBLEM, "observation.file", *(key.removesuffix(".name") for key in chosen)]
+    problem = [key for key in problem if key not in (*method, *unused)]
+    return "\n".join(filter(None, (phrases({key: given.get(key) for key in keys}) for keys in (method, problem))))
