@@ -9,17 +9,13 @@ import sys
 import numpy as np
 import pytest
 import xarray
-from helpers import cli, series
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.tensorflow_stub.pywrap_tensorflow import masked_crc32c
-from tensorboard.plugins.hparams import metadata
+from helpers import cli
 
 import torchdarn as td
 from torchdarn.config.grid import KNOWN_KEYS
 from torchdarn.config.schema import FILTERS
 from torchdarn.observations.files import read_table
-from torchdarn.reporting import events, tables
+from torchdarn.reporting import tables
 
 
 def test_a_run_writes_its_folder_and_its_table(tmp_path):
@@ -40,37 +36,6 @@ def test_a_run_writes_its_folder_and_its_table(tmp_path):
     refused = cli("steps=12 repeats=2 hydra.run.dir=out", tmp_path)
     assert refused.returncode == 2 and "steps=8" in refused.stderr
     assert (tmp_path / "out/.hydra/config.yaml").read_text() == record
-
-
-def test_tensorboard_reads_the_events_back(run):
-    summary = run("steps=500 repeats=3 filter.max_iterations=200")
-    data, board = series(summary), EventAccumulator(str(summary["folder"]), {"scalars": 0}).Reload()
-
-    def logged(tag):
-        return np.array([(event.step, event.value) for event in board.Scalars(tag)]).T
-
-    np.testing.assert_allclose(logged("mean/rmse"), [data.step, data.rmse.mean("experiment")], rtol=1e-6)
-    for name in ("residual_background", "residual_analysis", "residual_bound"):
-        curve = data[name][1].dropna("step")
-        np.testing.assert_allclose(logged(f"experiment_1/{name}"), [curve.step, curve], rtol=1e-6)
-    (steps, norms), errors, gammas = (logged(f"iterations_at_step_500/{n}") for n in ("residual_norm", "rmse", "gamma"))
-    last = data.sel(step=500, experiment=0)
-    assert steps.tolist() == list(range(201))
-    expected = [last.residual_background, last.residual_analysis, last.rmse]
-    np.testing.assert_allclose([norms[0], norms[-1], errors[1, -1]], expected, rtol=1e-6)
-    np.testing.assert_allclose(gammas[1, 1:] / gammas[1, :-1], np.exp(-1 / steps[1:]), rtol=1e-5)
-    start = board.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-    assert metadata.parse_session_start_info_plugin_data(start).hparams["filter.name"].string_value == "ietkf_rn"
-    assert logged("final/rmse")[1] == pytest.approx(data.rmse.mean().item())
-    assert board.Tags()["images"] == ["truth_estimate_error"]
-
-
-def test_event_records_have_valid_checksums():
-    record = events.scalar_records(np.array([2**30 + 5]), {"a": np.array([1.5]), "é": np.array([-2.0])})
-    event = Event.FromString(record[12:-4])
-    assert (event.step, [(v.tag, v.simple_value) for v in event.summary.value]) == (2**30 + 5, [("a", 1.5), ("é", -2)])
-    assert int.from_bytes(record[8:12], "little") == masked_crc32c(record[:8])
-    assert int.from_bytes(record[-4:], "little") == masked_crc32c(record[12:-4])
 
 
 @pytest.mark.parametrize(

@@ -9,17 +9,20 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchdarn import checkpoints
+from torchdarn import checkpoints, storage
 from torchdarn.config.grid import Cell
 from torchdarn.config.launchers import Launch
+from torchdarn.config.schema import Settings
 from torchdarn.errors import InputError
-from torchdarn.experiments import scores
+from torchdarn.experiments import dynamics, scores
+from torchdarn.experiments.filters import settings_in_use
 from torchdarn.experiments.measured import Measured
 from torchdarn.experiments.signals import HeldSignals
 from torchdarn.experiments.source import Block, Source
 from torchdarn.experiments.twin import Twin
+from torchdarn.reporting.board_runs import board_runs
 from torchdarn.reporting.spool import Spool
-from torchdarn.reporting.tensorboard import Board
+from torchdarn.reporting.tensorboard import Board, Repeats
 
 
 class BatchRun:
@@ -32,9 +35,18 @@ class BatchRun:
         self._resume()
         self.spool = Spool(folder)
         self.spool.cut_back(self.facts["files"])
-        self.board = None
-        if self.settings["log.tensorboard"]:
-            self.board = Board(board_folder, self.settings["log.experiments"], self.facts["events"])
+        self.board = self._open_board(folder.parents[1], board_folder) if self.settings["log.tensorboard"] else None
+
+    def _open_board(self, run_folder: Path, old_folder: Path) -> Board:
+        logged = self.facts["events"]
+        if isinstance(logged, int):  # the size of the batch's one event file, which was in `old_folder`
+            goes_on = logged and len(self.cells) == 1 and old_folder == run_folder
+            logged = {"rows": self._rows_done(), "sizes": [logged]} if goes_on else None
+        runs = board_runs(run_folder, self.cells, self.setup.experiments)
+        return Board(runs, self.spool, self.source.first_step, self.settings["log.experiments"], logged)
+
+    def _rows_done(self) -> int:
+        return self.cycler.step + 1 - self.source.first_step
 
     def _resume(self) -> None:
         path = self.checkpoint if self.checkpoint.exists() else self.previous
@@ -54,7 +66,7 @@ class BatchRun:
 
     def _save(self) -> None:
         self.facts |= {"step": self.cycler.step, "kernels": sorted(self.setup.backend.kernels_used)}
-        self.facts |= {"files": self.spool.flush(), "events": self.board.size() if self.board else 0}
+        self.facts |= {"files": self.spool.flush(), "events": self.board.logged() if self.board else 0}
         checkpoints.save(self.checkpoint, self.cycler.state() | self.source.state(), self.facts, self.previous)
 
     def _write(self, block: Block) -> None:
@@ -66,7 +78,7 @@ class BatchRun:
             for name, values in ({"iteration": trace.iterations} | trace.curves).items():
                 self.spool.write(f"trace.{trace.step}.{name}", 0, values)
         if self.board is not None:
-            self.board.write_series(block.first_step, block.series)
+            self.board.write_series(self._rows_done(), last=self.cycler.step >= self.source.last_step)
             self.board.write_traces(block.traces)
 
     def _segment(self, signals: HeldSignals, deadline: float) -> None:
@@ -99,6 +111,28 @@ class BatchRun:
         self.spool.flush()
         return self._result()
 
+    def _settings_in_use(self, cell: Cell) -> Settings:
+        given = cell.settings
+        used = {key: value for key, value in given.items() if not key.startswith("filter.")}
+        used |= {"case": cell.params.get("case"), "steps": self.source.last_step}
+        used |= {"ensemble_size": self.setup.members, "model.size": self.setup.size}
+        used |= {"truth.noise": dynamics.true_noise(given)}
+        if given["observation.assumed_variance"] is None:
+            used["observation.assumed_variance"] = given["observation.variance"]
+        return used | settings_in_use(self.cycler.filter, given)
+
+    def _earlier_repeats(self) -> list[Repeats]:
+        """Those of this batch's first cell: they are the last experiments of the batches before it."""
+        missing = self.setup.experiments[0].repeat
+        found: list[Repeats] = []
+        stem, _, number = self.spool.folder.name.rpartition("_")
+        while missing:
+            folder = self.spool.folder.with_name(f"{stem}_{int(number) - len(found) - 1:03}")
+            entries = storage.read_json(folder / "result.json")["experiments"][-missing:]
+            found.append(Repeats(Spool(folder), slice(-len(entries), None), entries))
+            missing -= len(entries)
+        return found
+
     def _result(self) -> dict[str, Any]:
         source = self.source
         ranks = source.ranks.long().tolist() if isinstance(source, Twin) and self.settings["diagnostics"] else None
@@ -108,7 +142,8 @@ class BatchRun:
         for place, entry in enumerate(entries):
             entry["rank_histogram"] = ranks[place] if ranks and entry["status"] == "ok" else None
         if self.board is not None:
-            self.board.write_final(self.setup.experiments, entries, self.spool)
+            swept = [*self.launch.swept, *{key: None for cell in self.cells for key in cell.params}]
+            self.board.write_final(entries, self._earlier_repeats(), self._settings_in_use, swept)
         result = {key: self.facts[key] for key in ("seconds", "compile_seconds")} | {
             "backend": self.setup.backend.description,
             "kernels": sorted(self.setup.backend.kernels_used),

@@ -1,7 +1,9 @@
-"""Filters from settings."""
+"""Filters from settings, and the settings that a filter ends up with."""
 
 from collections.abc import Callable
 from typing import Any
+
+from torch import Tensor
 
 import torchdarn
 from torchdarn.config.checks import is_number
@@ -18,6 +20,11 @@ def column(cells: list[Settings], key: str) -> Any:
     return values if is_number(values[0]) and len(set(values)) > 1 else values[0]
 
 
+def _covariance_kind(name: str, settings: Settings) -> str:
+    hybrid = name == "linear_rn" or settings["filter.ensemble_weight"] is not None
+    return settings["filter.covariance"] or ("hybrid" if hybrid else "diagonal")
+
+
 def make_filter(
     cells: list[Settings], covariance: Callable[[bool], Covariance | None], name: str | None = None
 ) -> Filter:
@@ -32,9 +39,7 @@ def make_filter(
     if name == "ietkf_rn_const":
         options["schedule"] = "constant"
     if "covariance" in keys:
-        kind = options.get(
-            "covariance", "hybrid" if name == "linear_rn" or "ensemble_weight" in options else "diagonal"
-        )
+        kind = _covariance_kind(name, cells[0])
         weight = {"diagonal": 0.0, "full": 0.0, "ensemble": 1.0, "hybrid": options.get("ensemble_weight", 0.5)}[kind]
         if options.setdefault("ensemble_weight", weight) != weight:
             raise InputError(f"filter.ensemble_weight needs filter.covariance=hybrid, not {kind}")
@@ -43,3 +48,26 @@ def make_filter(
     if widen or bounds is not None or name == "guarded_map":
         options["guard"] = Guard(covariance=covariance(False), bounds="auto" if bounds is None else bounds, widen=widen)
     return getattr(torchdarn, class_name)(**options)
+
+
+def settings_in_use(bound: Filter, settings: Settings, name: str | None = None) -> Settings:
+    """The `filter.*` keys that a cell's filter reads, with the defaults as the bound filter has resolved them."""
+    name = name or settings["filter.name"]
+    used = {}
+    for key in FILTERS[name][1]:
+        value = getattr(bound, key, settings[f"filter.{key}"])
+        used[key] = settings[f"filter.{key}"] if isinstance(value, Tensor) else value  # a tensor holds all cells'
+    if "guard" in used:
+        used["guard"] = bound.guard is not None and bound.guard.widen
+        used["bounds"] = "off" if bound.guard is None or bound.guard.bounds is None else used["bounds"] or "auto"
+    if "covariance" in used:
+        used["covariance"] = _covariance_kind(name, settings)
+    if used.get("localization") == "auto":
+        used |= {"localization": bound._context.layout.automatic_half_width, "localization.kind": "auto"}
+    if isinstance(bound, torchdarn.GuardedMAP):
+        used |= {"jacobian": bound._map.jacobian, "rotate": "auto" if bound._stirs else bound.rotate}
+    inner = {}
+    if isinstance(bound, torchdarn.InversionRN):
+        used["inner"] = settings["filter.inner"] or "etkf"
+        inner = settings_in_use(bound.inner, settings, used["inner"])
+    return inner | {f"filter.{key}": value for key, value in (used | {"name": name}).items()}
