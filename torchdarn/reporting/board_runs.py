@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchdarn.config.grid import Cell, Experiment
 
-_MOST_RUNS = 1000  # TensorBoard itself is slow beyond this
+_MOST_RUNS = 1000  # a grid may have 100,000 cells, and each run is a folder
 _LONGEST_NAME = 120  # in bytes
 _EVENTS = "events.out.tfevents.torchdarn"
 

@@ -69,7 +69,7 @@ def draw_lines(
                 marks[figures.OFF_SCALE] = figures.mark(marker="^")
             if row.diverged:
                 # Those without a place on the scale go along the top, a row for each line.
-                height, system = (0.95 - 0.045 * count, "axes fraction") if math.isnan(mean) else (mean, "data")
+                height, system = (0.95 - 0.045 * count, "axes fraction") if math.isnan(mean) else (heights[-1], "data")
                 options = {"xycoords": ("data", system), "textcoords": "offset points", "ha": "center", "fontsize": 8}
                 axes.annotate(f"×{row.diverged}/{len(row.entries)}", (place, height), (0, 4), color=colour, **options)
                 axes.update_datalim([(place, 1)], updatey=False)

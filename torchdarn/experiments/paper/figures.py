@@ -115,4 +115,7 @@ def all_figures(study: Studies) -> Iterator[tuple[str, Any]]:
     yield "localized", _panels({"": {"": study("localized").rows}}, interval)
     yield "iterations", _panels({"": {"": study("iterations").rows}}, "filter.max_iterations", log=True)
     wrong = {"": _lines(study("misspecified").where(case="half"), "model.forcing")}
-    yield "misspecified", _panels(wrong, "observation.assumed_variance", log=True, note="the true forcing is 8; ")
+    yield (
+        "misspecified",
+        _panels(wrong, "observation.assumed_variance", log=True, note="half observed, true forcing 8, "),
+    )
