@@ -104,7 +104,7 @@ def _finish(cells: list[Cell], parts: list[tuple[dict[str, Any], Spool]], folder
     if measured:
         settings = [cell.settings for cell in cells for _ in range(cell.settings["repeats"])]
         write_analyses(folder, [(read_file(settings[one["indices"][0]]), one, spool) for one, spool in measured])
-    plots.draw_run(folder, summary)
+    plots.draw_run(folder, summary, cells[0].settings)
     if len(cells) > 1:
         write_report(folder, tables.rows_of([summary]), tables.rows_of([summary], tuned_only=False))
     storage.write_json(folder / "summary.json", summary)  # last: it marks the run as finished

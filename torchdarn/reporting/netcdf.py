@@ -61,7 +61,7 @@ def coordinate(file: Any, name: str, values: Any, along: str | None = None) -> A
         file.createDimension(name, len(array))
     text = array.dtype.kind in "UO"
     variable = file.createVariable(name, str if text else array.dtype, (along or name,))
-    variable[:] = array.astype(object) if text else array
+    variable[:] = array.astype(str).astype(object) if text else array
     return variable
 
 
