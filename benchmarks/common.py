@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchdarn.experiments.run import run_overrides
 from torchdarn.reporting.tables import aligned, estimate
+from torchdarn.studies.run import run_overrides
 
 OVERRIDES = ["device=cpu"]
 BARE = "baseline=false diagnostics=false log.tensorboard=false"

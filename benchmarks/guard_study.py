@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from torchdarn.experiments.run import run_overrides
 from torchdarn.reporting import tables
+from torchdarn.studies.run import run_overrides
 
 FOLDER = Path("runs/guard_study")
 LOCKED = 0.5  # an RMSE under this, for 100 steps, counts as locked on

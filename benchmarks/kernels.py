@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from benchmarks.common import median_seconds, run, score, show
-from torchdarn.draws import Draws
-from torchdarn.experiments.batch import BatchRun
 from torchdarn.kernels import lorenz96, rotation, statistics, transform
 from torchdarn.kernels.simd import fma, splat, total
 from torchdarn.kernels.threads import workers
+from torchdarn.numerics.draws import Draws
+from torchdarn.runs.log import BatchRun
 
 BATCH, MEMBERS, SIZE = 64, 24, 40
 STAGES = {

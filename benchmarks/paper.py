@@ -6,8 +6,8 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.common import median_seconds, medians, run, score, show
-from torchdarn.experiments import twin
 from torchdarn.reporting.tensorboard import Board
+from torchdarn.studies import twin
 
 
 def printed_equations(iterations: int) -> np.ndarray:

@@ -3,7 +3,7 @@ import itertools
 import pytest
 from hypothesis import HealthCheck, settings
 
-from torchdarn.experiments.run import run_overrides
+from torchdarn.studies.run import run_overrides
 
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -29,7 +29,7 @@ def run(tmp_path, monkeypatch):
         with pytest.MonkeyPatch.context() as patch:
             if not pictures:  # they take longer than most of these runs
                 patch.setattr("torchdarn.reporting.plots.draw_run", lambda *_: None)
-                patch.setattr("torchdarn.experiments.run.write_report", lambda *_: None)
+                patch.setattr("torchdarn.studies.run.write_report", lambda *_: None)
             return run_overrides(command.split(), folder) | {"folder": folder}
 
     return run

@@ -16,8 +16,8 @@ from helpers import COMMAND, series
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdarn as td
-from torchdarn import checkpoints
-from torchdarn.experiments.batch import BatchRun
+from torchdarn.runs import checkpoints
+from torchdarn.runs.log import BatchRun
 
 SETTING = "filter=guarded_map observation=exponential model.noise=0.001 steps=600 repeats=2"
 CHECKPOINT = "out/checkpoints/batch_000/checkpoint.safetensors"

@@ -14,7 +14,7 @@ from helpers import cli
 import torchdarn as td
 from torchdarn.config.grid import KNOWN_KEYS
 from torchdarn.config.schema import FILTERS
-from torchdarn.observations.files import read_table
+from torchdarn.files import read_table
 from torchdarn.reporting import tables
 
 

@@ -15,9 +15,9 @@ import torchdarn as td
 from torchdarn.config import composing, grid
 from torchdarn.config.launchers import Launch
 from torchdarn.config.schema import FILTERS as FILTER_NAMES
-from torchdarn.experiments import devices
-from torchdarn.functions import UserFunction
+from torchdarn.numerics.functions import UserFunction
 from torchdarn.solvers.looks import Looks
+from torchdarn.studies import devices
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from torchdarn.errors import InputError
-from torchdarn.observations.files import read_array, read_named_array
+from torchdarn.files import read_array, read_named_array
 
 ARRAY = np.array([[1.5, -2], [3, 4.25]])
 NAMES = ["x", "y"]

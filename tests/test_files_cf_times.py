@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from torchdarn.errors import InputError
-from torchdarn.observations.files import read_table
+from torchdarn.files import read_table
 
 
 @pytest.fixture

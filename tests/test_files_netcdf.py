@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchdarn.errors import InputError
-from torchdarn.observations.files import read_table
+from torchdarn.files import read_table
 
 VALUES = np.array([[1.5, -2.25], [np.nan, 3.0], [0.25, 4.0]])
 DATES = np.array(["2024-01-01T06", "2024-01-01T12", "2024-01-02T06"], dtype="datetime64[ns]")

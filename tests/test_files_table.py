@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from torchdarn.errors import InputError
-from torchdarn.observations.files import limits, read_table
+from torchdarn.files import limits, read_table
 
 NAN = np.nan
 WIDE = "step,s2,s10\n1,1.5,-2.25\n2,,1234.5\n5,0.125,4\n"
@@ -276,7 +276,7 @@ def test_the_readers_import_nothing_heavy():
         "import importlib.util, sys\n"
         "for name in 'torchdarn', 'torchdarn.observations':\n"
         "    sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))\n"
-        "import torchdarn.observations.files\n"
+        "import torchdarn.files\n"
         "assert not {'torch', 'pandas', 'xarray', 'netCDF4'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchdarn as td
 
-OPERATORS = "observation=custom observation.function=torchdarn.experiments.hard_operators"
+OPERATORS = "observation=custom observation.function=hard_operators"
 
 
 def opaque_cubic(x):

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdarn as td
-from torchdarn import statistics
-from torchdarn.backend import Backend
-from torchdarn.draws import Draws
-from torchdarn.filters import inflation, transform
 from torchdarn.kernels import rotation as fast_rotation
 from torchdarn.kernels import statistics as fast_statistics
 from torchdarn.kernels import transform as fast_transform
 from torchdarn.models.forecast import Forecaster
 from torchdarn.models.lorenz96 import Lorenz96
+from torchdarn.numerics import statistics
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.draws import Draws
+from torchdarn.updates import inflation, transform
 
 shapes = st.tuples(st.integers(1, 3), st.integers(2, 26), st.integers(4, 30))
 DRAWS = Draws.seeded([7] * 3, range(3), "cpu")

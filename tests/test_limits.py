@@ -11,7 +11,7 @@ import pytest
 
 import torchdarn as td
 from torchdarn.config import composing, grid
-from torchdarn.observations.files import netcdf, read_array, read_table
+from torchdarn.files import netcdf, read_array, read_table
 
 DATES = pd.date_range("2024-01-01", periods=2)
 

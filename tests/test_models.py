@@ -7,12 +7,12 @@ import scipy.stats
 import torch
 from helpers import scores
 
-from torchdarn import statistics
-from torchdarn.draws import Draws
-from torchdarn.filters.inflation import rotate
 from torchdarn.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torchdarn.models.lorenz63 import Lorenz63
 from torchdarn.models.lorenz96 import Lorenz96
+from torchdarn.numerics import statistics
+from torchdarn.numerics.draws import Draws
+from torchdarn.updates.inflation import rotate
 
 GRID = np.arange(32) * 2 * np.pi / 32
 

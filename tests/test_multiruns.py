@@ -16,10 +16,10 @@ import pytest
 from helpers import COMMAND, cli
 from omegaconf import OmegaConf
 
-from torchdarn import checkpoints
 from torchdarn.cli import _resuming_command
 from torchdarn.config import composing, launchers, multirun
 from torchdarn.reporting.command import report
+from torchdarn.runs import checkpoints
 
 # Its model is slow for as long as the file `slow` exists.
 MODEL = """

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdarn as td
-from torchdarn.draws import Draws, Purpose, label
+from torchdarn.numerics.draws import Draws, Purpose, label
 
 RATIOS = {
     "exponential": lambda i: np.exp(-1 / i),

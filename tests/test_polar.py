@@ -8,9 +8,9 @@ from helpers import random_covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdarn import linalg, polar, statistics
-from torchdarn.draws import Draws
-from torchdarn.filters import inflation, transform
+from torchdarn.numerics import linalg, polar, statistics
+from torchdarn.numerics.draws import Draws
+from torchdarn.updates import inflation, transform
 
 
 def normal(*shape, seed=0):

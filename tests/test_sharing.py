@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torchdarn as td
-from torchdarn import memory_limit, sharing
+from torchdarn.numerics import memory_limit, sharing
 
 RUN = """
 import numpy as np, torch, torchdarn as td

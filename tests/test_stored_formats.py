@@ -9,8 +9,8 @@ import xarray
 from helpers import every_second, lorenz96, series
 
 import torchdarn as td
-from torchdarn import checkpoints
 from torchdarn.reporting.command import report
+from torchdarn.runs import checkpoints
 
 STORED = Path(__file__).with_name("stored") / "format_1"
 COMMAND = "filter=guarded_map model.size=6 ensemble_size=4 steps=12 repeats=2 log.tensorboard=false"

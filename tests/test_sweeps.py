@@ -69,7 +69,7 @@ def test_a_job_that_cannot_fit_is_refused(run, setting):
 
 
 def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):
-    from torchdarn.experiments.batch import BatchRun
+    from torchdarn.runs.log import BatchRun
 
     command, started, original = f"{SHORT} filter=etkf +grid.ensemble_size=[4,5,6]", [], BatchRun.run
     expected = run(command)

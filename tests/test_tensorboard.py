@@ -15,12 +15,12 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups, metadata
 
-from torchdarn import checkpoints
 from torchdarn.config import composing, grid
 from torchdarn.config.launchers import Launch
-from torchdarn.experiments import run as running
-from torchdarn.experiments.batch import BatchRun
 from torchdarn.reporting import board_runs, events, tensorboard
+from torchdarn.runs import checkpoints
+from torchdarn.runs.log import BatchRun
+from torchdarn.studies import run as running
 
 SMALL = "filter=etkf observation=linear model.size=6 ensemble_size=4 steps=12 repeats=2 baseline=false"
 EVENTS = "events.out.tfevents.torchdarn"

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdarn as td
 from benchmarks import problem_study, problems
-from torchdarn.experiments.run import _closing_text
+from torchdarn.studies.run import _closing_text
 
 SAKOV_OKE = "observation=linear observation.stride=1 observation.every=1 steps=500 burn_in=250 repeats=4 baseline=false"
 ADAPTIVE = "filter.inflation=adaptive filter.localization=adaptive"

@@ -8,14 +8,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchdarn.analyser import Analyser
-    from torchdarn.assimilation import Result, assimilate
     from torchdarn.errors import InputError
     from torchdarn.filters.denkf import DEnKF
     from torchdarn.filters.eakf import EAKF
     from torchdarn.filters.enkf import EnKF
     from torchdarn.filters.etkf import ETKF, LETKF
-    from torchdarn.filters.guard import Guard
     from torchdarn.filters.guarded_map import GuardedMAP
     from torchdarn.filters.ienks import IEnKS
     from torchdarn.filters.ietkf_rn import IETKFRN
@@ -23,9 +20,12 @@ if TYPE_CHECKING:
     from torchdarn.filters.linear_rn import LinearRN
     from torchdarn.filters.lm_enrml import LMEnRML
     from torchdarn.filters.none import NoFilter
-    from torchdarn.geometry import Geometry
     from torchdarn.models.custom import ODE
+    from torchdarn.numerics.geometry import Geometry
     from torchdarn.observations.record import Observations, read_observations
+    from torchdarn.runs.analyser import Analyser
+    from torchdarn.runs.assimilation import Result, assimilate
+    from torchdarn.updates.guard import Guard
 
 _MODULES = {
     "analyser": "Analyser",

@@ -16,11 +16,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn import console
 from torchdarn.config import checks, composing, grid, launchers, multirun
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
+from torchdarn.reporting import console
 
 
 def _run_job(config: DictConfig, hydra_config: Any) -> None:
@@ -32,7 +32,7 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
 
     from tqdm import tqdm
 
-    from torchdarn.experiments.run import run
+    from torchdarn.studies.run import run
 
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     print(run(plain, cells, Path(hydra_config.runtime.output_dir), launch), flush=True)
@@ -98,7 +98,7 @@ def _dispatch() -> None:
 
         return report(sys.argv[2:])
     if sys.argv[1:2] == ["paper"]:
-        from torchdarn.experiments.paper.command import paper
+        from torchdarn.studies.paper.command import paper
 
         return paper(sys.argv[2:])
     if {"-h", "--help"} & set(sys.argv[1:]):

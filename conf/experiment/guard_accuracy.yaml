@@ -10,8 +10,8 @@ cases:
   exponential: {observation: exponential}
   cubic, F = 6: {model.forcing: 6}
   cubic, N = 5: {ensemble_size: 5}
-  opaque NumPy cubic: {observation: custom, observation.function: torchdarn.experiments.hard_operators.opaque_cubic}
-  product of neighbours: {observation: custom, observation.function: torchdarn.experiments.hard_operators.product}
-  saturating: {observation: custom, observation.function: torchdarn.experiments.hard_operators.saturating}
-  ramp: {observation: custom, observation.function: torchdarn.experiments.hard_operators.ramp}
-  absolute value: {observation: custom, observation.function: torchdarn.experiments.hard_operators.absolute}
+  opaque NumPy cubic: {observation: custom, observation.function: hard_operators.opaque_cubic}
+  product of neighbours: {observation: custom, observation.function: hard_operators.product}
+  saturating: {observation: custom, observation.function: hard_operators.saturating}
+  ramp: {observation: custom, observation.function: hard_operators.ramp}
+  absolute value: {observation: custom, observation.function: hard_operators.absolute}

@@ -23,5 +23,5 @@ cases:
     {<<: *sakov, model: kuramoto_sivashinsky, observation.every: 2, ensemble_size: 16, steps: 8000, burn_in: 4000,
      repeats: 4}
   half the ring:
-    {observation: custom, observation.function: torchdarn.experiments.hard_operators.first_half, model.dt: 0.005,
+    {observation: custom, observation.function: hard_operators.first_half, model.dt: 0.005,
      model.spin_up: 5000, observation.every: 10, ensemble_size: 10, steps: 20000, burn_in: 4000}

@@ -1,8 +1,8 @@
 """The deterministic ensemble Kalman filter."""
 
-from torchdarn.filters.gain import GainFilter
-from torchdarn.filters.problem import Analysis, Problem
-from torchdarn.statistics import split
+from torchdarn.numerics.statistics import split
+from torchdarn.updates.gain import GainFilter
+from torchdarn.updates.problem import Analysis, Problem
 
 
 class DEnKF(GainFilter):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdarn.filters.problem import Analysis, Context, Problem
-from torchdarn.statistics import split
+from torchdarn.numerics.statistics import split
 from torchdarn.updates.adaptive import AdaptiveFilter
+from torchdarn.updates.problem import Analysis, Context, Problem
 
 
 class EAKF(AdaptiveFilter):

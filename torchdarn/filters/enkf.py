@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torchdarn.draws import Purpose, label
-from torchdarn.filters.gain import GainFilter
-from torchdarn.filters.inflation import centred_draws
-from torchdarn.filters.problem import Analysis, Problem
-from torchdarn.statistics import split
+from torchdarn.numerics.draws import Purpose, label
+from torchdarn.numerics.statistics import split
+from torchdarn.updates.gain import GainFilter
+from torchdarn.updates.inflation import centred_draws
+from torchdarn.updates.problem import Analysis, Problem
 
 
 def perturbations(problem: Problem) -> Tensor:

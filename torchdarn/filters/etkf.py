@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torchdarn.filters.problem import Analysis, Context, Problem
-from torchdarn.filters.transform import transform
 from torchdarn.updates.adaptive import AdaptiveFilter
+from torchdarn.updates.problem import Analysis, Context, Problem
+from torchdarn.updates.transform import transform
 
 
 class ETKF(AdaptiveFilter):

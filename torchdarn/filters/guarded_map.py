@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdarn import inputs, memory_limit
-from torchdarn.covariance import Dense
-from torchdarn.filters.base import Filter
-from torchdarn.filters.guard import Guard
-from torchdarn.filters.localization import ADAPTIVE
-from torchdarn.filters.problem import Analysis, Context, Memory, Problem
-from torchdarn.filters.tiles import SMALLEST_TILED, Tiles
+from torchdarn.numerics import inputs, memory_limit
+from torchdarn.numerics.covariance import Dense
 from torchdarn.solvers import jacobians
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
 from torchdarn.updates import stirring, trust, tuning, widening
+from torchdarn.updates.base import Filter
 from torchdarn.updates.domains import Fields, Partition
 from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.guard import Guard
+from torchdarn.updates.localization import ADAPTIVE
 from torchdarn.updates.map_update import MapUpdate
+from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper
 from torchdarn.updates.through_model import ThroughModel
+from torchdarn.updates.tiles import SMALLEST_TILED, Tiles
 from torchdarn.updates.widths import Widths
 from torchdarn.updates.window import Window
 

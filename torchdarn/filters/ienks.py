@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, linalg, polar, statistics
-from torchdarn.covariance import take
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
-from torchdarn.filters.problem import Analysis, Context, Memory, Problem
-from torchdarn.filters.transform import transform
+from torchdarn.numerics import inputs, linalg, polar, statistics
+from torchdarn.numerics.covariance import take
 from torchdarn.solvers.settle import choose, settle, short_chunks
+from torchdarn.updates.base import Filter
 from torchdarn.updates.portions import Portions, Progress
+from torchdarn.updates.problem import Analysis, Context, Memory, Problem
+from torchdarn.updates.transform import transform
 from torchdarn.updates.window import groups
 
 _TOLERANCE = 1e-3  # on the change of the weights, which are in standard deviations of the prior

@@ -4,17 +4,17 @@ from typing import Any
 
 import torch
 
-from torchdarn import inputs
-from torchdarn.draws import Purpose, label
 from torchdarn.errors import InputError
-from torchdarn.filters.background import BackgroundFilter
-from torchdarn.filters.problem import Analysis, Context, Problem
-from torchdarn.filters.transform import transform
+from torchdarn.numerics import inputs
+from torchdarn.numerics.draws import Purpose, label
 from torchdarn.observations.operators import Pointwise
 from torchdarn.solvers import jacobians, loop
 from torchdarn.solvers.schedules import SCHEDULES, gamma_factors
 from torchdarn.solvers.steps import DENSE_LIMIT, make_step
 from torchdarn.solvers.trace import IterationTrace
+from torchdarn.updates.background import BackgroundFilter
+from torchdarn.updates.problem import Analysis, Context, Problem
+from torchdarn.updates.transform import transform
 
 
 class IETKFRN(BackgroundFilter):

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
 from torchdarn.filters.etkf import ETKF
-from torchdarn.filters.linearity import require_linear
-from torchdarn.filters.problem import Analysis, Context, Memory, Problem
+from torchdarn.numerics import linalg
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Pointwise
 from torchdarn.solvers import jacobians
+from torchdarn.updates.base import Filter
+from torchdarn.updates.linearity import require_linear
+from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 
 
 def _inversion(observed: Observed, like: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, linalg
 from torchdarn.errors import InputError
-from torchdarn.filters.background import BackgroundFilter
-from torchdarn.filters.linearity import require_linear
-from torchdarn.filters.problem import Analysis, Context, Problem
-from torchdarn.filters.transform import transform
+from torchdarn.numerics import inputs, linalg
 from torchdarn.solvers import jacobians
+from torchdarn.updates.background import BackgroundFilter
+from torchdarn.updates.linearity import require_linear
+from torchdarn.updates.problem import Analysis, Context, Problem
+from torchdarn.updates.transform import transform
 
 
 def _search(values: Tensor, modes: Tensor, delta: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

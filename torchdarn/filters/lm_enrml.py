@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, statistics
-from torchdarn.filters.base import Filter
 from torchdarn.filters.enkf import perturbations
-from torchdarn.filters.gain import apply_gain
-from torchdarn.filters.problem import Analysis, Problem
+from torchdarn.numerics import inputs, statistics
 from torchdarn.solvers.settle import choose, settle, short_chunks
+from torchdarn.updates.base import Filter
+from torchdarn.updates.gain import apply_gain
+from torchdarn.updates.problem import Analysis, Problem
 
 
 class _State(NamedTuple):

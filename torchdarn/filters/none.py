@@ -1,7 +1,7 @@
 """No assimilation."""
 
-from torchdarn.filters.base import Filter
-from torchdarn.filters.problem import Analysis, Problem
+from torchdarn.updates.base import Filter
+from torchdarn.updates.problem import Analysis, Problem
 
 
 class NoFilter(Filter):

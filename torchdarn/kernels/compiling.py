@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from torchdarn import draws
+from torchdarn.numerics import draws
 
 # No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
 inlined: Callable[..., Any] = numba.njit(error_model="numpy", inline="always")

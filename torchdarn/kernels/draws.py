@@ -1,11 +1,11 @@
-"""The hash of `torchdarn.draws`, for use inside kernels."""
+"""The hash of `torchdarn.numerics.draws`, for use inside kernels."""
 
 import math
 
 import numpy as np
 
-from torchdarn.draws import GOLDEN, MULTIPLIERS
 from torchdarn.kernels.compiling import compiled, inlined
+from torchdarn.numerics.draws import GOLDEN, MULTIPLIERS
 
 _GOLDEN, _FIRST, _SECOND = (np.uint64(word) for word in (GOLDEN, *MULTIPLIERS))
 _SINE = np.array([(-1) ** order / math.factorial(2 * order + 1) for order in range(8, -1, -1)])

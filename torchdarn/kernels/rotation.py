@@ -6,12 +6,12 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.draws import Draws
 from torchdarn.kernels.bridge import to_array, to_tensor
 from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.draws import fill_normal, open_stream
 from torchdarn.kernels.simd import LANES, fma, load, load_one, padded, splat, store
 from torchdarn.kernels.threads import Threaded
+from torchdarn.numerics.draws import Draws
 
 
 @compiled

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from torchdarn.backend import Backend
-from torchdarn.geometry import Geometry
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.geometry import Geometry
 
 
 class Model(ABC):

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn import inputs
 from torchdarn.errors import InputError
-from torchdarn.functions import UserFunction
-from torchdarn.geometry import Geometry
 from torchdarn.models.base import Model
 from torchdarn.models.integrator import rk4
+from torchdarn.numerics import inputs
+from torchdarn.numerics.functions import UserFunction
+from torchdarn.numerics.geometry import Geometry
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchdarn import sharing, statistics
-from torchdarn.backend import Backend
-from torchdarn.covariance import Covariance
-from torchdarn.draws import Draws, Purpose, label
 from torchdarn.models.base import Model
 from torchdarn.models.custom import CustomModel
 from torchdarn.models.noise import add_exactly
+from torchdarn.numerics import sharing, statistics
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import Covariance
+from torchdarn.numerics.draws import Draws, Purpose, label
 
 
 class Forecaster:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdarn.geometry import Geometry
 from torchdarn.models.base import Model
 from torchdarn.models.integrator import rk4
+from torchdarn.numerics.geometry import Geometry
 
 
 class Lorenz63(Model):

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchdarn.backend import Backend
 from torchdarn.models.base import Model
 from torchdarn.models.integrator import rk4
+from torchdarn.numerics.backend import Backend
 
 
 class Lorenz96(Model):

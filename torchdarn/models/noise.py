@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdarn import linalg, statistics
-from torchdarn.covariance import Covariance, Dense
+from torchdarn.numerics import linalg, statistics
+from torchdarn.numerics.covariance import Covariance, Dense
 
 _RIDGE = 1e-12  # of each variance, so that a singular covariance has a Cholesky factor
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdarn import polar
-from torchdarn.covariance import Covariance, Dense, against, times_symmetric
+from torchdarn.numerics import polar
+from torchdarn.numerics.covariance import Covariance, Dense, against, times_symmetric
 from torchdarn.observations.operators import Operator
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn.functions import UserFunction
+from torchdarn.numerics.functions import UserFunction
 
 _POINTWISE: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
     "linear": (lambda x: x, torch.ones_like),

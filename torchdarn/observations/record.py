@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn import inputs
-from torchdarn.covariance import Covariance, Dense, as_covariance, check_covariance
 from torchdarn.errors import InputError
-from torchdarn.observations.files.limits import LAST_STEP
+from torchdarn.files.limits import LAST_STEP
+from torchdarn.numerics import inputs
+from torchdarn.numerics.covariance import Covariance, Dense, as_covariance, check_covariance
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.schedule import Schedule
 
@@ -118,7 +118,7 @@ def read_observations(
     **options: Any,
 ) -> Observations:
     """Read a CSV, TSV or NetCDF file. docs/files.md has the layouts and the `options`."""
-    from torchdarn.observations.files import read_table
+    from torchdarn.files import read_table
 
     table = read_table(path, **options)
     return Observations(

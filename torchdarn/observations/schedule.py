@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.covariance import Covariance, Diagonal
+from torchdarn.numerics import statistics
+from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn import storage
-from torchdarn.observations.files import Table
-from torchdarn.observations.files.time_units import calendar_of, parse_time_units
+from torchdarn.files import Table, storage
+from torchdarn.files.time_units import calendar_of, parse_time_units
 from torchdarn.reporting import netcdf
 from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tables import csv_text

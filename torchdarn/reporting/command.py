@@ -5,8 +5,8 @@ import itertools
 import sys
 from pathlib import Path
 
-from torchdarn import storage
 from torchdarn.errors import InputError
+from torchdarn.files import storage
 from torchdarn.reporting import charts, figures, tables
 
 

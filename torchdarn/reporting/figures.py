@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn import storage
+from torchdarn.files import storage
 from torchdarn.reporting.tables import printable
 
 OFF_SCALE = "above the scale"

@@ -9,7 +9,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from torchdarn import storage
+from torchdarn.files import storage
 from torchdarn.reporting.spool import Spool
 
 MEANINGS = {

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
-from torchdarn.covariance import against
+from torchdarn.numerics import linalg
+from torchdarn.numerics.covariance import against
 from torchdarn.observations.observed import Observed
 from torchdarn.solvers.jacobians import is_tall, whitened_jacobian
 from torchdarn.solvers.looks import Looks

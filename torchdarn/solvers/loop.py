@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.backend import Backend
 from torchdarn.errors import InputError
+from torchdarn.numerics.backend import Backend
 from torchdarn.solvers.settle import settle
 from torchdarn.solvers.steps import MatrixFreeStep, Step
 from torchdarn.solvers.trace import IterationTrace

@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
+from torchdarn.numerics import linalg
 from torchdarn.solvers.gauss_newton import MapProblem, Substitutes
 from torchdarn.solvers.looks import Looks
 

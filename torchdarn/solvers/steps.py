@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
-from torchdarn.covariance import Covariance, Diagonal
-from torchdarn.draws import Draws
+from torchdarn.numerics import linalg
+from torchdarn.numerics.covariance import Covariance, Diagonal
+from torchdarn.numerics.draws import Draws
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Pointwise
 from torchdarn.solvers import jacobians

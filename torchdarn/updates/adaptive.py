@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn import linalg, memory_limit, statistics
-from torchdarn.covariance import take
-from torchdarn.filters.base import Filter
-from torchdarn.filters.localization import Layout
-from torchdarn.filters.problem import Analysis, Context, Memory, Problem
-from torchdarn.filters.tiles import SMALLEST_TILED, cut_into_cores
-from torchdarn.geometry import gaspari_cohn, pad_lists
+from torchdarn.numerics import linalg, memory_limit, statistics
+from torchdarn.numerics.covariance import take
+from torchdarn.numerics.geometry import gaspari_cohn, pad_lists
 from torchdarn.solvers.gauss_newton import Linearisation
 from torchdarn.solvers.jacobians import is_tall
 from torchdarn.updates import noise_scale, tuning
+from torchdarn.updates.base import Filter
 from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.localization import Layout
+from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 from torchdarn.updates.tapers import GaussianTaper
+from torchdarn.updates.tiles import SMALLEST_TILED, cut_into_cores
 from torchdarn.updates.widths import Widths
 from torchdarn.updates.window import Window
 

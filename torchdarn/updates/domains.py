@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdarn.filters.problem import Problem
-from torchdarn.filters.tiles import Tiles
 from torchdarn.observations.observed import Observed
+from torchdarn.updates.problem import Problem
+from torchdarn.updates.tiles import Tiles
 
 _GROUP_VALUES = 2**20  # tiles are solved in groups whose covariances hold this many numbers
 Fields = dict[str, Tensor]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import linalg
+from torchdarn.numerics import linalg
 from torchdarn.solvers.gauss_newton import Linearisation
 
 

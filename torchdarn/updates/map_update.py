@@ -12,10 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import inputs, linalg, statistics
-from torchdarn.filters.guard import Guard, climb
-from torchdarn.filters.problem import Analysis, Problem
-from torchdarn.inputs import Setting
+from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics.inputs import Setting
 from torchdarn.solvers import scan
 from torchdarn.solvers.gauss_newton import Linearisation, MapProblem, Minimum, minimise
 from torchdarn.solvers.looks import Looks
@@ -23,6 +21,8 @@ from torchdarn.solvers.trace import IterationTrace
 from torchdarn.updates import noise_scale, widening
 from torchdarn.updates.domains import Domains, Fields, Partition
 from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.guard import Guard, climb
+from torchdarn.updates.problem import Analysis, Problem
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper
 
 

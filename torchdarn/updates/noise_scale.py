@@ -8,8 +8,8 @@ the factor on R as its mean, whatever the forecast's error is. The factor only s
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.problem import Memory, Problem
+from torchdarn.numerics import statistics
+from torchdarn.updates.problem import Memory, Problem
 
 _MEMORY = 200  # cycles
 _LARGEST_INNOVATION = 5.0  # standard deviations

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.problem import Problem
+from torchdarn.numerics import statistics
 from torchdarn.solvers.settle import settle
+from torchdarn.updates.problem import Problem
 
 _SHRINK = 1.4  # a portion divides a sensor's variance in the ensemble by about this, if the cap allows so many
 _SIGNALS = (1e-3, 1e12)  # a missing observation has no signal, and one that overflows has no finite one

@@ -8,11 +8,11 @@ would take a member past a bound, or change the sign of a variable that has alwa
 import torch
 from torch import Tensor
 
-from torchdarn.backend import Backend
-from torchdarn.draws import Purpose, label
-from torchdarn.filters import inflation
-from torchdarn.filters.problem import Analysis, Problem
 from torchdarn.models.noise import with_covariance
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.draws import Purpose, label
+from torchdarn.updates import inflation
+from torchdarn.updates.problem import Analysis, Problem
 
 _MOST_ROTATED = 128  # members; a rotation takes N²/2 draws
 

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.covariance import take
-from torchdarn.filters.localization import Layout, Localization
-from torchdarn.filters.problem import Problem
-from torchdarn.filters.tiles import Tiles
-from torchdarn.geometry import Geometry
+from torchdarn.numerics.covariance import take
+from torchdarn.numerics.geometry import Geometry
 from torchdarn.updates.domains import Domains
+from torchdarn.updates.localization import Layout, Localization
+from torchdarn.updates.problem import Problem
+from torchdarn.updates.tiles import Tiles
 from torchdarn.updates.widths import Widths
 
 _SIGMAS = 1.82  # a Gaspari-Cohn half-width, in standard deviations of the Gaussian that it resembles

@@ -6,14 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.guard import Guard
-from torchdarn.filters.problem import Problem
-from torchdarn.inputs import Setting
+from torchdarn.numerics import statistics
+from torchdarn.numerics.inputs import Setting
 from torchdarn.solvers.settle import choose
 from torchdarn.updates.domains import Fields
+from torchdarn.updates.guard import Guard
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.portions import Portions, Progress
+from torchdarn.updates.problem import Problem
 from torchdarn.updates.window import Window
 
 # The model's bend, in standard deviations of the analysis, over which it runs again; and under which that ends. A small

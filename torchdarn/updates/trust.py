@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdarn.filters.problem import Context, Memory
 from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.problem import Context, Memory
 
 _CONVICTION = 16.0  # nats: by chance, less than once in e¹⁶ = 9 million cycles
 _ALTERNATIVE = 1.5  # the factor on the innovations' variance that the test is most sensitive to

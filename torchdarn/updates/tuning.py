@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.problem import Context, Memory, Problem
+from torchdarn.numerics import statistics
 from torchdarn.updates import noise_scale, trust
 from torchdarn.updates.evidence import Evidence
+from torchdarn.updates.problem import Context, Memory, Problem
 from torchdarn.updates.widths import Widths
 from torchdarn.updates.window import Window
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.covariance import Diagonal
-from torchdarn.draws import Purpose, label
-from torchdarn.filters.inflation import centred_draws
-from torchdarn.filters.problem import Memory, Problem
 from torchdarn.models.noise import add_exactly
+from torchdarn.numerics import statistics
+from torchdarn.numerics.covariance import Diagonal
+from torchdarn.numerics.draws import Purpose, label
 from torchdarn.solvers.gauss_newton import MapProblem
 from torchdarn.updates import trust
+from torchdarn.updates.inflation import centred_draws
+from torchdarn.updates.problem import Memory, Problem
 
 _RARE = 5.6  # standard deviations: a false alarm once in 100 million cycles
 _SIGNIFICANT = 5.0  # standard errors, for a tie between two variables or a variable and a sensor

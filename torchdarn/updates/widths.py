@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.problem import Context
-from torchdarn.filters.tiles import CORE, SMALLEST_TILED
+from torchdarn.numerics import statistics
+from torchdarn.updates.problem import Context
+from torchdarn.updates.tiles import CORE, SMALLEST_TILED
 
 _UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
 _REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdarn import statistics
-from torchdarn.filters.problem import Context, Memory, Problem
+from torchdarn.numerics import statistics
+from torchdarn.updates.problem import Context, Memory, Problem
 
 _LINEAR = 1e-3  # of a variable's spread: a model that bends less is as good as linear
 

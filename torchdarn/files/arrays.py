@@ -1,0 +1,61 @@
+"""Plain arrays of numbers: ensembles, means, covariances and coordinates."""
+
+import os
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from torchdarn.errors import InputError
+from torchdarn.files import limits
+from torchdarn.files.grid import read_grid
+from torchdarn.files.source import Place, listed, opened
+
+
+def read_array(path: str | os.PathLike[str], what: str, *, allow_nan: bool = False) -> np.ndarray:
+    """The float64 array in a .npy, CSV, TSV or NetCDF file; from text it is always 2-D. `what` names the setting."""
+    return read_named_array(path, what, allow_nan=allow_nan)[0]
+
+
+def read_named_array(
+    path: str | os.PathLike[str], what: str, *, allow_nan: bool = False
+) -> tuple[np.ndarray, list[str] | None]:
+    """As `read_array`, with the names along the last axis if the file has any."""
+    with opened(path, what) as (file, format):
+        if format == "netcdf":
+            return _read_netcdf(file, allow_nan)
+        array, names, place = read_grid(file, allow_nan) if format == "text" else _read_npy(file)
+        _check_finite(array, place, allow_nan)
+        return array, names
+
+
+def _check_finite(array: np.ndarray, place: Place, allow_nan: bool) -> None:
+    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if bad.any():
+        index = int(bad.argmax())
+        problem = "missing" if np.isnan(array.flat[index]) else "not finite"
+        raise InputError(f"{place(index)}: the value is {problem}; put a number there")
+
+
+def _read_npy(file: Path) -> tuple[np.ndarray, None, Place]:
+    try:
+        stored = np.load(file, mmap_mode="r", allow_pickle=False)  # mapped, so that its size is checked first
+    except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
+        raise InputError(f"not a whole .npy file of plain numbers ({error}); save it again with numpy.save") from None
+    if stored.dtype.kind not in "iuf" or not stored.size:
+        raise InputError(f"the array must hold real numbers, but is {stored.dtype} of shape {list(stored.shape)}")
+    limits.check_shape(stored.shape)
+    array = np.array(stored, dtype=np.float64, order="C")
+    return array, None, lambda index: f"index {[int(at) for at in np.unravel_index(index, array.shape)]}"
+
+
+def _read_netcdf(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None]:
+    from torchdarn.files import netcdf
+
+    with netcdf.open_dataset(file) as dataset:
+        found = netcdf.data_variables(dataset)
+        if len(found) != 1:
+            raise InputError(f"one data variable is needed, but there are {listed(v.name for v in found) or 'none'}")
+        array = netcdf.read_numbers(found[0])
+        _check_finite(array, netcdf.place_in(found[0]), allow_nan)  # first: names take far more memory than numbers
+        return array, netcdf.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None

@@ -1,0 +1,119 @@
+"""From cells to dates, with one order of day and month for the whole file."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdarn.errors import InputError
+from torchdarn.files.source import Place, quoted
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_CLOCK = re.compile(
+    r"(?:[T_]|,? )(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?)"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?:(?P<utc>Z|UTC|GMT)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)$",
+    re.IGNORECASE,
+)
+_WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b", re.IGNORECASE)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T _]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
+
+
+class Dates(NamedTuple):
+    moments: np.ndarray  # in UTC if they name a zone
+    local: np.ndarray  # as written
+    order: str | None
+    zoned: bool
+
+    @property
+    def offset(self) -> bool:
+        """Whether any is in a zone other than UTC."""
+        return bool((self.moments != self.local).any())
+
+
+def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
+    first = {cell: index for index, cell in reversed(list(enumerate(cells)))}
+    distinct = sorted(first, key=first.__getitem__)
+    order = order or _shown_order(distinct)
+    parsed: dict[str, datetime] = {}
+    for cell in distinct:
+        try:
+            parsed[cell] = _parse(cell, order)
+        except InputError as error:
+            raise InputError(f"{place(first[cell])}: {quoted(cell)} {error}") from None
+        except (ValueError, OverflowError):
+            ordered = f" in the order {order} (date_order)" if order else ""
+            raise InputError(
+                f"{place(first[cell])}: {quoted(cell)} is not a date{ordered}; write it like 2024-01-31 06:00"
+            ) from None
+        if (parsed[cell].tzinfo is None) != (parsed[cells[0]].tzinfo is None):
+            raise InputError(f"{place(first[cell])}: some times name a zone and some do not; name it in all or none")
+    local = np.array([parsed[cell].replace(tzinfo=None) for cell in cells], dtype="datetime64[us]")
+    offsets = np.array([parsed[cell].utcoffset() or 0 for cell in cells], dtype="timedelta64[us]")
+    return Dates(local - offsets, local, order, parsed[cells[0]].tzinfo is not None)
+
+
+def _shown_order(cells: Sequence[str]) -> str | None:
+    for cell in cells:
+        if match := re.match(r"(\d\d?)[./-] ?(\d\d?)[./-] ?\d{4}", cell):
+            left, right = int(match[1]) > 12, int(match[2]) > 12
+            if left != right:
+                return "dmy" if left else "mdy"
+    return None
+
+
+def _parse(cell: str, order: str | None) -> datetime:
+    if re.fullmatch(r"\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3])(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d:\d\d)?)?", cell):
+        return datetime.fromisoformat(cell)
+    if compact := _COMPACT.fullmatch(cell):
+        year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups()[:6])
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC if compact[7] else None)
+    cell = " ".join(cell.split())
+    clock = _CLOCK.search(cell)
+    date = datetime(*_calendar_day(cell[: clock.start()] if clock else cell, order))
+    if not clock:
+        return date
+    hour = int(clock["hour"])
+    if clock["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError(cell)
+        hour = hour % 12 + 12 * (clock["half"][0] in "pP")
+    rest, zone = f"{clock['minute']}:{clock['second'] or '00'}", clock["offset"] or ("Z" if clock["utc"] else "")
+    if hour == 24 and rest == "00:00":  # loggers end the day so
+        date, hour = datetime.fromordinal(date.toordinal() + 1), 0
+    return datetime.fromisoformat(f"{date.date().isoformat()}T{hour:02}:{rest}{zone}")
+
+
+def _calendar_day(text: str, order: str | None) -> tuple[int, int, int]:
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text.lower()))
+    parts = re.split(r"[ ,./-]+", text.strip(" ,."))
+    if named := [part for part in parts if part.isalpha() and len(part) >= 3]:
+        (month,) = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(named[0]))
+        parts.remove(named[0])
+        if len(parts) == 1 and len(parts[0]) == 4:
+            return int(parts[0]), month, 1
+        day, year = parts[::-1] if len(parts[0] if parts else "") == 4 or order == "ymd" else parts
+        return _year(year, order), month, int(day)
+    if len(parts) == 2 and "." not in text and len(parts[1]) == 4:
+        parts.reverse()
+    if len(parts[0]) == 4 and (len(parts) != 2 or "." not in text):  # 2024.5 is a fraction of a year
+        parts, order = parts + ["1"] * (3 - len(parts)), "ymd"
+    left, middle, right = parts
+    if order == "ymd":
+        return _year(left, order), int(middle), int(right)
+    full_year = _year(right, order)
+    if order is None and int(left) != int(middle) and max(int(left), int(middle)) <= 12:
+        raise InputError("may have the day or the month first; set date_order to dmy or mdy")
+    return (full_year, int(left), int(middle)) if order == "mdy" else (full_year, int(middle), int(left))
+
+
+def _year(text: str, order: str | None) -> int:
+    if len(text) not in (2, 4) or not text.isdigit():
+        raise ValueError(text)
+    if len(text) == 2 and order is None:
+        raise InputError("has a two-digit year; set date_order to dmy, mdy or ymd (69 to 99 are then 1969 to 1999)")
+    return int(text) if len(text) == 4 else datetime.strptime(text, "%y").year

@@ -1,0 +1,69 @@
+"""What the names of columns and variables mean, and how the user's names find them."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+from torchdarn.errors import InputError
+from torchdarn.files.source import listed, quoted
+
+STEP = frozenset({"step", "steps", "time step", "timestep", "model step"})
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+TIME = STEP | {"time", "times", "model time", "date", "datetime", "date time", "timestamp", "time stamp", *CALENDAR}
+SENSOR = frozenset({"sensor", "sensor id", "sensor name", "station", "station id", "station name", "site", "site id"})
+SENSOR_BESIDE_VALUE = SENSOR | {"id", "name", "variable", "channel", "location"}
+VALUE = frozenset({"value", "values", "observation", "obs", "reading", "measurement"})
+NOTES = frozenset({"note", "notes", "remark", "remarks", "comment", "comments"})
+BATCH = frozenset({"experiment", "batch"})
+
+
+def without_unit(name: str) -> str:
+    return re.split(r"[(\[]", name)[0].strip()
+
+
+def role(name: str) -> str:
+    """The name without case, punctuation or a unit in brackets.
+
+    >>> role("Model_Time [s]")
+    'model time'
+    """
+    return " ".join(re.findall(r"[^\W_]+", without_unit(name).casefold()))
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
+
+
+def natural_order(name: str) -> tuple[object, ...]:
+    """Numbers by value, so that s2 comes before s10 and 0.25 before 0.5."""
+    if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", name):
+        return 0, float(name), name
+    parts = re.split(r"([0-9]+)", folded(name))
+    return 1, [float(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def find(wanted: Sequence[str], names: Sequence[str], option: str) -> list[int]:
+    """The positions of the names that an option asks for. Letter case counts only where it tells two apart."""
+    alike = defaultdict(list)
+    for index, name in enumerate(names):
+        alike[folded(name)].append(index)
+    positions = []
+    for name in wanted:
+        near = alike[folded(name)]
+        found = [index for index in near if names[index] == name] or near
+        if len(found) != 1:
+            problem = "has more than once" if found else "lacks"
+            raise InputError(f"{option} names {quoted(name)}, which the file {problem}; it has {listed(names)}")
+        positions.append(found[0])
+    if len(set(positions)) < len(positions):
+        raise InputError(f"{option} must name each only once, got {listed(wanted)}")
+    return positions
+
+
+def check_distinct(names: Sequence[str], where: str) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{where}: the name {quoted(name)} is there twice; rename one")
+        seen.add(name)

@@ -1,0 +1,136 @@
+"""Where the state variables are, for localization."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics.inputs import as_tensor
+
+
+def _points(coordinates: Any, name: str) -> np.ndarray:
+    points = as_tensor(coordinates, name, allow_nan=True).detach().cpu().numpy().astype(np.float64)
+    if points.ndim not in (1, 2) or points.size == 0:
+        raise InputError(f"{name} must have shape [points] or [points, dimensions], got {list(points.shape)}")
+    return points.reshape(len(points), -1)
+
+
+class Geometry:
+    """The coordinates of the state variables, `[state]` or `[state, dimensions]`.
+
+    `period` is the length after which the coordinates wrap: one number, or one for each dimension with None where
+    that dimension does not. A variable with NaN coordinates is global: it is at distance 0 from everything.
+
+    >>> ring = Geometry(range(10), period=10)
+    >>> ring.distances(ring.points[:1], ring.points[9:])
+    array([[1.]])
+    """
+
+    _guessed = False  # the ring that stands in when no geometry is given
+
+    def __init__(self, coordinates: Any, period: Any = None) -> None:
+        self.points = _points(coordinates, "coordinates")
+        dimensions = self.points.shape[1]
+        periods = list(period) if np.ndim(period) else [period] * dimensions
+        if len(periods) != dimensions or any(length is not None and not length > 0 for length in periods):
+            raise InputError(f"period must be a positive number, or {dimensions} of them (or None), got {period}")
+        self.periods = np.array([length or 0.0 for length in periods], dtype=np.float64)  # 0: no wrapping
+
+    @classmethod
+    def ring(cls, size: int) -> "Geometry":
+        return cls(np.arange(size), period=size)
+
+    @classmethod
+    def _guess(cls, size: int) -> "Geometry":
+        ring = cls.ring(size)
+        ring._guessed = True
+        return ring
+
+    def with_globals(self, count: int) -> "Geometry":
+        augmented = copy.copy(self)
+        augmented.points = np.vstack([self.points, np.full((count, self.points.shape[1]), np.nan)])
+        return augmented
+
+    def as_points(self, coordinates: Any, name: str, count: int) -> np.ndarray:
+        points = _points(coordinates, name)
+        if points.shape != (count, self.points.shape[1]):
+            raise InputError(f"{name} must have shape [{count}, {self.points.shape[1]}], got {list(points.shape)}")
+        return points
+
+    def separation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The distance between matching points."""
+        gaps = np.abs(one - other)
+        wrapped = gaps % np.where(self.periods > 0, self.periods, np.inf)
+        gaps = np.where(self.periods > 0, np.minimum(wrapped, self.periods - wrapped), gaps)
+        return np.nan_to_num(np.sqrt(np.square(gaps).sum(-1)))
+
+    def distances(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The distance between all pairs, with any leading axes."""
+        return self.separation(one[..., :, None, :], other[..., None, :, :])
+
+    def _squared_chords(self, points: np.ndarray) -> np.ndarray:
+        """Between all pairs, with each coordinate that wraps bent into a circle. 0 for a global point."""
+        gaps, lengths = points[..., :, None, :] - points[..., None, :, :], np.where(self.periods > 0, self.periods, 1)
+        chords = np.where(self.periods > 0, lengths / np.pi * np.sin(np.pi * gaps / lengths), gaps)
+        return np.nan_to_num(np.square(chords).sum(-1))
+
+    def _places(self) -> np.ndarray:
+        return np.unique(self.points[~np.isnan(self.points).any(-1)], axis=0)
+
+    def _extent(self) -> float:
+        """About the largest distance between two variables."""
+        places = self._places()
+        sides = np.ptp(places, axis=0) if len(places) else np.zeros_like(self.periods)
+        return float(np.linalg.norm(np.where(self.periods > 0, np.minimum(sides, self.periods / 2), sides)))
+
+    def _spacing(self) -> float:
+        """The typical distance from one place to the next. Several variables may share a place."""
+        return Geometry(self._places(), [length or None for length in self.periods]).reach(1)
+
+    def _tree(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
+        from scipy.spatial import cKDTree
+
+        placed = np.flatnonzero(~np.isnan(points).any(-1))
+        lengths = np.where(self.periods > 0, self.periods, np.inf)
+        inside = np.where(self.periods > 0, points[placed] % lengths % lengths, points[placed])
+        return cKDTree(inside, boxsize=self.periods if self.periods.any() else None), placed
+
+    def neighbours(self, centres: np.ndarray, points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each centre, the indices of the points within the radius and their distances, padded with infinity."""
+        tree, placed = self._tree(points)
+        everywhere = np.setdiff1d(np.arange(len(points)), placed)
+        found = tree.query_ball_point(np.nan_to_num(centres), radius, return_sorted=True)
+        lists = [
+            np.arange(len(points)) if is_global else np.concatenate([placed[near], everywhere])
+            for near, is_global in zip(found, np.isnan(centres).any(-1), strict=True)
+        ]
+        indices, real = pad_lists(lists)
+        return indices, np.where(real, self.separation(centres[:, None], points[indices]), np.inf)
+
+    def reach(self, count: int) -> float:
+        """The typical distance within which a variable finds `count` others; infinite if there are fewer."""
+        tree, placed = self._tree(self.points)
+        if count >= len(placed):
+            return np.inf
+        sample = tree.data[:: max(1, len(placed) // 256)]
+        return float(np.median(tree.query(sample, k=[count + 1])[0])) or np.inf
+
+
+def pad_lists(lists: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Lists of indices as one array padded with zeros, and the mask of its real entries."""
+    lengths = np.array([len(entries) for entries in lists])
+    real = np.arange(max(lengths.max(), 1)) < lengths[:, None]
+    indices = np.zeros(real.shape, dtype=np.int64)
+    indices[real] = np.concatenate(lists)
+    return indices, real
+
+
+def gaspari_cohn(ratio: Tensor) -> Tensor:
+    """The taper of Gaspari and Cohn (1999, eq. 4.10) at distance / half-width: 1 at 0, and 0 from 2 on."""
+    near, far = ratio.clamp(max=1), ratio.clamp(1, 2)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return torch.where(ratio <= 1, inner, outer)

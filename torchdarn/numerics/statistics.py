@@ -1,0 +1,87 @@
+"""Statistics of ensembles `[batch, member, state]`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdarn.numerics import linalg
+from torchdarn.numerics.linalg import identity_like
+
+
+def split(ensemble: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the anomalies."""
+    mean = ensemble.mean(-2)
+    return mean, ensemble - mean.unsqueeze(-2)
+
+
+def variance(ensemble: Tensor) -> Tensor:
+    return split(ensemble)[1].square().sum(-2) / max(ensemble.shape[-2] - 1, 1)
+
+
+def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and the spread: the root of the mean variance. The spread is finite only if every member is."""
+    return ensemble.mean(-2), variance(ensemble.detach()).mean(-1).sqrt()
+
+
+def unit_columns(anomalies: Tensor) -> Tensor:
+    """Scaled so that their products are correlations. A variable with no spread has none."""
+    return (anomalies / torch.linalg.vector_norm(anomalies, dim=-2, keepdim=True)).nan_to_num(0, 0, 0)
+
+
+class Regression(NamedTuple):
+    unexplained: Tensor  # [batch, effect]: the standard deviation about the fit
+    scores: Tensor  # [batch, cause, effect]: the size of each coefficient, in standard errors
+
+
+def regression(causes: Tensor, effects: Tensor) -> Regression:
+    """Of each variable of one ensemble on all those of another. It needs more members than variables."""
+    causes, effects = (split(ensemble.detach().double())[1] for ensemble in (causes, effects))
+    causes = unit_columns(causes)
+    gram = causes.mT @ causes
+    inverse = linalg.solve_shifted(gram, 1e-12, identity_like(gram))
+    coefficients = inverse @ (causes.mT @ effects)
+    coefficients = coefficients + inverse @ (causes.mT @ (effects - causes @ coefficients))  # the inverse loses digits
+    squares = (effects - causes @ coefficients).square().sum(1)
+    spare = max(causes.shape[1] - 1 - causes.shape[2], 1)
+    errors = (squares / spare + 1e-12 * effects.square().sum(1))[:, None] * linalg.diagonal(inverse)[..., None]
+    return Regression((squares / (causes.shape[1] - 1)).sqrt(), coefficients.abs() / errors.sqrt())
+
+
+def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(estimate - truth, dim=-1) / truth.shape[-1] ** 0.5
+
+
+def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """CRPS = E|X - truth| - ½E|X - X'|, averaged over the state, and the counts of the truth's ranks."""
+    batch, members, _ = ensemble.shape
+    errors = ensemble - truth[:, None]
+    order = torch.arange(1 - members, members, 2, device=errors.device, dtype=errors.dtype)
+    half_distance = (errors.sort(1).values * order[:, None]).sum(1) / members**2
+    ranks = errors.new_zeros(batch, members + 1).scatter_add(1, (errors < 0).sum(1), torch.ones_like(truth))
+    return (errors.abs().mean(1) - half_distance).mean(-1), ranks
+
+
+def scaled_anomalies(misfits: Tensor) -> tuple[Tensor, Tensor]:
+    """From each member's R^-½(y - H(x)): the innovation d, and S = R^-½ Y' / √(N - 1) as [member, sensor]."""
+    innovation, anomalies = split(misfits)
+    return innovation, anomalies * -((misfits.shape[-2] - 1) ** -0.5)
+
+
+def innovation_squares(misfits: Tensor) -> Tensor:
+    """The sum over sensors of the squared innovation over its own expected variance."""
+    innovation, anomalies = split(misfits.detach())
+    members = misfits.shape[-2]
+    return (innovation.square() / (1 + anomalies.square().sum(-2) * ((1 + 1 / members) / (members - 1)))).sum(-1)
+
+
+def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
+    """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), in the smaller of observation space and ensemble space."""
+    innovation, scaled = scaled_anomalies(misfits)
+    members, sensors = scaled.shape[-2:]
+    gram = scaled.mT @ scaled if sensors <= members else scaled @ scaled.mT
+    root = torch.linalg.cholesky_ex(gram + identity_like(gram)).L
+    target = innovation[..., None] if sensors <= members else scaled @ innovation[..., None]
+    quadratic = torch.linalg.solve_triangular(root, target, upper=False).square().sum((-2, -1))
+    chi_square = quadratic if sensors <= members else innovation.square().sum(-1) - quadratic
+    return chi_square, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -1,0 +1,131 @@
+"""One analysis at a time, for a model that runs elsewhere."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import as_tensor
+from torchdarn.observations.record import Observations
+from torchdarn.runs import assimilation, checkpoints
+from torchdarn.runs.cycle import Cycler
+from torchdarn.runs.recorder import Recorder
+from torchdarn.updates.base import Filter
+
+
+class Analyser:
+    """Takes a forecast ensemble and one observation, and gives the analysis ensemble.
+
+    It remembers what the filter learns between calls; `save` and `load` carry that to another process. The arguments
+    are those of `Observations` and `assimilate`. IEnKS needs `model`, and GuardedMAP iterates only if it has it.
+
+    >>> import torchdarn as td
+    >>> analyser = td.Analyser(td.ETKF(), operator=lambda x: x, noise=2.0)
+    >>> float(analyser.analyse([[-1.0], [1.0]], [2.0]).mean().round(9))
+    1.0
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        operator: Callable[..., Any],
+        noise: Any = None,
+        *,
+        locations: Any = None,
+        gross_error: float | None = None,
+        geometry: Geometry | None = None,
+        model: Any = None,
+        dt: float = 1.0,
+        seed: int = 0,
+    ) -> None:
+        self._filter, self._model, self._dt = filter, model, dt
+        self._sensors = {"operator": operator, "noise": noise, "locations": locations, "gross_error": gross_error}
+        self._geometry, self._seed = geometry, seed
+        self._cycler: Cycler | None = None
+        self._loaded: dict[str, Tensor] | None = None
+        self._step: int | None = None
+        self.diagnostics: dict[str, Tensor] = {}  # of the last analysis, each [batch]
+        self.status: list[str] = []
+
+    def _start(self, members: Tensor, observations: Observations) -> Cycler:
+        first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
+        cycler, _ = assimilation.start(
+            self._model,
+            first,
+            observations,
+            self._filter,
+            model_noise=0.0,
+            seed=self._seed,
+            dt=self._dt,
+            geometry=self._geometry,
+            parameter_count=0,
+            backend="auto",
+            compile=False,
+            runs_model=False,
+        )
+        if self._loaded is not None:
+            cycler.restore(self._loaded, self._step or 0)
+        cycler.dt = cycler.dt if self._model else self._dt
+        return cycler
+
+    @torch.no_grad()
+    def analyse(self, ensemble: Any, values: Any, *, step: int | None = None, variances: Any = None) -> Any:
+        """The analysis of `ensemble` ([batch,] member, state) given `values` ([batch,] sensor; NaN if missing).
+
+        It is a tensor if the ensemble is one, and else a NumPy array. `step` keys the random draws, and is by default
+        one more than at the last call. An experiment that diverges is NaN, and marked in `status`; when all have, this
+        raises FloatingPointError.
+        """
+        step = (self._step or 0) + 1 if step is None else step
+        if self._step is not None and step <= self._step:
+            raise InputError(f"step must increase: got {step} after {self._step}")
+        one_time = [
+            None if array is None else torch.atleast_1d(as_tensor(array, name, allow_nan=True)).unsqueeze(-2)
+            for name, array in (("values", values), ("variances", variances))
+        ]
+        observations = Observations([step], one_time[0], variances=one_time[1], **self._sensors)
+        given = as_tensor(ensemble, "ensemble", allow_nan=True)
+        if self._cycler is None:
+            members = assimilation.checked_ensemble(given if self._loaded is None else given.nan_to_num())
+            self._cycler = self._start(members, observations)
+        cycler, like = self._cycler, self._cycler.context.first_ensemble
+        if given.shape not in (like.shape, like.shape[1:]):
+            raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
+        live = as_tensor(given.expand_as(like)[cycler.rows], "ensemble", like=like)
+        cycler.restore(cycler.state() | {"ensemble": live}, step)
+        recorder = Recorder(cycler)
+        cycler.run(observations._schedule(cycler.context.operator, like), step, recorder)
+        self._step = step
+        self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}
+        self.status = ["ok" if at < 0 else "diverged" for at in cycler.diverged_at.tolist()]
+        if "ok" not in self.status:
+            raise FloatingPointError(f"the analysis overflowed at step {int(cycler.diverged_at.max())}")
+        result = cycler.whole_ensemble()
+        result = result[0] if given.ndim == 2 and len(result) == 1 else result
+        return result if isinstance(ensemble, Tensor) else np.asarray(result)
+
+    def _identity(self) -> dict[str, Any]:
+        return {"filter": type(self._filter).__name__, "seed": self._seed}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. The file must be new, or an earlier checkpoint."""
+        if self._cycler is None:
+            raise InputError("there is nothing to save before the first analysis")
+        if Path(path).exists():
+            checkpoints.load(Path(path))
+        tensors = self._cycler.state() | {"first_ensemble": self._cycler.context.first_ensemble}
+        checkpoints.save(Path(path), tensors, self._identity() | {"step": self._step})
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint written with the same filter and seed."""
+        tensors, facts = checkpoints.load(Path(path))
+        for key, value in self._identity().items():
+            if facts.get(key) != value:
+                raise InputError(f"{path} was saved with {key}={facts.get(key)}, not {value}")
+        self._loaded, self._cycler, self._step = tensors, None, facts["step"]

@@ -1,0 +1,104 @@
+"""Gaspari-Cohn tapers between state variables and sensors."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics.geometry import Geometry, gaspari_cohn
+from torchdarn.numerics.inputs import Setting
+from torchdarn.observations.operators import Operator, Pointwise
+
+ADAPTIVE = "adaptive"
+
+
+def checked_half_width(value: Any) -> Setting | str:
+    """A half-width, "auto", "adaptive", or 0 for no localization."""
+    if isinstance(value, str):
+        return inputs.choice(value, "localization (if not a half-width)", ["auto", ADAPTIVE])
+    return inputs.setting(0 if value is None else value, "localization", low_allowed=True)
+
+
+class Layout:
+    """Where the state variables and the sensors are."""
+
+    def __init__(self, geometry: Geometry, operator: Operator, locations: Any, ensemble: Tensor) -> None:
+        if len(geometry.points) != ensemble.shape[-1]:
+            raise InputError(f"geometry has {len(geometry.points)} points for {ensemble.shape[-1]} state variables")
+        self.geometry, self.operator, self.members = geometry, operator, ensemble.shape[1]
+        self.sample = ensemble[0, :8].detach()
+        self.locations = None if locations is None else geometry.as_points(locations, "locations", operator.size)
+
+    @cached_property
+    def sensors(self) -> np.ndarray:
+        if self.locations is not None:
+            return self.locations
+        if isinstance(self.operator, Pointwise):
+            return self.geometry.points[self.operator.indices.cpu().numpy()]
+        return self._sensed_points()
+
+    @torch.no_grad()
+    def _sensed_points(self) -> np.ndarray:
+        """Put each sensor at the variable that moves it most, or everywhere if a quarter of the state moves it."""
+        size = self.sample.shape[-1]
+        steps = statistics.variance(self.sample).sqrt().clamp(min=1e-3)
+        states = self.sample[: 8 if size <= 512 else 2]
+        states = torch.cat([states, -states[:1]])  # a sensor may be flat at all the members
+        base = self.operator(states, 0.0)
+        strongest = base.new_zeros(self.operator.size)
+        where, reached = torch.zeros_like(strongest, dtype=torch.int64), torch.zeros_like(strongest)
+        for variables in torch.arange(size, device=steps.device).split(max(1, 2**17 // size)):
+            offsets = steps.new_zeros(len(variables), size).scatter_(1, variables[:, None], steps[variables, None])
+            response = (self.operator(states + offsets[:, None], 0.0) - base).abs().nan_to_num(0, 0).sum(1)
+            peak, index = response.max(0)
+            where, strongest = torch.where(peak > strongest, variables[index], where), torch.maximum(peak, strongest)
+            reached += (response > 0.01 * strongest).sum(0)
+        everywhere = ((reached > max(8, size / 4)) | (reached == 0)).cpu().numpy()
+        return np.where(everywhere[:, None], np.nan, self.geometry.points[where.cpu().numpy()])
+
+    @cached_property
+    def automatic_half_width(self) -> float:
+        """The radius that holds 0.6 N + 2 other variables: 7 points for 20 members on a line. Else none: 0."""
+        radius = self.geometry.reach(round(0.6 * self.members + 2))
+        return radius if math.isfinite(radius) else 0.0
+
+    def localization(self, half_width: Setting | str) -> "Localization | None":
+        half_width = self.automatic_half_width if isinstance(half_width, str) else half_width
+        if inputs.largest(half_width) == 0:
+            return None
+        widths = torch.as_tensor(half_width, dtype=self.sample.dtype, device=self.sample.device).reshape(-1)
+        return Localization(self, torch.where(widths > 0, widths, torch.inf))
+
+
+class Localization:
+    """Tapers for each experiment's half-width. Their batch axis has length 1 if all have the same."""
+
+    def __init__(self, layout: Layout, half_widths: Tensor) -> None:
+        self.layout, self.geometry, self.half_widths = layout, layout.geometry, half_widths
+        self.radius = 2 * half_widths.max().item()
+
+    def taper(self, distances: np.ndarray) -> Tensor:
+        lengths = torch.from_numpy(distances).to(self.half_widths)
+        ratio = lengths / self.half_widths.reshape(-1, *[1] * lengths.ndim)
+        return gaspari_cohn(torch.where(lengths.isinf(), 2, ratio))
+
+    def between(self, one: np.ndarray, other: np.ndarray) -> Tensor:
+        return self.taper(self.geometry.distances(one, other))
+
+    def within(self, points: np.ndarray) -> Tensor:
+        """The taper among the points, made positive semi-definite: on a short ring or with globals it is not."""
+        taper = self.between(points, points)
+        values, vectors = linalg.eigh(taper)
+        repaired = (vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT
+        scales = repaired.diagonal(dim1=-2, dim2=-1).rsqrt()
+        return torch.where(values[..., :1, None] < -1e-6, repaired * scales.unsqueeze(-1) * scales.unsqueeze(-2), taper)
+
+    def neighbours(self, centres: np.ndarray, points: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The indices [centre, place] of the points near each centre, and their tapers [batch, centre, place]."""
+        indices, distances = self.geometry.neighbours(centres, points, self.radius)
+        return torch.from_numpy(indices).to(self.half_widths.device), self.taper(distances)

@@ -1,0 +1,82 @@
+"""The ensemble transform with the symmetric square root.
+
+With d and S of `statistics.scaled_anomalies`, the anomalies X' become (I + SSᵀ)^-½ X', and the mean moves by
+X'ᵀ(I + SSᵀ)⁻¹ S d / √(N - 1). Neither way forms SSᵀ, whose condition number is the square of that of S.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdarn.numerics import linalg, polar, statistics
+from torchdarn.numerics.backend import Backend
+
+_LARGEST_KERNEL_ENSEMBLE = 64  # the kernel's cost is cubic in N even when there are few observations
+_BLOCK_VALUES = 2**22
+_Way = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def by_products(scaled: Tensor, innovation: Tensor, anomalies: Tensor) -> tuple[Tensor, Tensor]:
+    """The members' weights and the new anomalies, from the smaller of ensemble space and observation space."""
+    if scaled.shape[-1] < scaled.shape[-2]:
+        inverse_root, basis = polar.inverse_root_of_gram(scaled)
+        weights = linalg.apply(basis, linalg.apply(inverse_root, innovation))
+        return weights, anomalies - basis @ linalg.solve_shifted(inverse_root, 1.0, basis.mT @ anomalies)
+    inverse_root, basis = polar.inverse_root_of_gram(scaled.mT)
+    weights = linalg.apply(inverse_root, linalg.apply(basis.mT, innovation))
+    # One refinement, since a huge innovation magnifies the root's rounding.
+    left = linalg.apply(basis.mT, innovation - linalg.apply(scaled.mT, weights)) - linalg.apply(inverse_root, weights)
+    return weights + linalg.apply(inverse_root, left), inverse_root @ anomalies
+
+
+def by_svd(scaled: Tensor, innovation: Tensor, anomalies: Tensor) -> tuple[Tensor, Tensor]:
+    """The same. It is quicker for a large ensemble on a CPU, but has no finite gradient at repeated values."""
+    left, values, right = linalg.thin_svd(scaled)
+    weights = linalg.apply(left, values / (1 + values.square()) * linalg.apply(right, innovation))
+    shrinkage = (1 + values.square()).rsqrt() - 1
+    return weights, anomalies + left @ (shrinkage[..., None] * (left.mT @ anomalies))
+
+
+def _transformed(scaled: Tensor, innovation: Tensor, anomalies: Tensor, way: _Way) -> tuple[Tensor, Tensor]:
+    weights, after = way(scaled, innovation, anomalies)
+    return linalg.apply(anomalies.mT, weights) / (scaled.shape[-2] - 1) ** 0.5, after
+
+
+def global_transform(ensemble: Tensor, misfits: Tensor, way: _Way = by_products) -> tuple[Tensor, Tensor]:
+    """The analysis mean and anomalies."""
+    mean, anomalies = statistics.split(ensemble)
+    innovation, scaled = statistics.scaled_anomalies(misfits)
+    increment, anomalies = _transformed(scaled, innovation, anomalies, way)
+    return mean + increment, anomalies
+
+
+def local_transform(
+    ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: _Way = by_products
+) -> tuple[Tensor, Tensor]:
+    """The same for each variable alone, from its neighbouring sensors, with their R⁻¹ multiplied by the taper."""
+    mean, anomalies = statistics.split(ensemble)
+    innovation, scaled = statistics.scaled_anomalies(misfits)
+    length = max(1, _BLOCK_VALUES // (ensemble[..., 0].numel() * neighbours.shape[1]))
+    blocks = zip(neighbours.split(length), taper.sqrt().split(length, 1), anomalies.split(length, 2), strict=True)
+    parts = [
+        _transformed(
+            scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own.mT[..., None], way
+        )
+        for near, root, own in blocks
+    ]
+    increments, columns = (torch.cat(pieces, 1)[..., 0] for pieces in zip(*parts, strict=True))
+    return mean + increments, columns.mT.contiguous()
+
+
+def transform(
+    ensemble: Tensor, misfits: Tensor, backend: Backend, local: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
+    """`local` holds the neighbours and their taper. The misfits may be those of the same members at another time."""
+    function: Callable[..., tuple[Tensor, Tensor]] = global_transform if local is None else local_transform
+    if ensemble.shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
+        function = backend.choose(f"transform.{function.__name__}", function, ensemble)
+    elif backend.allows_kernels(ensemble):
+        function = partial(function, way=by_svd)
+    return function(ensemble, misfits, *(local or ()))
