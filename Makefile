@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper guard-study problem-study bench
+.PHONY: run test setup paper guard-study problem-study bench reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -19,6 +19,9 @@ setup: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev]"
 	touch $@
+
+reference: setup
+	$(BIN)/python docs/make_reference.py
 
 paper: setup
 	$(BIN)/torchdarn paper $(ARGS)

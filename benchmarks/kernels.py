@@ -15,16 +15,21 @@ from torchdarn.kernels import lorenz96, rotation, statistics, transform
 from torchdarn.kernels.simd import fma, splat, total
 from torchdarn.kernels.threads import workers
 from torchdarn.numerics.draws import Draws
-from torchdarn.runs.log import BatchRun
+from torchdarn.runs.log import Log
 
 BATCH, MEMBERS, SIZE = 64, 24, 40
 STAGES = {
     "forecast": [("cycle.py", "_forecast")],
-    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "_update")],
+    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "update")],
     "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
-    "statistics": [("cycle.py", "_series"), ("cycle.py", "_moments"), ("twin.py", "analysed"), ("twin.py", "close")],
-    "truth and observations": [("twin.py", "open")],
-    "logging and output": [("batch.py", "_write")],
+    "statistics": [
+        ("cycle.py", "_series"),
+        ("cycle.py", "_moments"),
+        ("watcher.py", "analysed"),
+        ("running.py", "_add_series"),
+    ],
+    "truth and observations": [("sources.py", "stretch")],
+    "logging and output": [("log.py", "_write")],
 }
 
 
@@ -84,8 +89,8 @@ def _rates() -> dict[str, float]:
 
 def _profile(command: str) -> list[str]:
     run(f"{command} steps=404")
-    profile, original = cProfile.Profile(), BatchRun._segment
-    with mock.patch.object(BatchRun, "_segment", lambda *arguments: profile.runcall(original, *arguments)):
+    profile, original = cProfile.Profile(), Log.take
+    with mock.patch.object(Log, "take", lambda *arguments: profile.runcall(original, *arguments)):
         run(f"{command} steps=1000 repeats=64 baseline=false")
     stats = pstats.Stats(profile).strip_dirs()
     spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}

@@ -29,7 +29,7 @@ def run(tmp_path, monkeypatch):
         with pytest.MonkeyPatch.context() as patch:
             if not pictures:  # they take longer than most of these runs
                 patch.setattr("torchdarn.reporting.plots.draw_run", lambda *_: None)
-                patch.setattr("torchdarn.studies.run.write_report", lambda *_: None)
+                patch.setattr("torchdarn.runs.folder.write_report", lambda *_: None)
             return run_overrides(command.split(), folder) | {"folder": folder}
 
     return run

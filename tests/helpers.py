@@ -8,6 +8,7 @@ import torch
 import xarray
 
 import torchdarn as td
+from torchdarn.config.filters import listed
 
 COMMAND = [sys.executable, "-m", "torchdarn"]
 
@@ -30,6 +31,8 @@ FILTERS = {
     "letkf_adaptive": lambda: td.LETKF(inflation="adaptive", localization="adaptive"),
     "eakf_adaptive": lambda: td.EAKF(inflation="adaptive", localization="adaptive", exact_noise=True),
 }
+# A new built-in filter meets the shared tests on its defaults.
+FILTERS |= {name: own.loaded() for name, own in listed().items() if name not in (*FILTERS, "ietkf_rn_const")}
 
 
 def cli(arguments, cwd, **options):

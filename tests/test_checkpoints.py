@@ -17,7 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdarn as td
 from torchdarn.runs import checkpoints
-from torchdarn.runs.log import BatchRun
+from torchdarn.runs.log import Log
 
 SETTING = "filter=guarded_map observation=exponential model.noise=0.001 steps=600 repeats=2"
 CHECKPOINT = "out/checkpoints/batch_000/checkpoint.safetensors"
@@ -69,7 +69,7 @@ def test_a_run_that_is_killed_again_and_again_ends_like_an_unbroken_one(run, tmp
 
 
 def stop_after(run, command, saves):
-    original, count = BatchRun._save, iter(range(1, saves + 1))
+    original, count = Log.save, iter(range(1, saves + 1))
 
     def save(batch):
         original(batch)
@@ -77,7 +77,7 @@ def stop_after(run, command, saves):
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(BatchRun, "_save", save)
+        patch.setattr(Log, "save", save)
         run(f"{command} checkpoint_seconds=0", "out")
 
 

@@ -12,8 +12,9 @@ import xarray
 from helpers import cli
 
 import torchdarn as td
+from torchdarn.config import filters
 from torchdarn.config.grid import KNOWN_KEYS
-from torchdarn.config.schema import FILTERS
+from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.files import read_table
 from torchdarn.reporting import tables
 
@@ -128,10 +129,12 @@ def test_a_twin_run_on_a_users_model(run, tmp_path):
 
 def test_the_schema_matches_the_code():
     assert {f"observation.{name}" for name in list(inspect.signature(read_table).parameters)[1:]} <= set(KNOWN_KEYS)
-    assert {f"filter.{key}" for _, keys in FILTERS.values() for key in (*keys, "name")} == {
-        key for key in KNOWN_KEYS if key.startswith("filter.")
+    read = {key for own in filters.listed().values() for key in own.loaded()._config_keys({})}
+    assert {f"filter.{key}" for key in (*read, "name", "function")} == {
+        k for k in KNOWN_KEYS if k.startswith("filter.")
     }
-    assert all(getattr(td, name).__name__ == name for name in td.__all__)
+    assert {path.stem for path in (CONFIG_FOLDER / "filter").iterdir()} == {*filters.listed(), "custom"}
+    assert all(getattr(td, name).__name__ == name for name in set(td.__all__) - {"PerExperiment"})
 
 
 def test_users_text_stays_text():

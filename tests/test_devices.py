@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdarn as td
 from torchdarn.config import composing, grid
-from torchdarn.config.launchers import Launch
-from torchdarn.config.schema import FILTERS as FILTER_NAMES
+from torchdarn.config.cells import Launch, experiments_of
+from torchdarn.config.filters import listed
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.solvers.looks import Looks
 from torchdarn.studies import devices
@@ -182,7 +182,7 @@ def two_gpus(monkeypatch, tmp_path):
     ],
 )
 def test_auto_takes_a_gpu_only_for_large_operations(two_gpus, command, device, reason):
-    (experiments,) = grid.groups(grid.cells(composing.plain(composing.compose(command.split()))))
+    experiments = experiments_of(grid.cells(composing.plain(composing.compose(command.split()))))
     choice = devices.choose(experiments, job=3)
     assert str(choice.device) == device and reason in choice.reason
 
@@ -210,7 +210,7 @@ def test_cuda_equals_the_cpu(name):
 
 
 @needs_cuda
-@pytest.mark.parametrize("name", FILTER_NAMES)
+@pytest.mark.parametrize("name", listed())
 def test_a_twin_run_on_cuda(run, name):
     command = f"filter={name} observation=linear steps=12 repeats=2 device="
     np.testing.assert_allclose(scores(run(command + "cuda")), scores(run(command + "cpu")), rtol=1e-6)

@@ -10,6 +10,7 @@ import pandas
 import pytest
 import scipy.integrate
 
+import torchdarn as td
 from torchdarn.config.grid import KNOWN_KEYS
 
 ROOT = Path(__file__).parents[1]
@@ -43,15 +44,21 @@ def test_sensor_readings_from_the_command_line(run, tmp_path):
     assert np.abs(table[["angle_mean", "rate_mean"]].to_numpy() - truth.y.T)[20:].max() < 0.1
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/own-model.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/own-model.md", "docs/tutorial.md"])
 def test_the_programs_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names = {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL):
         exec(block, names)
-    assert names["result"].status == ["ok"] and names["result"].mean.isfinite().all()
+    assert set(names["result"].status) == {"ok"} and names["result"].mean.isfinite().all()
 
 
 def test_the_manual_has_every_key():
     text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/files.md").read_text()
     assert [key for key in KNOWN_KEYS if f"`{key}`" not in text and f"`{key.split('.')[-1]}`" not in text] == []
+
+
+def test_the_reference_is_up_to_date_and_whole():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]() == text, "run make reference"
+    assert [name for name in td.__all__ if f"### {name}\n" not in text] == ["PerExperiment"]

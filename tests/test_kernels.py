@@ -11,8 +11,8 @@ import torchdarn as td
 from torchdarn.kernels import rotation as fast_rotation
 from torchdarn.kernels import statistics as fast_statistics
 from torchdarn.kernels import transform as fast_transform
+from torchdarn.models.binding import bound_model
 from torchdarn.models.forecast import Forecaster
-from torchdarn.models.lorenz96 import Lorenz96
 from torchdarn.numerics import statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Draws
@@ -30,7 +30,7 @@ def normal(*shape, seed=0):
 @torch.no_grad()
 def test_lorenz96_has_the_same_bits(shape):
     ensemble, rows = 2 + 3 * normal(*shape), torch.arange(shape[0])
-    model = Lorenz96(torch.tensor([8.0, 6.0, 9.5]).double(), 0.05)
+    model = bound_model(td.Lorenz96(shape[2], [8.0, 6.0, 9.5][: shape[0]]), "model", ensemble, 1.0)
     fast, slow = (
         Forecaster(model, None, DRAWS, Backend(name)).advance(ensemble, 0, 30, rows) for name in ("auto", "torch")
     )

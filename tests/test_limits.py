@@ -12,6 +12,7 @@ import pytest
 import torchdarn as td
 from torchdarn.config import composing, grid
 from torchdarn.files import netcdf, read_array, read_table
+from torchdarn.studies.filters import make_filter
 
 DATES = pd.date_range("2024-01-01", periods=2)
 
@@ -36,15 +37,26 @@ def cells(settings, **own_grid):
         ("model.spin_up", 10**9, {}),
         ("model.substeps", 10**7, {"model.kind": "ode"}),
         ("observation.stride", 2**63 - 1, {}),
-        ("filter.max_iterations", 10**7, {}),
-        ("filter.lag", 1000, {"filter": "ienks"}),
-        ("filter.model_runs", 1000, {"filter": "guarded_map"}),
     ],
 )
 def test_a_setting_may_reach_its_limit_and_no_more(key, limit, others):
     assert cells(others | {key: limit})[0].settings[key] == limit
     with pytest.raises(td.InputError, match=f"{key}.*limit of {limit:,}"):
         cells(others | {key: limit + 1})
+
+
+@pytest.mark.parametrize(
+    ("key", "limit", "name"),
+    [
+        ("filter.max_iterations", 10**7, "ietkf_rn"),
+        ("filter.lag", 1000, "ienks"),
+        ("filter.model_runs", 1000, "guarded_map"),
+    ],
+)
+def test_a_filter_holds_its_own_limits(key, limit, name):
+    assert make_filter([cells({"filter": name, key: limit})[0].settings])
+    with pytest.raises(td.InputError, match=f"{key} must be .* at most"):
+        make_filter([cells({"filter": name, key: limit + 1})[0].settings])
 
 
 def test_settings_that_cost_nothing_may_be_large():

@@ -35,21 +35,21 @@ def kuramoto_sivashinsky(_, u):
 @pytest.mark.parametrize(
     ("model", "tendency", "start"),
     [
-        (Lorenz96(torch.tensor([8.0]).double(), 0.005), lorenz96, 3 * np.sin(GRID**2)),
+        (Lorenz96(32, 8.0, 0.005), lorenz96, 3 * np.sin(GRID**2)),
         (Lorenz63(10, 28, 8 / 3, 0.002), lorenz63, np.array([1.0, 2, 20])),
         (
-            KuramotoSivashinsky(32, 22, 0.02, torch.zeros(1).double()),
+            KuramotoSivashinsky(32, 22, 0.02),
             kuramoto_sivashinsky,
             np.cos(GRID) * (1 + np.sin(GRID)),
         ),
     ],
 )
 def test_models_follow_their_equations(model, tendency, start):
-    states = torch.from_numpy(start)[None, None]
+    states = start
     for _ in range(100):
-        states = model.step(states, 0.0, torch.tensor([0]))
+        states = model(states)
     exact = scipy.integrate.solve_ivp(tendency, (0, 100 * model.dt), start, rtol=1e-10, atol=1e-10).y[:, -1]
-    np.testing.assert_allclose(states[0, 0], exact, atol=1e-4)
+    np.testing.assert_allclose(states, exact, atol=1e-4)
 
 
 @pytest.mark.parametrize("model", ["lorenz63", "kuramoto_sivashinsky", "linear"])

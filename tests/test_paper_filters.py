@@ -100,7 +100,7 @@ def test_matrix_free_steps_equal_dense_ones(options, monkeypatch):
     _, ensemble, values = problem()
     filter = td.IETKFRN(jacobian="jacrev", schedule="constant", max_iterations=3, beta=1e-6, **options)
     dense = analyse(filter, ensemble, values, cubic)
-    for module in ("solvers.steps", "filters.background"):
+    for module in ("solvers.steps", "updates.background"):
         monkeypatch.setattr(f"torchdarn.{module}.DENSE_LIMIT", 4)
     monkeypatch.setattr("torchdarn.solvers.jacobians.whitened_jacobian", None)
     torch.testing.assert_close(analyse(filter, ensemble, values, cubic).mean, dense.mean, rtol=0, atol=1e-8)
@@ -182,7 +182,7 @@ def test_lm_enrml_fits_a_linear_gaussian_problem(seed):
 @pytest.mark.parametrize("operator", [cubic, lambda x: every_second(x).abs(), lambda x: every_second(x).relu()])
 def test_linear_methods_refuse_a_nonlinear_operator(filter, operator):
     _, ensemble, values = problem()
-    with pytest.raises(td.InputError, match="ietkf_rn and guarded_map"):
+    with pytest.raises(td.InputError, match="ietkf_rn or guarded_map"):
         analyse(filter, ensemble + 10, values, operator)
 
 

@@ -90,7 +90,7 @@ WORD = "from torchdarn.kernels import draws; print(draws.open_stream(1, 2))"
 
 
 def test_a_cached_kernel_is_renewed_when_a_file_that_it_shares_changes(copied_package):
-    before, shared = python(WORD, copied_package).stdout, copied_package / "torchdarn/draws.py"
+    before, shared = python(WORD, copied_package).stdout, copied_package / "torchdarn/numerics/draws.py"
     shared.write_text(shared.read_text("utf-8").replace("0xBF58", "0xBF59"), "utf-8")
     assert list(copied_package.rglob("*.nbc")) and python(WORD, copied_package).stdout != before
 

@@ -69,18 +69,18 @@ def test_a_job_that_cannot_fit_is_refused(run, setting):
 
 
 def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):
-    from torchdarn.runs.log import BatchRun
+    from torchdarn.runs.log import Log
 
-    command, started, original = f"{SHORT} filter=etkf +grid.ensemble_size=[4,5,6]", [], BatchRun.run
+    command, started, original = f"{SHORT} filter=etkf +grid.ensemble_size=[4,5,6]", [], Log.opened
     expected = run(command)
 
-    def failing_once(batch, title):
-        started.append(batch.setup.members)
+    def failing_once(log):
+        started.append(log.settings["ensemble_size"])
         if started == [4, 5]:
             raise KeyboardInterrupt
-        return original(batch, title)
+        return original(log)
 
-    monkeypatch.setattr(BatchRun, "run", failing_once)
+    monkeypatch.setattr(Log, "opened", failing_once)
     with pytest.raises(KeyboardInterrupt):
         run(command, "study")
     assert run(command, "study")["experiments"] == expected["experiments"]

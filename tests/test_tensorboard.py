@@ -19,7 +19,7 @@ from torchdarn.config import composing, grid
 from torchdarn.config.launchers import Launch
 from torchdarn.reporting import board_runs, events, tensorboard
 from torchdarn.runs import checkpoints
-from torchdarn.runs.log import BatchRun
+from torchdarn.runs.log import Log
 from torchdarn.studies import run as running
 
 SMALL = "filter=etkf observation=linear model.size=6 ensemble_size=4 steps=12 repeats=2 baseline=false"
@@ -44,15 +44,15 @@ def hparams_table(logdir):
 
 def stop_at(run, command, step, batch=0):
     """Stops after that step's events are written, and before its checkpoint is."""
-    original = BatchRun._save
+    original = Log.save
 
     def save(self):
-        if self.cycler.step == step and self.spool.folder.name == f"batch_{batch:03}":
+        if self.run.done == step and self.spool.folder.name == f"batch_{batch:03}":
             raise KeyboardInterrupt
         original(self)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(BatchRun, "_save", save)
+        patch.setattr(Log, "save", save)
         patch.setattr(tensorboard, "_PAUSE", 0)
         run(command, "out")
 
@@ -119,7 +119,7 @@ def test_the_swept_keys_of_a_multirun_come_first(tmp_path, monkeypatch):
     monkeypatch.setattr("torchdarn.reporting.plots.draw_run", lambda *_: None)
     for seed, job in enumerate(("filter.inflation=1.1", "filter.inflation=adaptive filter=guarded_map")):
         config = composing.plain(composing.compose(f"{SMALL} {job} seed={seed} steps=4".split()))
-        running.run(
+        running.run_config(
             config, grid.cells(config), tmp_path / str(seed), Launch(swept=("filter", "seed", "filter.inflation"))
         )
     first = [column.name for column in hparams_table(tmp_path)[0].hparam_infos[:3]]
@@ -128,7 +128,7 @@ def test_the_swept_keys_of_a_multirun_come_first(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("batches", [[[0, 1, 2, 3, 4, 5]], [[0], [1], [2, 3], [4, 5]]])
 def test_each_cell_has_its_own_means_however_it_is_batched_and_resumed(run, tmp_path, monkeypatch, capsys, batches):
-    monkeypatch.setattr(running, "_plan", lambda *_: batches)
+    monkeypatch.setattr(running._Work, "plan", lambda *_: batches)
     command = f"{SMALL} repeats=3 +grid.filter.inflation=[1,1.5] checkpoint_seconds=0"
     stop_at(run, command, 8, batch=len(batches) // 2)
     summary = run(command, "out")

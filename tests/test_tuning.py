@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdarn as td
 from benchmarks import problem_study, problems
-from torchdarn.studies.run import _closing_text
+from torchdarn.reporting.closing import closing_text
 
 SAKOV_OKE = "observation=linear observation.stride=1 observation.every=1 steps=500 burn_in=250 repeats=4 baseline=false"
 ADAPTIVE = "filter.inflation=adaptive filter.localization=adaptive"
@@ -165,7 +165,7 @@ def test_a_run_says_when_its_innovations_do_not_fit(run, setting, words):
     summary = run(f"{SAKOV_OKE} steps=200 burn_in=0 {setting}")
     advice = [entry["advice"] for entry in summary["experiments"]]
     assert advice == [None] * 4 if words is None else all(words in text and "Try" in text for text in advice)
-    assert ("In 4 of 4 experiments the innovations" in _closing_text(summary["folder"])) == (words is not None)
+    assert ("In 4 of 4 experiments the innovations" in closing_text(summary, summary["folder"])) == (words is not None)
 
 
 def test_a_run_says_when_it_fits_only_by_widening():

@@ -1,7 +1,6 @@
 """The `torchdarn` command: Hydra in, objects out. Torch is imported only once the config has passed its checks."""
 
 import os
-import re
 import shlex
 import shutil
 import signal
@@ -16,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn.config import checks, composing, grid, launchers, multirun
+from torchdarn.config import composing, grid, launchers, multirun
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
@@ -27,15 +26,15 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
     launch = launchers.enter_job(hydra_config, composing.record(config, hydra_config.overrides.task, hydra_config))
     plain = composing.plain(config)
     cells = grid.cells(plain)
-    for key in checks.unused_keys([cell.settings for cell in cells]):
-        print(f"note: this filter does not use {key}", file=sys.stderr)
 
     from tqdm import tqdm
 
-    from torchdarn.studies.run import run
+    from torchdarn.reporting.closing import closing_text
+    from torchdarn.studies.run import run_config
 
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
-    print(run(plain, cells, Path(hydra_config.runtime.output_dir), launch), flush=True)
+    folder = Path(hydra_config.runtime.output_dir)
+    print(closing_text(run_config(plain, cells, folder, launch), folder), flush=True)
 
 
 def run_job(config: DictConfig) -> None:
@@ -43,10 +42,9 @@ def run_job(config: DictConfig) -> None:
     console.prepare()  # a launcher's worker has streams of its own
     try:
         _run_job(config, hydra_config)
-    except KeyboardInterrupt:
-        raise Interrupted(signal.SIGINT, "the last checkpoint stands", hydra_config.runtime.output_dir) from None
-    except Interrupted as stop:
-        raise Interrupted(*stop.args, hydra_config.runtime.output_dir) from None
+    except KeyboardInterrupt as stop:
+        reason = stop.args if isinstance(stop, Interrupted) else (signal.SIGINT, "the last checkpoint stands")
+        raise Interrupted(*reason, hydra_config.runtime.output_dir) from None
     except InputError as error:
         if hydra_config.mode.name != "MULTIRUN":
             raise
@@ -78,20 +76,6 @@ def _stopped(stop: BaseException, given: list[str]) -> tuple[str, int]:
     return message, 128 + number
 
 
-def _explain(error: Exception) -> str:
-    text = str(error).strip()
-    if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):
-        key = match[1]
-        return f"write +{key}=... to add it" if key.startswith(("grid.", "cases.")) else _unknown(key)
-    if text.startswith("Error merging override") and error.__cause__ is not None:
-        return f"{text.removeprefix('Error merging override ')}: {str(error.__cause__).splitlines()[0]}"
-    return " ".join(text.split("Config search path:")[0].split())
-
-
-def _unknown(key: str) -> str:
-    return str(checks.unknown_key(key, grid.KNOWN_KEYS))
-
-
 def _dispatch() -> None:
     if sys.argv[1:2] == ["report"]:
         from torchdarn.reporting.command import report
@@ -116,14 +100,14 @@ def main() -> None:
     console.prepare()
     try:
         return _dispatch()
-    except (Interrupted, KeyboardInterrupt) as stop:
+    except KeyboardInterrupt as stop:
         message, code = _stopped(stop, given)
     except BrokenPipeError:  # as with `torchdarn | head`
         os._exit(141)
     except InputError as error:
         message, code = f"error: {error}", 2
     except (HydraException, OmegaConfBaseException) as error:
-        message, code = f"error: {_explain(error)}", 2
+        message, code = f"error: {grid.explained(error)}", 2
     except OSError as error:
         if error.filename is None:
             raise

@@ -7,19 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchdarn.config import limits
-from torchdarn.config.schema import FILTERS, Settings, filter_keys, section
+from torchdarn.config import filters, limits
+from torchdarn.config.schema import CUSTOM, Settings
 from torchdarn.errors import InputError
 
 _CHOICES = {
     "model.name": ("lorenz96", "lorenz63", "kuramoto_sivashinsky", "linear", "custom"),
     "model.kind": ("step", "ode"),
     "observation.name": ("linear", "cubic", "exponential", "custom"),
-    "filter.name": tuple(FILTERS),
-    "filter.inner": tuple(name for name in FILTERS if name != "inversion_rn"),
-    "filter.covariance": ("diagonal", "full", "ensemble", "hybrid"),
-    "filter.jacobian": ("spsa", "jacrev", "analytic", "differences"),
-    "filter.schedule": ("exponential", "harmonic", "geometric", "constant"),
+    "filter.name": (*filters.listed(), CUSTOM),
+    **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},
     "dtype": ("float64", "float32"),
     "backend": ("auto", "torch"),
 }
@@ -29,7 +26,7 @@ _POSITIVE = """steps repeats threads memory_gb model.size model.dt model.substep
 _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
     filter.damping"""
-_VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance")
+_VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance", "initial.parameter_variance")
 _ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations")
 
 
@@ -60,6 +57,8 @@ def _check_values(settings: Settings) -> None:
 
     positive, not_negative = _POSITIVE.split(), _NOT_NEGATIVE.split()
     for key, value in settings.items():
+        if settings["filter.name"] == CUSTOM and key.startswith("filter."):
+            continue  # its settings may have the names of ours, and other meanings
         if value is None:
             demand(key, key != "observation.variance", "set")
         elif key in _CHOICES:
@@ -104,12 +103,25 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("initial.near_truth needs a truth, and a run on observation.file has none")
     if twin and max(settings["burn_in"] + 1, settings["observation.every"]) > settings["steps"]:
         raise InputError(f"steps={settings['steps']} must be over burn_in, and at least observation.every")
-    linear = settings["filter.name"] in ("linear_rn", "inversion_rn")
-    if linear and settings["observation.name"] in ("cubic", "exponential"):
-        raise InputError(
-            f"filter={settings['filter.name']} needs a linear operator, and observation={settings['observation.name']} "
-            "is not; use observation=linear, or filter=ietkf_rn or guarded_map"
-        )
+    if settings["filter.name"] == CUSTOM and not settings["filter.function"]:
+        raise InputError("filter=custom needs filter.function=module.Class")
+
+
+def _check_parameters(settings: Settings) -> None:
+    names, custom = settings["model.parameters"] or [], settings["model.name"] == CUSTOM
+    if len(set(names)) < len(names) or not all(name.isidentifier() and name.isascii() for name in names):
+        raise InputError(f"model.parameters must be different names of letters, digits and _; got {names}")
+    drawn = settings["initial.file"] is None or settings["initial.near_truth"]
+    needed = {"initial.parameters": custom and drawn, "initial.parameter_variance": drawn}
+    for key, is_needed in (needed | {"truth.parameters": custom and settings["observation.file"] is None}).items():
+        value = settings[key]
+        if value is None and names and is_needed:
+            raise InputError(f"model.parameters needs {key}, with a number for each of {', '.join(names)}")
+        if value is not None and not drawn and key in needed:
+            raise InputError(f"initial.file and {key} each give the first parameters; set only one")
+        listed = value if isinstance(value, list) else [value] * max(len(names), 1)
+        if value is not None and (len(listed) != len(names) or not all(map(is_number, listed))):
+            raise InputError(f"{key} must have a number for each of model.parameters={names}, got {value}")
 
 
 def repeats(settings: Settings) -> int:
@@ -132,10 +144,5 @@ def checked(settings: Settings) -> Settings:
     }
     settings = settings | {key: value for key, value in defaults.items() if settings[key] is None}
     _check_combinations(settings)
+    _check_parameters(settings)
     return settings
-
-
-def unused_keys(cells: list[Settings]) -> list[str]:
-    """The filter keys that are set, and that no filter of the run reads."""
-    used = {key for cell in cells for key in ("name", *filter_keys(cell))}
-    return sorted({f"filter.{key}" for cell in cells for key in section(cell, "filter") if key not in used})

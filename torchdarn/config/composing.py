@@ -1,12 +1,15 @@
 """Hydra's side of the config: its schema and resolver, and composing one without the command line."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
+from torchdarn.config import filters
 from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, GROUP_CHOICE, Config
 
 
@@ -26,19 +29,40 @@ def plain(config: DictConfig) -> Any:
 
 
 def untangled(overrides: list[str]) -> list[str]:
-    """`grid.filter` cannot be both a list and the parent of `grid.filter.beta`, so then the list moves a level down."""
+    """The overrides as Hydra needs them.
+
+    `grid.filter` cannot be both a list and the parent of `grid.filter.beta`, so then the list moves a level down; so
+    in a case. And a custom filter's own keys, which the schema lacks, are added to it.
+    """
     keys = [override.partition("=")[0].lstrip("+") for override in overrides]
-    parents = {key.rpartition(".")[0] for key in keys if key.startswith("grid.")} - {"grid"}
-    return [
-        override.replace("=", f"{GROUP_CHOICE}=", 1) if key in parents else override
-        for key, override in zip(keys, overrides, strict=True)
-    ]
+    parents = {key.rpartition(".")[0] for key in keys if key.startswith(("grid.", "cases."))} - {"grid"}
+    custom, found = any(key.endswith("filter.function") for key in keys), []
+    for key, override in zip(keys, overrides, strict=True):
+        if custom and override.startswith("filter.") and key[7:] not in ("name", "function", *filters.keys()):
+            override = f"++{override}"
+        is_group = key in parents and not override.partition("=")[2].startswith("{")
+        found.append(override.replace("=", f"{GROUP_CHOICE}=", 1) if is_group else override)
+    return found
 
 
-def compose(overrides: list[str]) -> DictConfig:
+def compose(overrides: list[str], with_hydra: bool = False) -> DictConfig:
     register()
-    with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-        return hydra.compose("config", untangled(overrides))
+    callers = GlobalHydra.instance().hydra  # the caller may be a Hydra application
+    GlobalHydra.instance().clear()
+    try:
+        with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+            return hydra.compose("config", untangled(overrides), return_hydra_config=with_hydra)
+    finally:
+        GlobalHydra.instance().hydra = callers
+
+
+def run_folder(overrides: list[str], mode: str = "run", named_after: list[str] | None = None) -> Path:
+    config = compose(overrides, with_hydra=True)
+    if named_after is not None:
+        config.hydra.overrides.task = [
+            word for word in untangled(named_after) if not word.lstrip("+").startswith("hydra")
+        ]
+    return Path(config.hydra[mode].dir).absolute()
 
 
 def record(config: DictConfig, overrides: Any, hydra_config: Any = None) -> dict[str, str]:

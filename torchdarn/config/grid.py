@@ -3,8 +3,9 @@
 import itertools
 import json
 import math
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import checks, limits
-from torchdarn.config.schema import CONFIG_FOLDER, GROUP_CHOICE, Config, Settings, flatten
+from torchdarn.config.cells import Cell, Experiment, experiments_of
+from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, GROUP_CHOICE, Config, Settings, flatten
 from torchdarn.errors import InputError
 
 KNOWN_KEYS = tuple(flatten(asdict(Config())))
@@ -20,23 +22,7 @@ _GROUPS = ("model", "observation", "filter")
 _BATCHED = {
     *("seed", "model.forcing", "truth.forcing"),
     *("observation.every", "observation.variance", "observation.assumed_variance"),
-    *("filter.inflation", "filter.additive_inflation", "filter.relaxation", "filter.localization", "filter.beta"),
-    *("filter.max_iterations", "filter.gamma_scale", "filter.beta_lower", "filter.delta", "filter.damping"),
-    "filter.model_runs",
 }
-
-
-@dataclass(frozen=True)
-class Cell:
-    params: Settings  # what sets it apart: its case and its grid values
-    settings: Settings
-
-
-@dataclass(frozen=True)
-class Experiment:
-    cell: Cell
-    repeat: int
-    index: int  # its place in the run's results
 
 
 @cache
@@ -49,7 +35,7 @@ def _override(key: str, text: str) -> Settings:
             raise InputError(f"{key} must be one of {', '.join(options)}; got {value!r}")
         return flatten(OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / key / f"{value}.yaml")), f"{key}.")  # type: ignore[arg-type]
     if key not in KNOWN_KEYS:
-        raise checks.unknown_key(key, KNOWN_KEYS)
+        return {key: value}  # a custom filter's; `_check_keys` refuses any other
     config = OmegaConf.structured(Config)
     try:
         OmegaConf.update(config, key, value, merge=False)
@@ -88,33 +74,47 @@ def _grid_cells(settings: Settings, grid: Settings, params: Settings) -> list[Ce
     return [Cell(params | choice, checks.checked(_applied(settings, choice))) for choice in _choices(grid)]
 
 
-def base_settings(config: dict[str, Any]) -> Settings:
-    settings = flatten({key: value for key, value in config.items() if key not in ("grid", "cases")})
-    for key in settings.keys() - set(KNOWN_KEYS):
-        raise checks.unknown_key(key, KNOWN_KEYS)
-    for key in set(settings["best_of"]) - {*KNOWN_KEYS, *_GROUPS}:
-        raise checks.unknown_key(key, KNOWN_KEYS)
-    return settings
+def _check_keys(cases: list[tuple[Settings, Settings, Settings]]) -> None:
+    """Any key under `filter` may be one of a custom filter's, which are known only once it is loaded."""
+    custom = any(
+        CUSTOM in (own["filter.name"], *_listed(grid, "filter"), *_listed(grid, "filter.name"))
+        for own, grid, _ in cases
+    )
+    for key in (key for own, grid, _ in cases for key in (*own, *grid, *own["best_of"])):
+        if key not in (*KNOWN_KEYS, *_GROUPS) and not (custom and re.fullmatch(r"filter\.\w+", key)):
+            raise checks.unknown_key(key, KNOWN_KEYS)
+
+
+def _listed(grid: Settings, key: str) -> list[Any]:
+    return grid[key] if isinstance(grid.get(key), list) else []
+
+
+def _without_choices(tree: dict[str, Any]) -> Settings:
+    return {key.removesuffix(GROUP_CHOICE): value for key, value in flatten(tree).items()}
 
 
 def _cases(config: dict[str, Any]) -> list[tuple[Settings, Settings, Settings]]:
     """The settings, grid and params of each case, or of the config itself if it has none."""
-    settings = base_settings(config)
-    grid = {key.removesuffix(GROUP_CHOICE): values for key, values in flatten(config["grid"]).items()}
+    settings = flatten({key: value for key, value in config.items() if key not in ("grid", "cases")})
+    grid = _without_choices(config["grid"])
     if not config["cases"]:
         return [(settings, grid, {})]
     found = []
     for name, case in config["cases"].items():
         if not isinstance(case, dict) or not isinstance(case.get("grid", {}), dict):
             raise InputError(f"cases.{name} must map keys to values, got {case!r}")
-        overrides = flatten({key: value for key, value in case.items() if key != "grid"})
-        found.append((_applied(settings, overrides), grid | flatten(case.get("grid", {})), {"case": name}))
+        overrides = _without_choices({key: value for key, value in case.items() if key != "grid"})
+        found.append((_applied(settings, overrides), grid | _without_choices(case.get("grid", {})), {"case": name}))
+    if settings["filter.name"] == CUSTOM and all(own["filter.name"] != CUSTOM for own, _, _ in found):
+        name = re.split("[.:]", settings["filter.function"] or CUSTOM)[-1]  # it joins the study's own filters
+        found.append((settings, grid, {"case": name + " (custom)" * (name in config["cases"])}))
     return found
 
 
 def cells(config: dict[str, Any]) -> list[Cell]:
     """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
     cases = _cases(config)
+    _check_keys(cases)
     if (count := sum(_experiment_count(settings, grid) for settings, grid, _ in cases)) > limits.EXPERIMENTS:
         raise InputError(
             f"repeats, over all cells, come to {count:,} experiments, over the limit of {limits.EXPERIMENTS:,}; "
@@ -123,19 +123,35 @@ def cells(config: dict[str, Any]) -> list[Cell]:
     return [cell for case in cases for cell in _grid_cells(*case)]
 
 
-def _signature(settings: Settings) -> str:
+def _signature(settings: Settings, filter_keys: dict[str, bool]) -> str:
     """Equal for cells that differ only in numbers that a tensor can hold, one for each experiment."""
-    batched = {key for key in _BATCHED if checks.is_number(settings[key])}
+    keys = (*_BATCHED, *(key for key, per_experiment in filter_keys.items() if per_experiment))
+    batched = {key for key in keys if checks.is_number(settings.get(key))}
     # On a large state the half-width sets the shapes of neighbour lists and tiles.
     if settings["filter.localization"] == 0 or (settings["model.size"] or math.inf) >= 128:
         batched.discard("filter.localization")
     return json.dumps({key: "batched" if key in batched else value for key, value in settings.items()})
 
 
-def groups(all_cells: list[Cell]) -> list[list[Experiment]]:
+def groups(all_cells: list[Cell], filter_keys: Callable[[Settings], dict[str, bool]]) -> list[list[Experiment]]:
+    """`filter_keys` gives those that a cell's filter reads, and whether each may differ within a batch."""
     found: dict[str, list[Experiment]] = {}
-    index = itertools.count()
-    for cell in all_cells:
-        experiments = [Experiment(cell, repeat, next(index)) for repeat in range(cell.settings["repeats"])]
-        found.setdefault(_signature(cell.settings), []).extend(experiments)
+    for _, own in itertools.groupby(experiments_of(all_cells), lambda experiment: id(experiment.cell)):
+        settings = (experiments := list(own))[0].cell.settings
+        found.setdefault(_signature(settings, filter_keys(settings)), []).extend(experiments)
     return list(found.values())
+
+
+def explained(error: Exception) -> str:
+    """One of Hydra's errors, in our words."""
+    text = str(error).strip()
+    if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):
+        key = match[1]
+        return (
+            f"write +{key}=... to add it"
+            if key.startswith(("grid.", "cases."))
+            else str(checks.unknown_key(key, KNOWN_KEYS))
+        )
+    if text.startswith("Error merging override") and error.__cause__ is not None:
+        return f"{text.removeprefix('Error merging override ')}: {str(error.__cause__).splitlines()[0]}"
+    return " ".join(text.split("Config search path:")[0].split())

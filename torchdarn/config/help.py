@@ -15,6 +15,8 @@ torchdarn: data assimilation with residual nudging.
   torchdarn experiment=compare                         a ready study
   torchdarn observation.file=obs.csv observation=custom observation.function=mine.observe \\
     model=custom model.function=mine.step initial.file=members.csv      your model and data
+  torchdarn filter=custom filter.function=mine.Mine    your filter
+  torchdarn model.parameters=[forcing] initial.parameter_variance=4     estimate a parameter
   torchdarn report FOLDER                              a table and a chart of the runs in a folder
   torchdarn paper [--quick]                            every figure and claim of the paper
 

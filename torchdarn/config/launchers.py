@@ -2,23 +2,11 @@
 
 import os
 import sys
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchdarn.config.cells import Launch
 from torchdarn.config.multirun import Multirun
-
-
-@dataclass(frozen=True)
-class Launch:
-    """How the job was started."""
-
-    hydra_record: dict[str, str] = field(default_factory=dict)
-    threads: int | None = None  # its share of the cores, under a parallel launcher
-    job: int = 0
-    neighbours: int = 1  # the jobs that may share the machine's memory, itself included
-    swept: tuple[str, ...] = ()  # the keys and groups that differ between the jobs of its multirun
-    stop_file: Path | None = None  # appears when its multirun is stopped
 
 
 def usable_cores() -> int:

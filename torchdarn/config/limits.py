@@ -2,7 +2,7 @@
 
 import sys
 
-from torchdarn.config.schema import Settings, filter_keys
+from torchdarn.config.schema import Settings
 from torchdarn.errors import InputError
 
 GRID_CELLS = 10**5
@@ -11,9 +11,6 @@ _LARGEST = {
     "steps": 10**9,
     "model.spin_up": 10**9,
     "model.substeps": 10**7,
-    "filter.max_iterations": 10**7,
-    "filter.lag": 1000,
-    "filter.model_runs": 1000,
     "threads": 10**4,
     # Far beyond any memory. Below these, the run says how much it would need.
     "model.size": 10**15,
@@ -23,8 +20,6 @@ _LARGEST = {
 
 
 def _is_read(key: str, settings: Settings) -> bool:
-    if key.startswith("filter."):
-        return key.removeprefix("filter.") in filter_keys(settings)
     return key != "model.substeps" or settings["model.kind"] == "ode"
 
 

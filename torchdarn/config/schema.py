@@ -1,8 +1,10 @@
 """Every key of the command line, with its type and default. docs/configuration.md says what each means."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 from typing import Any
+
+from torchdarn.config import filters
 
 Settings = dict[str, Any]  # flat: "filter.beta" -> 2.0
 
@@ -31,12 +33,14 @@ class ModelConfig:
     coordinates: Any = None
     period: Any = None
     variables: list[str] | None = None
+    parameters: list[str] | None = None
 
 
 @dataclass
 class TruthConfig:
     forcing: float = 8.0
     noise: float | None = None
+    parameters: list[float] | None = None
 
 
 @dataclass
@@ -63,35 +67,16 @@ class ObservationConfig:
     missing: Any = None
 
 
-@dataclass
-class FilterConfig:
-    """None stands for the default of the chosen filter."""
-
-    name: str = "ietkf_rn"
-    inflation: Any = None
-    additive_inflation: float | None = None
-    relaxation: float | None = None
-    rotate: bool | None = None
-    localization: Any = None
-    beta: float | None = None
-    guard: bool | None = None
-    bounds: Any = None
-    covariance: str | None = None
-    ensemble_weight: float | None = None
-    jacobian: str | None = None
-    max_iterations: int | None = None
-    descent_only: bool | None = None
-    schedule: str | None = None
-    gamma_scale: float | None = None
-    gamma_ratio: float | None = None
-    perturbation: float | None = None
-    beta_lower: float | None = None
-    delta: float | None = None
-    inner: str | None = None
-    damping: float | None = None
-    lag: int | None = None
-    model_runs: int | None = None
-    exact_noise: bool | None = None
+# None stands for the default of the chosen filter.
+FilterConfig = make_dataclass(
+    "FilterConfig",
+    [
+        ("name", str, field(default="ietkf_rn")),
+        ("function", str | None, field(default=None)),
+        *((name, key.type, field(default=None)) for name, key in filters.keys().items()),
+    ],
+    namespace={"__module__": __name__},
+)
 
 
 @dataclass
@@ -100,6 +85,8 @@ class InitialConfig:
     mean: Any = None
     variance: Any = None
     file: str | None = None
+    parameters: list[float] | None = None
+    parameter_variance: Any = None
 
 
 @dataclass
@@ -114,7 +101,7 @@ class Config:
     model: ModelConfig = field(default_factory=ModelConfig)
     truth: TruthConfig = field(default_factory=TruthConfig)
     observation: ObservationConfig = field(default_factory=ObservationConfig)
-    filter: FilterConfig = field(default_factory=FilterConfig)
+    filter: FilterConfig = field(default_factory=FilterConfig)  # type: ignore[valid-type]
     initial: InitialConfig = field(default_factory=InitialConfig)
     log: LogConfig = field(default_factory=LogConfig)
     ensemble_size: int | None = None
@@ -141,27 +128,10 @@ GROUP_CHOICE = "._choice"  # in a grid, "filter._choice" means "filter"
 # These change how a run is carried out, not its numbers, so they may differ when it is resumed.
 FREE_KEYS = ("threads", "memory_gb", "checkpoint_seconds")
 
-_COMMON = ("inflation", "additive_inflation", "relaxation", "rotate", "beta", "guard", "bounds", "exact_noise")
-_LOCAL = (*_COMMON, "localization")
-_NUDGING = (*_LOCAL, "covariance", "ensemble_weight")
-_ITERATED = (*_NUDGING, "jacobian", "max_iterations", "descent_only", "gamma_scale", "perturbation")
+CUSTOM = "custom"  # as the name of a model, an operator or a filter: the one that `function` names
 
-# The class that each filter name stands for, and the keys that it reads.
-FILTERS: dict[str, tuple[str, tuple[str, ...]]] = {
-    "none": ("NoFilter", ("beta",)),
-    "etkf": ("ETKF", _LOCAL),
-    "ietkf_rn": ("IETKFRN", (*_ITERATED, "schedule", "gamma_ratio")),
-    "ietkf_rn_const": ("IETKFRN", _ITERATED),
-    "linear_rn": ("LinearRN", (*_NUDGING, "beta_lower", "delta")),
-    "inversion_rn": ("InversionRN", ("beta", "inner")),
-    "lm_enrml": ("LMEnRML", (*_COMMON, "max_iterations", "damping")),
-    "guarded_map": ("GuardedMAP", (*_LOCAL, "jacobian", "max_iterations", "model_runs")),
-    "enkf": ("EnKF", _LOCAL),
-    "denkf": ("DEnKF", _LOCAL),
-    "letkf": ("LETKF", _LOCAL),
-    "eakf": ("EAKF", _LOCAL),
-    "ienks": ("IEnKS", (*_LOCAL, "max_iterations", "lag")),
-}
+# Modules that configs and run records of earlier releases name, and where they are now.
+MOVED_MODULES = {"torchdarn.experiments.hard_operators": "hard_operators"}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> Settings:
@@ -175,9 +145,3 @@ def section(settings: Settings, name: str) -> Settings:
     """The keys under `name` that are set."""
     own = {key.removeprefix(f"{name}."): value for key, value in settings.items() if key.startswith(f"{name}.")}
     return {key: value for key, value in own.items() if value is not None}
-
-
-def filter_keys(settings: Settings) -> tuple[str, ...]:
-    """The `filter.*` keys that the chosen filter reads, with those of a filter that it wraps."""
-    keys = FILTERS[settings["filter.name"]][1]
-    return keys + FILTERS[settings["filter.inner"] or "etkf"][1] if "inner" in keys else keys

@@ -1,7 +1,7 @@
 """The options of `read_table`, checked before the file is touched."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -24,6 +24,7 @@ class Options:
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
+        given = dict.fromkeys(field.name for field in fields(cls)) | given
         sensors = _texts(given["sensors"], "sensors")
         if sensors is not None and (not sensors or len(set(sensors)) < len(sensors)):
             raise InputError("sensors must name at least one sensor, and each only once")

@@ -1,13 +1,17 @@
 """The deterministic ensemble Kalman filter."""
 
-from torchdarn.numerics.statistics import split
+from torch import Tensor
+
 from torchdarn.updates.gain import GainFilter
-from torchdarn.updates.problem import Analysis, Problem
+from torchdarn.updates.problem import Problem
 
 
 class DEnKF(GainFilter):
     """The mean moves with the Kalman gain, and the anomalies with half of it (Sakov and Oke 2008)."""
 
-    def _update(self, problem: Problem) -> Analysis:
+    _name = "denkf"
+    _title = "DEnKF"
+
+    def update(self, problem: Problem) -> Tensor:
         targets = (problem.misfits + problem.misfits.mean(1, keepdim=True)) / 2
-        return Analysis(*split(problem.ensemble + self._increments(problem, targets)))
+        return problem.ensemble + self._increments(problem, targets)

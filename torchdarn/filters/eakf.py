@@ -1,13 +1,14 @@
 """The serial ensemble adjustment Kalman filter."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchdarn.numerics.statistics import split
+from torchdarn.numerics.inputs import PerExperiment
 from torchdarn.updates.adaptive import AdaptiveFilter
-from torchdarn.updates.problem import Analysis, Context, Problem
+from torchdarn.updates.problem import Context, Problem
 
 
 class EAKF(AdaptiveFilter):
@@ -17,7 +18,12 @@ class EAKF(AdaptiveFilter):
     still to come.
     """
 
-    def __init__(self, *, localization: Any = "auto", **common: Any) -> None:
+    _name = "eakf"
+    _title = "EAKF"
+
+    def __init__(
+        self, *, localization: PerExperiment | Literal["auto", "adaptive"] | None = "auto", **common: Any
+    ) -> None:
         super().__init__(localization=localization, **common)
 
     def _prepare(self, context: Context) -> None:
@@ -27,7 +33,7 @@ class EAKF(AdaptiveFilter):
     def _values_at_once(self, members: int, size: int, sensors: int) -> int:
         return members * (min(size, members) if self._localizes else size)  # the variables near one sensor
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Tensor:
         _, members, size = problem.ensemble.shape
         joint = torch.cat([problem.ensemble, problem.misfits], dim=-1).mT.contiguous()
         local = self._neighbours(problem, of_sensors=True)
@@ -41,4 +47,4 @@ class EAKF(AdaptiveFilter):
             else:
                 near, taper = local[0][sensor], local[1][:, sensor, :, None]
                 joint.index_add_(1, near, (joint[:, near] @ predicted.mT) * taper * change)
-        return Analysis(*split(joint[:, :size].mT.contiguous()))
+        return joint[:, :size].mT.contiguous()

@@ -1,13 +1,14 @@
 """The guarded MAP filter."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 from torchdarn.numerics import inputs, memory_limit
 from torchdarn.numerics.covariance import Dense
+from torchdarn.numerics.inputs import Array, PerExperiment, PerExperimentCount
 from torchdarn.solvers import jacobians
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
@@ -15,8 +16,7 @@ from torchdarn.updates import stirring, trust, tuning, widening
 from torchdarn.updates.base import Filter
 from torchdarn.updates.domains import Fields, Partition
 from torchdarn.updates.evidence import Evidence
-from torchdarn.updates.guard import Guard
-from torchdarn.updates.localization import ADAPTIVE
+from torchdarn.updates.guard import Bounds, Guard
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper
@@ -53,20 +53,23 @@ class GuardedMAP(Filter):
         rotate: by default only once the problem has shown itself to be nonlinear, and never across a bound.
     """
 
+    _name = "guarded_map"
+    _title = "guarded MAP"
+    _not_in_configs = ("covariance",)
     guard: Guard
-    _can_adapt = True
+    _can_localize = _can_adapt = True
 
     def __init__(
         self,
         *,
-        covariance: Any = None,
-        bounds: Any = "auto",
+        covariance: Array | None = None,
+        bounds: Bounds = "auto",
         guard: Guard | bool = True,
-        jacobian: str | None = None,
-        max_iterations: Any = 12,
-        inflation: Any = ADAPTIVE,
-        localization: Any = ADAPTIVE,
-        model_runs: Any = 8,
+        jacobian: Literal["analytic", "jacrev", "differences"] | None = None,
+        max_iterations: PerExperimentCount = 12,
+        inflation: PerExperiment | Literal["adaptive"] = "adaptive",
+        localization: PerExperiment | Literal["auto", "adaptive"] | None = "adaptive",
+        model_runs: PerExperimentCount = 8,
         exact_noise: bool = True,
         rotate: bool | None = None,
         **common: Any,
@@ -79,6 +82,9 @@ class GuardedMAP(Filter):
         self.max_iterations = inputs.count(max_iterations, "max_iterations", high=1000)
         self.model_runs = inputs.count(model_runs, "model_runs", high=1000)
         self._stirs = rotate is None
+
+    def _in_use(self) -> dict[str, Any]:
+        return super()._in_use() | {"jacobian": self._map.jacobian, "rotate": "auto" if self._stirs else self.rotate}
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         # Only the run's geometry settles this; a learned half-width is cut into tiles later than a fixed one.
@@ -127,7 +133,7 @@ class GuardedMAP(Filter):
         found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
         return (problem, found, trace), self._through.needed(problem, found, bend)
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Analysis:
         """With its adaptive inflation, and with all that was learned as its memory."""
         (bend, modelled), partition = self._window.measured(problem), self._map.partition
         forecast = self._tuning.checked(problem, bend)
@@ -152,7 +158,7 @@ class GuardedMAP(Filter):
         return Analysis(found["mean"], anomalies, series, memory, trace)
 
     def _analyse(self, problem: Problem) -> Analysis:
-        analysis = self._update(problem)
+        analysis = self._updated(problem)
         analysis.anomalies, doubted = self._inflated(problem, analysis.anomalies), ~trust.holds(analysis.memory)
         analysis = self.guard._finish(problem, analysis, problem.each(self.beta), doubted)
         if self._stirs:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg, polar, statistics
 from torchdarn.numerics.covariance import take
+from torchdarn.numerics.inputs import PerExperimentCount
 from torchdarn.solvers.settle import choose, settle, short_chunks
 from torchdarn.updates.base import Filter
 from torchdarn.updates.portions import Portions, Progress
@@ -50,9 +51,14 @@ class IEnKS(Filter):
     With `localization` the observation is taken in at most `max_iterations` portions, each by a local transform.
     """
 
-    def __init__(self, *, lag: int = 1, max_iterations: Any = 10, **common: Any) -> None:
+    _name = "ienks"
+    _title = "IEnKS"
+    _can_localize = True
+
+    def __init__(self, *, lag: int = 1, max_iterations: PerExperimentCount = 10, **common: Any) -> None:
         super().__init__(**common)
         self.lag = int(inputs.count(lag, "lag", high=1000))
+        self._looks_back = self.lag
         self.max_iterations = inputs.count(max_iterations, "max_iterations")
 
     def _prepare(self, context: Context) -> None:
@@ -67,7 +73,7 @@ class IEnKS(Filter):
         self._noisy = context.forecaster
         self._forecaster = context.forecaster.without_noise() if self._noise_apart else context.forecaster
 
-    def _first_memory(self, context: Context) -> Memory:
+    def _starting_memory(self, context: Context) -> Memory:
         ensemble = context.first_ensemble
         steps = torch.zeros(len(ensemble), self.lag, dtype=torch.int64, device=ensemble.device)
         return {
@@ -150,7 +156,7 @@ class IEnKS(Filter):
         progress = step(*portions.iterate(problem.ensemble, noise, 1, step), stop)
         return progress.start.mean(1), progress.forecast, progress.runs + 1
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Analysis:
         """Gives the ensemble at the start of the next window."""
         start, next_start = self._window_steps(problem)[:2]
         fit = self._globally if self._local is None else self._locally

@@ -1,13 +1,14 @@
 """The iterative ETKF with residual nudging: section 3 of Luo and Hoteit (2014)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs
 from torchdarn.numerics.draws import Purpose, label
-from torchdarn.observations.operators import Pointwise
+from torchdarn.numerics.inputs import Array, PerExperiment, PerExperimentCount
+from torchdarn.observations.operators import BoundPointwise
 from torchdarn.solvers import jacobians, loop
 from torchdarn.solvers.schedules import SCHEDULES, gamma_factors
 from torchdarn.solvers.steps import DENSE_LIMIT, make_step
@@ -21,8 +22,10 @@ class IETKFRN(BackgroundFilter):
     """The mean is iterated by x ← x + C Jᵀ(J C Jᵀ + γR)⁻¹ r until ‖r‖_R < β√p; the anomalies are the ETKF's.
 
     Args:
-        covariance: the fixed part of C: a variance, a vector or a matrix. By default the first ensemble's variances.
-        ensemble_weight: the share of the ensemble covariance P in C.
+        covariance: the fixed part of C: a variance, a vector or a matrix. Or C's kind: the climatology's "diagonal"
+            (the default) or "full" matrix, the "ensemble" covariance P, or a "hybrid". Without a built-in model or a
+            simulated twin, the first ensemble's variances stand in for the climatology.
+        ensemble_weight: the share of P in C: by default 0, and 0.5 in a hybrid.
         jacobian: "spsa", "jacrev", "analytic" or "differences". By default "spsa", and "analytic" for the built-in
             linear operator.
         beta: by default 2, and 1 for the built-in linear operator.
@@ -33,16 +36,19 @@ class IETKFRN(BackgroundFilter):
         perturbation: SPSA's α. By default 1e-3, and 3e-2 in float32, where 1e-3 would lose most digits.
     """
 
+    _name = "ietkf_rn"
+    _title = "IETKF-RN"
+
     def __init__(
         self,
         *,
-        covariance: Any = None,
-        ensemble_weight: Any = 0.0,
-        jacobian: str | None = None,
-        beta: Any = None,
-        max_iterations: Any = 15000,
-        schedule: str = "exponential",
-        gamma_scale: Any = 1.0,
+        covariance: Array | Literal["diagonal", "full", "ensemble", "hybrid"] | None = None,
+        ensemble_weight: PerExperiment | None = None,
+        jacobian: Literal["spsa", "jacrev", "analytic", "differences"] | None = None,
+        beta: PerExperiment | None = None,
+        max_iterations: PerExperimentCount = 15000,
+        schedule: Literal["exponential", "harmonic", "geometric", "constant"] = "exponential",
+        gamma_scale: PerExperiment = 1.0,
         gamma_ratio: float = 0.9,
         descent_only: bool = False,
         perturbation: float | None = None,
@@ -67,7 +73,7 @@ class IETKFRN(BackgroundFilter):
     def _prepare(self, context: Context) -> None:
         super()._prepare(context)
         operator, like = context.operator, context.first_ensemble
-        linear = isinstance(operator, Pointwise) and operator.kind == "linear"
+        linear = isinstance(operator, BoundPointwise) and operator.kind == "linear"
         self.jacobian = jacobians.resolve(self.jacobian or ("analytic" if linear else "spsa"), operator, "spsa")
         if linear and self._default_beta:
             self.beta = 1.0
@@ -83,7 +89,7 @@ class IETKFRN(BackgroundFilter):
     def _values_at_once(self, members: int, size: int, sensors: int) -> int:
         return size  # the iteration moves the mean alone
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Analysis:
         assert self.jacobian is not None and self.perturbation is not None
         backend, observed, start = self._context.backend, problem.observed, problem.mean
         step = make_step(
@@ -111,3 +117,14 @@ class IETKFRN(BackgroundFilter):
             {"iterations": iterations.to(start.dtype)},
             trace=trace,
         )
+
+
+class ConstantIETKFRN(IETKFRN):
+    """The paper's variant with a constant γ, under a name of its own."""
+
+    _name = "ietkf_rn_const"
+    _title = "IETKF-RN with constant γ"
+    _not_in_configs = ("schedule", "gamma_ratio")
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(schedule="constant", **settings)

@@ -1,12 +1,13 @@
 """Residual nudging for linear observations, by the choice of γ: section 2 of Luo and Hoteit (2014)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg
+from torchdarn.numerics.inputs import Array, PerExperiment
 from torchdarn.solvers import jacobians
 from torchdarn.updates.background import BackgroundFilter
 from torchdarn.updates.linearity import require_linear
@@ -39,17 +40,22 @@ class LinearRN(BackgroundFilter):
         λ_max (1/(1 - ξ_l) - δ) ≤ γ ≤ λ_min (1/(1 - ξ_u) - δ).
 
     The γ nearest to 1 in that interval is taken. If it is empty, a root search finds one. A residual that is already
-    under the lower bound gets no update.
+    under the lower bound gets no update. `covariance` and `ensemble_weight` are those of `IETKFRN`, but by default C is
+    a hybrid.
     """
+
+    _name = "linear_rn"
+    _title = "linear residual nudging"
+    _usual_kind = "hybrid"
 
     def __init__(
         self,
         *,
-        covariance: Any = None,
-        ensemble_weight: Any = 0.5,
-        beta: Any = 1.0,
-        beta_lower: Any = 0.1,
-        delta: Any = 1.0,
+        covariance: Array | Literal["diagonal", "full", "ensemble", "hybrid"] | None = None,
+        ensemble_weight: PerExperiment | None = None,
+        beta: PerExperiment = 1.0,
+        beta_lower: PerExperiment = 0.1,
+        delta: PerExperiment = 1.0,
         **common: Any,
     ) -> None:
         super().__init__(covariance=covariance, ensemble_weight=ensemble_weight, beta=beta, **common)
@@ -65,7 +71,7 @@ class LinearRN(BackgroundFilter):
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         return super()._working_values(members, size, sensors) + 5 * sensors * (size + sensors)
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Analysis:
         observed, covariance, delta = problem.observed, self._background(problem), problem.each(self.delta)
         method = jacobians.resolve(None, observed.operator)
         operator = jacobians.whitened_jacobian(observed, problem.mean, method, covariance.diagonal().sqrt())

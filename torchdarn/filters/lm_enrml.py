@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.filters.enkf import perturbations
 from torchdarn.numerics import inputs, statistics
+from torchdarn.numerics.inputs import PerExperiment, PerExperimentCount
 from torchdarn.solvers.settle import choose, settle, short_chunks
 from torchdarn.updates.base import Filter
-from torchdarn.updates.gain import apply_gain
+from torchdarn.updates.gain import apply_gain, perturbations
 from torchdarn.updates.problem import Analysis, Problem
 
 
@@ -35,9 +35,12 @@ class LMEnRML(Filter):
     1 % or reaches the noise level p.
     """
 
-    _can_localize = False
+    _name = "lm_enrml"
+    _title = "LM-EnRML"
 
-    def __init__(self, *, max_iterations: Any = 20, damping: Any = None, **common: Any) -> None:
+    def __init__(
+        self, *, max_iterations: PerExperimentCount = 20, damping: PerExperiment | None = None, **common: Any
+    ) -> None:
         super().__init__(**common)
         self.max_iterations = inputs.count(max_iterations, "max_iterations")
         self.damping = None if damping is None else inputs.setting(damping, "damping", low_allowed=True)
@@ -62,7 +65,7 @@ class LMEnRML(Filter):
             )
         return state
 
-    def _update(self, problem: Problem) -> Analysis:
+    def update(self, problem: Problem) -> Analysis:
         noise, zeros = perturbations(problem), problem.each(0.0)
         mismatch = _mismatch(problem.misfits, noise)
         if self.damping is None:

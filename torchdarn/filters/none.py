@@ -7,5 +7,9 @@ from torchdarn.updates.problem import Analysis, Problem
 class NoFilter(Filter):
     """Leaves the forecast as it is: the baseline that any filter has to beat."""
 
-    def _update(self, problem: Problem) -> Analysis:
+    _name = "none"
+    _title = "no assimilation"
+    _not_in_configs = ("inflation", "additive_inflation", "relaxation", "rotate", "guard", "bounds", "exact_noise")
+
+    def update(self, problem: Problem) -> Analysis:
         return Analysis(problem.mean, problem.anomalies, {"iterations": problem.each(0.0)})

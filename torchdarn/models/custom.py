@@ -1,8 +1,6 @@
 """A user's own model: a step function or the right-hand side of an ODE."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,16 +11,17 @@ from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import StateFunction
 
 
 @dataclass(frozen=True)
 class ODE:
-    """A model given by its right-hand side `tendency(x)` or `tendency(x, t)`.
+    """`ODE(tendency, dt, substeps=1)`: a model given by its right-hand side `tendency(x)` or `tendency(x, t)`.
 
     One model step lasts `dt`, and is made of `substeps` Runge-Kutta steps.
     """
 
-    tendency: Callable[..., Any]
+    tendency: StateFunction
     dt: float
     substeps: int = 1
 
@@ -35,7 +34,7 @@ class CustomModel(Model):
     """The last `parameter_count` variables are parameters, which a step leaves as they are."""
 
     def __init__(
-        self, model: Callable[..., Any] | ODE, name: str, sample: Tensor, dt: float = 1.0, parameter_count: int = 0
+        self, model: StateFunction | ODE, name: str, sample: Tensor, dt: float = 1.0, parameter_count: int = 0
     ) -> None:
         self.ode = model if isinstance(model, ODE) else None
         self.dt = model.dt if isinstance(model, ODE) else dt
@@ -63,3 +62,18 @@ class CustomModel(Model):
         for substep in range(self.ode.substeps):
             states = rk4(self._evaluate, states, time + substep * dt, dt)
         return states
+
+
+class WithKnownParameters(Model):
+    """A user's model as the truth, which has no parameters in its state."""
+
+    def __init__(self, model: StateFunction | ODE, name: str, sample: Tensor, dt: float, parameters: Tensor) -> None:
+        self.parameters = parameters.to(sample)
+        self.whole = CustomModel(model, name, self._augmented(sample), dt, len(parameters))
+        self.dt, self.draws_noise = self.whole.dt, self.whole.draws_noise
+
+    def _augmented(self, states: Tensor) -> Tensor:
+        return torch.cat([states, self.parameters.expand(*states.shape[:-1], -1)], dim=-1)
+
+    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
+        return self.whole.step(self._augmented(states), time, rows)[..., : states.shape[-1]]

@@ -1,13 +1,37 @@
-"""A linear model: x ← M x for a given matrix, or else damped advection round a ring, one point a step."""
+"""A linear model."""
+
+from typing import Any
 
 from torch import Tensor
 
-from torchdarn.models.base import Model
+from torchdarn.errors import InputError
+from torchdarn.models.built_in import BuiltIn, any_number
+from torchdarn.numerics import inputs
+from torchdarn.numerics.inputs import Array, PerExperiment
 
 
-class Linear(Model):
-    def __init__(self, matrix: Tensor | None, damping: float, dt: float) -> None:
-        self.matrix, self.damping, self.dt = matrix, damping, dt
+class LinearModel(BuiltIn):
+    """x ← M x for a given `matrix`, or else advection round a ring, one point a step, times `damping`.
 
-    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
-        return self.damping * states.roll(1, -1) if self.matrix is None else states @ self.matrix.mT
+    The size is by default the matrix's, or 40. Without model noise the state comes to rest.
+    """
+
+    _name, _parameters = "linear", ("damping",)
+
+    def __init__(
+        self, size: int | None = None, damping: PerExperiment = 0.98, matrix: Array | None = None, dt: float = 1.0
+    ) -> None:
+        self.matrix = None if matrix is None else inputs.as_tensor(matrix, "matrix")
+        self.damping = any_number(damping, "damping")
+        shape = (40,) if self.matrix is None else self.matrix.shape or (1,)
+        super().__init__(shape[0] if size is None else size, dt)
+        if self.matrix is not None and self.matrix.shape != (self.size, self.size):
+            raise InputError(
+                f"matrix must have shape [{self.size}, {self.size}] (the size), got {list(self.matrix.shape)}"
+            )
+
+    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+        if self.matrix is not None:
+            return states @ self.matrix.to(states).mT
+        damping = values["damping"]
+        return (damping[..., None] if isinstance(damping, Tensor) else damping) * states.roll(1, -1)

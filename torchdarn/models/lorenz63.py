@@ -1,23 +1,35 @@
-"""Lorenz-63: dx/dt = σ(y - x), dy/dt = x(ρ - z) - y, dz/dt = xy - βz."""
+"""Lorenz-63."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdarn.models.base import Model
+from torchdarn.models.built_in import BuiltIn, any_number
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import PerExperiment
 
 
-class Lorenz63(Model):
-    def __init__(self, sigma: float, rho: float, beta: float, dt: float) -> None:
-        self.sigma, self.rho, self.beta, self.dt = sigma, rho, beta, dt
+class Lorenz63(BuiltIn):
+    """dx/dt = σ(y - x), dy/dt = x(ρ - z) - y, dz/dt = xy - βz, by RK4."""
 
-    def tendency(self, states: Tensor, time: float) -> Tensor:
-        x, y, z = states.unbind(-1)
-        return torch.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], dim=-1)
+    _name, _parameters, _spin_up = "lorenz63", ("sigma", "rho", "beta"), 2000
 
-    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
-        return rk4(self.tendency, states, time, self.dt)
+    def __init__(
+        self, sigma: PerExperiment = 10.0, rho: PerExperiment = 28.0, beta: PerExperiment = 8 / 3, dt: float = 0.01
+    ) -> None:
+        super().__init__(3, dt)
+        self.sigma, self.rho, self.beta = any_number(sigma, "sigma"), any_number(rho, "rho"), any_number(beta, "beta")
 
-    def geometry(self, size: int) -> Geometry:
-        return Geometry([0.0] * size)
+    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+        sigma, rho, beta = (values[name] for name in self._parameters)
+
+        def tendency(states: Tensor, time: float) -> Tensor:
+            x, y, z = states.unbind(-1)
+            return torch.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z], dim=-1)
+
+        return rk4(tendency, states, 0.0, self.dt)
+
+    def _geometry(self) -> Geometry:
+        return Geometry([0.0] * self.size)

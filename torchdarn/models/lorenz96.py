@@ -1,22 +1,35 @@
-"""Lorenz-96: dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F on a ring."""
+"""Lorenz-96."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from torchdarn.models.base import Model
+from torchdarn.models.built_in import BuiltIn, Forecast, any_number
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.inputs import PerExperiment
 
 
-class Lorenz96(Model):
-    def __init__(self, forcing: Tensor, dt: float) -> None:
-        self.forcing, self.dt = forcing, dt  # one forcing an experiment
+class Lorenz96(BuiltIn):
+    """dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F on a ring, by RK4. Calling it takes `[..., state]` one step on.
 
-    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
-        forcing = self.forcing[rows][:, None, None]
-        return rk4(lambda x, _: (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing, states, time, self.dt)
+    >>> Lorenz96(size=4)(torch.full((4,), 8.0))
+    tensor([8., 8., 8., 8.])
+    """
 
-    def fast_forecast(
-        self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        forcing = self.forcing if len(rows) == len(self.forcing) else self.forcing[rows]
-        return backend.kernel("lorenz96.forecast")(ensemble, forcing, self.dt, steps)
+    _name, _parameters = "lorenz96", ("forcing",)
+
+    def __init__(self, size: int = 40, forcing: PerExperiment = 8.0, dt: float = 0.05) -> None:
+        super().__init__(size, dt, smallest=4)
+        self.forcing = any_number(forcing, "forcing")
+
+    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+        forcing = values["forcing"][..., None] if isinstance(values["forcing"], Tensor) else values["forcing"]
+        return rk4(lambda x, _: (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing, states, 0.0, self.dt)
+
+    def _started(self, offsets: Tensor) -> Tensor:
+        return offsets + torch.as_tensor(self.forcing, dtype=offsets.dtype, device=offsets.device).reshape(-1, 1, 1)
+
+    def _kernel(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
+        return backend.kernel("lorenz96.forecast")(ensemble, values["forcing"], self.dt, steps)

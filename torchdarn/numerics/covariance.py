@@ -90,6 +90,30 @@ class Dense(Covariance):
         return Dense(self.matrix[rows], None if self.root is None else self.root[rows])
 
 
+@dataclass(frozen=True)
+class Climatology:
+    mean: Tensor  # [batch, state]
+    moments: Tensor  # the covariance [batch, state, state], or its diagonal for a large state
+
+    def to(self, like: Tensor) -> "Climatology":
+        return Climatology(self.mean.to(like), self.moments.to(like))
+
+    def covariance(self, full: bool) -> Covariance:
+        if self.moments.ndim == 2:
+            return Diagonal.of(self.moments)
+        return Dense(self.moments) if full else Diagonal.of(linalg.diagonal(self.moments).clamp(min=0))
+
+    def with_parameters(self, members: Tensor) -> "Climatology":
+        """Theirs is that of their first `members`, [batch, member, parameter]."""
+        if (count := members.shape[-1]) == 0:
+            return self
+        members, moments = members.detach(), self.moments.expand(len(members), *self.moments.shape[1:])
+        mean = torch.cat([self.mean.expand(len(members), -1), members.mean(1)], dim=-1)
+        variances = torch.nn.functional.pad(members.var(1), (self.mean.shape[-1], 0))
+        padded = torch.nn.functional.pad(moments, (0, count) * (moments.ndim - 1))
+        return Climatology(mean, padded + (variances if moments.ndim == 2 else torch.diag_embed(variances)))
+
+
 def check_covariance(value: Any, name: str, definite: bool = True) -> Tensor:
     """A variance, a vector of variances or a symmetric matrix, positive (semi-)definite."""
     tensor = as_tensor(value, name)

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     GUARD = 10
     CLIMATOLOGY = 11
     PROBE = 12
+    USERS_FILTER = 13
 
 
 def _signed(word: int) -> int:

@@ -1,6 +1,7 @@
 """Where the state variables are, for localization."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics.inputs import as_tensor
+from torchdarn.numerics.inputs import Array, as_tensor
 
 
 def _points(coordinates: Any, name: str) -> np.ndarray:
@@ -31,10 +32,10 @@ class Geometry:
 
     _guessed = False  # the ring that stands in when no geometry is given
 
-    def __init__(self, coordinates: Any, period: Any = None) -> None:
+    def __init__(self, coordinates: Array, period: float | Sequence[float | None] | None = None) -> None:
         self.points = _points(coordinates, "coordinates")
         dimensions = self.points.shape[1]
-        periods = list(period) if np.ndim(period) else [period] * dimensions
+        periods: list[Any] = list(period) if np.ndim(period) else [period] * dimensions  # type: ignore[arg-type]
         if len(periods) != dimensions or any(length is not None and not length > 0 for length in periods):
             raise InputError(f"period must be a positive number, or {dimensions} of them (or None), got {period}")
         self.periods = np.array([length or 0.0 for length in periods], dtype=np.float64)  # 0: no wrapping

@@ -1,16 +1,24 @@
 """Turning what users pass into checked tensors and settings."""
 
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdarn.errors import InputError
 
-Setting = float | Tensor  # one value for the batch, or one an experiment
+Array = Tensor | ArrayLike
+StateFunction = Callable[
+    ..., Any
+]  # on [..., state], as a tensor or a NumPy array; it may also take `t` or `parameters`
+# The marks tell a grid that cells which differ in such a setting can share a batch.
+PerExperiment = Annotated[float | Sequence[float] | np.ndarray | Tensor, "PerExperiment"]
+PerExperimentCount = Annotated[int | Sequence[int] | np.ndarray | Tensor, "PerExperiment"]
+Setting = float | Tensor  # such a setting, once it is checked
 
 
 def _holds_times(array: np.ndarray) -> bool:
@@ -26,6 +34,8 @@ def _holds_times(array: np.ndarray) -> bool:
 
 def _as_array(value: Any, name: str) -> np.ndarray:
     try:
+        if hasattr(value, "isna") and np.asarray(value).dtype == object and not _holds_times(np.asarray(value)):
+            value = np.where(value.isna(), np.nan, np.asarray(value))  # pandas' own NA is no number
         if not _holds_times(np.asarray(value)):  # NumPy would turn them into counts of some unit, in silence
             single = getattr(value, "dtype", None) == np.float32
             return np.ma.filled(np.ma.array(value, dtype=np.float32 if single else np.float64), np.nan)
@@ -33,7 +43,7 @@ def _as_array(value: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     except MemoryError:
         raise InputError(f"{name} has more numbers than fit in memory; pass fewer") from None
-    way_out = "; give (dates - start) / step_length, and keep the dates in times" if name == "steps" else ""
+    way_out = "; give step_length, such as '6h', to count steps from dates" if name == "steps" else ""
     raise InputError(f"{name} must be numbers, not dates or durations{way_out}")
 
 
@@ -80,3 +90,10 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
 
 def largest(value: Setting) -> float:
     return value.max().item() if isinstance(value, Tensor) else value
+
+
+def brief(value: Any) -> str:
+    """For a `repr`."""
+    value = value.tolist() if isinstance(value, Tensor | np.ndarray) and value.ndim < 2 else value
+    text = f"{value:g}" if isinstance(value, float) else repr(value)
+    return text if len(text) <= 40 and "\n" not in text else "..."

@@ -24,6 +24,16 @@ def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     return ensemble.mean(-2), variance(ensemble.detach()).mean(-1).sqrt()
 
 
+def mean_and_deviation(ensemble: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each variable, over axis 1."""
+    mean = ensemble.mean(1)
+    variances = (ensemble - mean.unsqueeze(1)).square().sum(1) / (ensemble.shape[1] - 1)
+    if not variances.requires_grad:
+        return mean, variances.sqrt()
+    # The root's gradient is infinite at 0, and would poison that of the other variables.
+    return mean, torch.where(variances == 0, 0, variances.where(variances != 0, 1).sqrt())
+
+
 def unit_columns(anomalies: Tensor) -> Tensor:
     """Scaled so that their products are correlations. A variable with no spread has none."""
     return (anomalies / torch.linalg.vector_norm(anomalies, dim=-2, keepdim=True)).nan_to_num(0, 0, 0)

@@ -60,7 +60,10 @@ class Observed:
 
     def misfit(self, states: Tensor) -> Tensor:
         """R^-½(y - H(x)) for `states` [batch, ..., state]."""
-        return self.whiten(against(self.values, states) - self.predict(states))
+        return self.misfit_of(self.predict(states))
+
+    def misfit_of(self, predicted: Tensor) -> Tensor:
+        return self.whiten(against(self.values, predicted) - predicted)
 
     def residual_norm(self, states: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.misfit(states), dim=-1)

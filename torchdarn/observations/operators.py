@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.errors import InputError
+from torchdarn.numerics import inputs
 from torchdarn.numerics.functions import UserFunction
+from torchdarn.numerics.inputs import Array, StateFunction
 
 _POINTWISE: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
     "linear": (lambda x: x, torch.ones_like),
@@ -33,26 +37,48 @@ class Operator(ABC):
         return self
 
 
-class Pointwise(Operator):
-    """x, x³/5 or exp(x²/10) of every `stride`-th variable."""
+class Pointwise:
+    """An observation operator: x, x³/5 or exp(x²/10) of variables 0, `stride`, 2 × `stride`, ...
+
+    Unlike the same formula as a function, it has an analytic Jacobian and the CPU kernels.
+
+    >>> Pointwise("cubic", stride=2)([5.0, 1.0, 10.0]).tolist()
+    [25.0, 200.0]
+    """
+
+    def __init__(self, kind: Literal["linear", "cubic", "exponential"] = "linear", stride: int = 1) -> None:
+        inputs.count(stride, "stride", high=2.0**63)
+        self.kind, self.stride = inputs.choice(kind, "kind", _POINTWISE), int(stride)
+
+    def __call__(self, states: Array) -> Tensor | np.ndarray:
+        given = states if isinstance(states, Tensor) else inputs.as_tensor(states, "states", allow_nan=True)
+        values = _POINTWISE[self.kind][0](given[..., :: self.stride])
+        return values if isinstance(states, Tensor) else values.numpy()
+
+    def __repr__(self) -> str:
+        return f"Pointwise({self.kind!r}, stride={self.stride})"
+
+
+class BoundPointwise(Operator):
+    """A `Pointwise` on a state whose first `state_size` variables are no parameters."""
 
     has_jacobian = pointwise = True
 
     def __init__(self, kind: str, state_size: int, stride: int, device: torch.device) -> None:
-        self.kind, self.stride = kind, stride
-        self.indices = torch.arange(0, state_size, stride, device=device)
+        self.kind, self.sensed = kind, slice(0, state_size, min(stride, state_size))
+        self.indices = torch.arange(0, state_size, self.sensed.step, device=device)
         self.size = len(self.indices)
         self.function, self.derivative = _POINTWISE[kind]
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
-        return self.function(states if self.stride == 1 else states[..., :: self.stride].contiguous())
+        return self.function(states if self.size == states.shape[-1] else states[..., self.sensed].contiguous())
 
     def slopes(self, states: Tensor) -> Tensor:
-        return self.derivative(states[..., :: self.stride])
+        return self.derivative(states[..., self.sensed])
 
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         jacobian = states.new_zeros(len(states), self.size, states.shape[-1])
-        jacobian[..., :: self.stride].diagonal(dim1=-2, dim2=-1).copy_(self.slopes(states))
+        jacobian[..., self.sensed].diagonal(dim1=-2, dim2=-1).copy_(self.slopes(states))
         return jacobian
 
 
@@ -74,3 +100,12 @@ class CustomOperator(Operator):
         named = dict.fromkeys(self.function.extras, time)
         jacobian = torch.as_tensor(self.own_jacobian(given, **named), dtype=states.dtype, device=states.device)
         return jacobian.expand(len(states), self.size, states.shape[-1])
+
+
+def bound_operator(function: StateFunction, name: str, sample: Tensor, parameter_count: int) -> Operator:
+    if isinstance(function, Pointwise):
+        return BoundPointwise(function.kind, sample.shape[-1] - parameter_count, function.stride, sample.device)
+    operator = CustomOperator(function, name, sample, parameter_count)
+    if torch.is_grad_enabled() and not operator.differentiable:
+        raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
+    return operator

@@ -1,16 +1,20 @@
 """The observations that a user hands over."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from datetime import date, timedelta
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.files.limits import LAST_STEP
 from torchdarn.numerics import inputs
-from torchdarn.numerics.covariance import Covariance, Dense, as_covariance, check_covariance
+from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
+from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.observations import frames
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.schedule import Schedule
 
@@ -37,32 +41,60 @@ class Observations:
     """Observations y = H(x) + noise at some steps of the model.
 
     Args:
-        steps: increasing whole numbers, not dates. The first ensemble is at step 0, which may be observed too.
-        values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing.
-        operator: H, a function from `[..., state]` to `[..., sensor]`.
+        steps: increasing whole numbers. The first ensemble is at step 0, which may be observed too. With `step_length`
+            they are dates or model times. By default the index of the values.
+        values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing. A pandas or xarray object gives
+            its times and its sensors' names too, and may come as the first argument.
+        operator: H, a function from `[..., state]` to `[..., sensor]`, or a `Pointwise`.
         noise: the error covariance R: a variance, one for each sensor, or a matrix.
         variances: a variance for each single observation, shaped like `values`; `noise` stands in where it is NaN.
         locations: the sensors' coordinates, for localization. By default each is put at the variable it senses most.
         gross_error: drop observations whose innovation is over this many standard deviations.
-        sensors, times: labels, kept for the user.
+        sensors, times: labels, for the result.
+        step_length: the length of a model step: a duration such as "6h" for dates, a number for model times.
+        start: the time of step 0. By default the first date, or model time 0.
 
     >>> Observations(steps=[2, 5], values=[[1.0], [float("nan")]], operator=lambda x: x[..., :1], noise=0.5).steps
     [2, 5]
     """
 
+    # Those of a file's times, and of the twin experiment that made the observations.
+    _time_name = "time"
+    _time_attributes: dict[str, Any] | None = None
+    _climatology: Climatology | None = None
+
     def __init__(
         self,
-        steps: Any,
-        values: Any,
-        operator: Callable[..., Any],
-        noise: Any = None,
+        steps: Array | None = None,
+        values: Array | None = None,
+        operator: StateFunction | None = None,
+        noise: Array | None = None,
         *,
-        variances: Any = None,
-        locations: Any = None,
+        variances: Array | None = None,
+        locations: Array | None = None,
         gross_error: float | None = None,
         sensors: Sequence[str] | None = None,
-        times: Any = None,
+        times: Array | None = None,
+        step_length: float | str | timedelta | np.timedelta64 | None = None,
+        start: float | str | date | np.datetime64 | None = None,
     ) -> None:
+        if values is None and frames.is_labelled(steps):
+            steps, values = None, steps
+        if values is None or callable(values):
+            raise InputError("values are needed. After a DataFrame, name the other arguments: operator=..., noise=...")
+        # With steps given, an xarray's axes count by their order, as any array's do.
+        by_name = steps is None or step_length is not None
+        values, index, names = frames.unpacked(values, by_name)
+        sensors = names if sensors is None else sensors
+        if (steps := index if steps is None else steps) is None:
+            raise InputError("steps are needed, unless the values are a pandas or xarray object with an index")
+        if step_length is not None:
+            steps, index = frames.to_steps(steps, step_length, start), steps
+        elif start is not None:
+            raise InputError("start needs step_length")
+        if times is None and index is not None and (step_length is not None or frames.holds_dates(index)):
+            times = frames.plain_times(index)
+        variances = frames.unpacked(variances, by_name).values
         self.steps = _checked_steps(steps)
         self.values = inputs.as_tensor(values, "values", allow_nan=True)
         if self.values.shape == (len(self.steps),):  # one sensor
@@ -84,7 +116,19 @@ class Observations:
         if self.noise is None and (self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()):
             raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
 
-    def _checked_variances(self, variances: Any) -> Tensor:
+    def __repr__(self) -> str:
+        count, sensors = self.values.shape[-2:]
+        batch, missing = f"batch={len(self.values)}, " * (self.values.ndim == 3), int(self.values.isnan().sum())
+        return f"Observations({batch}times={count}, sensors={sensors}, missing={missing}, last step={self.steps[-1]})"
+
+    def _time_axis(self) -> tuple[str, np.ndarray, dict[str, Any]]:
+        """The name, the labels and the attributes of the observation times."""
+        times = None if self.times is None else frames.plain_times(self.times)
+        if times is None or times.shape != (len(self.steps),):
+            return "step", np.array(self.steps), {}
+        return self._time_name, times, self._time_attributes or {}
+
+    def _checked_variances(self, variances: Array) -> Tensor:
         tensor = inputs.as_tensor(variances, "variances", like=self.values, allow_nan=True)
         if tensor.shape not in (self.values.shape, self.values.shape[-2:]):
             raise InputError(
@@ -110,10 +154,10 @@ class Observations:
 
 def read_observations(
     path: str | os.PathLike[str],
-    operator: Callable[..., Any],
-    noise: Any = None,
+    operator: StateFunction,
+    noise: Array | None = None,
     *,
-    locations: Any = None,
+    locations: Array | None = None,
     gross_error: float | None = None,
     **options: Any,
 ) -> Observations:
@@ -121,7 +165,7 @@ def read_observations(
     from torchdarn.files import read_table
 
     table = read_table(path, **options)
-    return Observations(
+    observations = Observations(
         table.steps,
         table.values,
         operator,
@@ -132,3 +176,5 @@ def read_observations(
         sensors=table.sensors,
         times=table.times,
     )
+    observations._time_name, observations._time_attributes = table.time_name, table.time_attributes
+    return observations

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchdarn.files import Table, storage
 from torchdarn.files.time_units import calendar_of, parse_time_units
+from torchdarn.meanings import MEANINGS
 from torchdarn.reporting import netcdf
 from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tables import csv_text
@@ -50,7 +51,7 @@ def _write_netcdf(path: Path, parts: list[_Part]) -> None:
             file.coordinates = "step"
         variables = [netcdf.data_variable(file, name, ("experiment", time, "variable")) for name in ("mean", "spread")]
         for variable in variables:
-            variable.long_name = netcdf.MEANINGS[f"analysis_{variable.name}"]
+            variable.long_name = MEANINGS[f"analysis_{variable.name}"]
         for part in parts:
             places = [bisect.bisect_left(indices, index) for index in part[1]["indices"]]
             for first, *fields in _blocks(part):

@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchdarn.config.grid import Cell, Experiment
+from torchdarn.config.cells import Cell, Experiment
 
 _MOST_RUNS = 1000  # a grid may have 100,000 cells, and each run is a folder
 _LONGEST_NAME = 120  # in bytes

@@ -10,38 +10,8 @@ import netCDF4
 import numpy as np
 
 from torchdarn.files import storage
+from torchdarn.meanings import MEANINGS
 from torchdarn.reporting.spool import Spool
-
-MEANINGS = {
-    "rmse": "root mean square error of the ensemble mean: the analysis where there is one, else the forecast",
-    "spread": "root of the mean ensemble variance",
-    "rmse_no_assimilation": "RMSE of the same first ensemble without assimilation",
-    "rmse_climatology": "RMSE of the climatological mean",
-    "rmse_smoothed": "RMSE of the smoothed estimate at the start of the window that ends here",
-    "residual_background": "R-norm of y - H(background mean)",
-    "residual_analysis": "R-norm of y - H(analysis mean)",
-    "residual_bound": "beta * sqrt(p)",
-    "observations": "p, the number of observations used",
-    "rejected": "observations dropped by the gross-error check",
-    "iterations": "iterations of the analysis",
-    "accepted_steps": "steps that LM-EnRML kept",
-    "chi_square": "innovation chi-square, with p degrees of freedom if the filter is consistent",
-    "log_likelihood": "Gaussian log-likelihood of the innovation",
-    "crps": "continuous ranked probability score of the analysis, averaged over the state",
-    "guard_weight": "weight w of the climatology that the guard added; 0 if it did not act",
-    "widening": "share of the variance that the guard added for a lasting misfit, averaged over the state",
-    "inflation": "factor on the analysis anomalies, averaged over the state",
-    "half_width": "half-width of the localization, averaged over the regions; 0 if there is none to set",
-    "model_runs": "runs of the model over the cycle, with the forecast",
-    "innovation_ratio": "squared innovation over its expected variance, averaged over the sensors; 1 if they fit",
-    "bounded": "share of the ensemble's values that the bounds changed",
-    "nudging": "weight of the observation inversion in the analysis",
-    "gamma_from_interval": "1 if gamma came from the eigenvalue interval, 0 if from the root search",
-    "truth": "true state of experiment 0",
-    "estimate": "ensemble mean of experiment 0",
-    "analysis_mean": "analysis ensemble mean",
-    "analysis_spread": "analysis ensemble standard deviation",
-}
 
 
 @contextmanager

@@ -124,12 +124,21 @@ def aligned(lines: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
+def _parameter_scores(rows: list[Row]) -> list[str]:
+    """The estimated parameters' means and spreads at the end."""
+    return list(dict.fromkeys(name for row in rows for name in row.entries[0] if name.startswith("parameter_")))
+
+
 def as_text(rows: list[Row]) -> str:
     names = [name for name in _HEADINGS if name != "chi_square"]
     if all(row.score("rmse_climatology").mean is None for row in rows):  # no truth
         names = ["chi_square", *(name for name in names if not name.startswith("rmse"))]
     names = names[:1] + [name for name in names[1:] if any(row.score(name).mean is not None for row in rows)]
-    lines = [[*rows[0].labels, *(_HEADINGS[name] for name in names), "diverged"]]
+    headings = [_HEADINGS[name] for name in names]
+    for name in _parameter_scores(rows):
+        names.append(name)
+        headings.append(name.removeprefix("parameter_").removesuffix("_mean"))
+    lines = [[*map(printable, rows[0].labels), *headings, "diverged"]]
     for row in rows:
         first, *others = (row.score(name) for name in names)
         marks = "*" * (0 < row.diverged < len(row.entries)) + "!" * bool(row.worse)
@@ -146,9 +155,10 @@ def as_csv(rows: list[Row]) -> str:
     """Scores are means over the repeats that did not diverge; `_ci95` is half the width of their interval."""
     text = io.StringIO()
     writer = csv.writer(text)
-    scores = [column for name in _CSV_SCORES for column in (name, f"{name}_ci95")]
+    names = (*_CSV_SCORES, *_parameter_scores(rows))
+    scores = [column for name in names for column in (name, f"{name}_ci95")]
     writer.writerow([*rows[0].labels, "repeats", "diverged", "worse_than_climatology", *scores])
     for row in rows:
-        values = [part for name in _CSV_SCORES for part in (row.score(name).mean, row.score(name).margin)]
+        values = [part for name in names for part in (row.score(name).mean, row.score(name).margin)]
         writer.writerow([*map(csv_text, row.labels.values()), len(row.entries), row.diverged, row.worse, *values])
     return text.getvalue()

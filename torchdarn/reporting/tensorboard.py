@@ -1,5 +1,6 @@
 """What a batch shows in TensorBoard."""
 
+import itertools
 import math
 import statistics
 import time
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn.config.grid import Cell
+from torchdarn.config.cells import Cell
 from torchdarn.config.schema import Settings
 from torchdarn.reporting import events, hparams, space_time, words
 from torchdarn.reporting.board_runs import BoardRun
@@ -51,7 +52,7 @@ def _means(series: dict[str, np.ndarray]) -> _Curves:
         with np.errstate(all="ignore"):  # the mean of no values
             counts = np.einsum("scr->sc", known, dtype=float)
             curves[f"mean/{name}"] = np.einsum("scr->sc", np.where(known, values, 0)) / counts
-        if name == "rmse":
+        if name == "spread" and "rmse" in series:  # a truth may be known at the observation times only
             curves["mean/diverged_share"] = 1 - counts / values.shape[-1]
     return curves
 
@@ -107,10 +108,14 @@ class Board:
         if not self.runs or (began < self._next_write and not last):
             return
         whole = [(run, file) for run, file in zip(self.runs, self.files, strict=True) if run.is_whole]
+        alike = [list(same) for _, same in itertools.groupby(whole, lambda pair: len(pair[0].repeats))]
+        groups = [
+            same[start : start + _CELLS_AT_ONCE] for same in alike for start in range(0, len(same), _CELLS_AT_ONCE)
+        ]
         for row, every in self.spool.blocks("series", self.rows, rows):
             series = {name: values for name, values in every.items() if name not in _NOT_SHOWN}
-            for start in range(0, len(whole), _CELLS_AT_ONCE):
-                runs, files = zip(*whole[start : start + _CELLS_AT_ONCE], strict=True)
+            for group in groups:
+                runs, files = zip(*group, strict=True)
                 places = np.array([range(run.places.start, run.places.stop) for run in runs])
                 means = _means({name: values.take(places, axis=1) for name, values in series.items()})
                 _append_curves(list(files), self.first_step + row, means)

@@ -2,25 +2,12 @@
 
 from typing import Any
 
+from torchdarn.config import filters
 from torchdarn.config.checks import is_number
 from torchdarn.config.schema import Settings
 
 _NAMES = {
-    "filter": {
-        "none": "no assimilation",
-        "etkf": "ETKF",
-        "ietkf_rn": "IETKF-RN",
-        "ietkf_rn_const": "IETKF-RN with constant γ",
-        "linear_rn": "linear residual nudging",
-        "inversion_rn": "residual nudging by inversion",
-        "lm_enrml": "LM-EnRML",
-        "guarded_map": "guarded MAP",
-        "enkf": "EnKF",
-        "denkf": "DEnKF",
-        "letkf": "LETKF",
-        "eakf": "EAKF",
-        "ienks": "IEnKS",
-    },
+    "filter": {name: listed.title for name, listed in filters.listed().items()},
     "model": {
         "lorenz96": "Lorenz-96",
         "lorenz63": "Lorenz-63",
@@ -95,7 +82,7 @@ def phrases(settings: Settings) -> str:
 def heading(settings: Settings, chosen: tuple[str, ...] = ()) -> str:
     """A line for the filter and one for the problem. The `chosen` keys are named even if they are minor."""
     given = {key.removesuffix(".name"): value for key, value in settings.items() if value is not None}
-    for group in ("model", "observation"):
+    for group in ("model", "observation", "filter"):
         if function := given.get(f"{group}.function"):
             given[group] = function
     unused = {"observation.stride"} if "observation.function" in given else set()
@@ -103,7 +90,7 @@ def heading(settings: Settings, chosen: tuple[str, ...] = ()) -> str:
         unused |= {"observation.every", "initial.near_truth"}
     if "initial.file" in given or "initial.mean" in given:
         unused.add("initial.near_truth")
-    method = ["case", "filter", *(key for key in given if key.startswith("filter."))]
+    method = ["case", "filter", *(key for key in given if key.startswith("filter.") and key != "filter.function")]
     problem = [*_PROBLEM, "observation.file", *(key.removesuffix(".name") for key in chosen)]
     problem = [key for key in problem if key not in (*method, *unused)]
     return "\n".join(filter(None, (phrases({key: given.get(key) for key in keys}) for keys in (method, problem))))

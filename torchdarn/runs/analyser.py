@@ -1,7 +1,6 @@
 """One analysis at a time, for a model that runs elsewhere."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
+from torchdarn.models.binding import ModelLike
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.numerics.inputs import as_tensor
+from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
 from torchdarn.observations.record import Observations
-from torchdarn.runs import assimilation, checkpoints
-from torchdarn.runs.cycle import Cycler
-from torchdarn.runs.recorder import Recorder
+from torchdarn.runs import checkpoints
+from torchdarn.runs.arguments import checked_ensemble, described
+from torchdarn.runs.running import Run
+from torchdarn.runs.sources import Stretch
+from torchdarn.runs.watcher import Watcher
 from torchdarn.updates.base import Filter
 
 
@@ -34,48 +36,42 @@ class Analyser:
     def __init__(
         self,
         filter: Filter,
-        operator: Callable[..., Any],
-        noise: Any = None,
+        operator: StateFunction,
+        noise: Array | None = None,
         *,
-        locations: Any = None,
+        locations: Array | None = None,
         gross_error: float | None = None,
         geometry: Geometry | None = None,
-        model: Any = None,
+        model: ModelLike | None = None,
         dt: float = 1.0,
         seed: int = 0,
     ) -> None:
         self._filter, self._model, self._dt = filter, model, dt
-        self._sensors = {"operator": operator, "noise": noise, "locations": locations, "gross_error": gross_error}
+        self._sensors: dict[str, Any] = {
+            "operator": operator,
+            "noise": noise,
+            "locations": locations,
+            "gross_error": gross_error,
+        }
         self._geometry, self._seed = geometry, seed
-        self._cycler: Cycler | None = None
+        self._run: Run | None = None
         self._loaded: dict[str, Tensor] | None = None
         self._step: int | None = None
         self.diagnostics: dict[str, Tensor] = {}  # of the last analysis, each [batch]
         self.status: list[str] = []
 
-    def _start(self, members: Tensor, observations: Observations) -> Cycler:
+    def _started(self, members: Tensor, observations: Observations) -> Run:
         first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
-        cycler, _ = assimilation.start(
-            self._model,
-            first,
-            observations,
-            self._filter,
-            model_noise=0.0,
-            seed=self._seed,
-            dt=self._dt,
-            geometry=self._geometry,
-            parameter_count=0,
-            backend="auto",
-            compile=False,
-            runs_model=False,
-        )
+        given = self._model, first, observations, self._filter, self._seed, self._dt, self._geometry
+        run = Run(described(*given, runs_model=False))
         if self._loaded is not None:
-            cycler.restore(self._loaded, self._step or 0)
-        cycler.dt = cycler.dt if self._model else self._dt
-        return cycler
+            run.cycler.restore(self._loaded, self._step or 0)
+        return run
 
     @torch.no_grad()
-    def analyse(self, ensemble: Any, values: Any, *, step: int | None = None, variances: Any = None) -> Any:
+    def analyse(
+        self, ensemble: Array, values: Array, *, step: int | None = None, variances: Array | None = None
+    ) -> Tensor | np.ndarray:
         """The analysis of `ensemble` ([batch,] member, state) given `values` ([batch,] sensor; NaN if missing).
 
         It is a tensor if the ensemble is one, and else a NumPy array. `step` keys the random draws, and is by default
@@ -91,18 +87,20 @@ class Analyser:
         ]
         observations = Observations([step], one_time[0], variances=one_time[1], **self._sensors)
         given = as_tensor(ensemble, "ensemble", allow_nan=True)
-        if self._cycler is None:
-            members = assimilation.checked_ensemble(given if self._loaded is None else given.nan_to_num())
-            self._cycler = self._start(members, observations)
-        cycler, like = self._cycler, self._cycler.context.first_ensemble
+        if self._run is None:
+            self._run = self._started(
+                checked_ensemble(given if self._loaded is None else given.nan_to_num()), observations
+            )
+        cycler, like = self._run.cycler, self._run.cycler.context.first_ensemble
         if given.shape not in (like.shape, like.shape[1:]):
             raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
         live = as_tensor(given.expand_as(like)[cycler.rows], "ensemble", like=like)
         cycler.restore(cycler.state() | {"ensemble": live}, step)
-        recorder = Recorder(cycler)
-        cycler.run(observations._schedule(cycler.context.operator, like), step, recorder)
+        stretch = Stretch(observations._schedule(cycler.context.operator, like), range(1), step)
+        watcher = Watcher(self._run.description, cycler, stretch)
+        cycler.run(stretch.schedule, stretch.times, step, watcher)
         self._step = step
-        self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}
+        self.diagnostics = {name: table[:, 0] for name, table in watcher.tables([step]).items()}
         self.status = ["ok" if at < 0 else "diverged" for at in cycler.diverged_at.tolist()]
         if "ok" not in self.status:
             raise FloatingPointError(f"the analysis overflowed at step {int(cycler.diverged_at.max())}")
@@ -115,11 +113,11 @@ class Analyser:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file must be new, or an earlier checkpoint."""
-        if self._cycler is None:
+        if self._run is None:
             raise InputError("there is nothing to save before the first analysis")
         if Path(path).exists():
             checkpoints.load(Path(path))
-        tensors = self._cycler.state() | {"first_ensemble": self._cycler.context.first_ensemble}
+        tensors = self._run.cycler.state() | {"first_ensemble": self._run.cycler.context.first_ensemble}
         checkpoints.save(Path(path), tensors, self._identity() | {"step": self._step})
 
     def load(self, path: str | os.PathLike[str]) -> None:
@@ -128,4 +126,4 @@ class Analyser:
         for key, value in self._identity().items():
             if facts.get(key) != value:
                 raise InputError(f"{path} was saved with {key}={facts.get(key)}, not {value}")
-        self._loaded, self._cycler, self._step = tensors, None, facts["step"]
+        self._loaded, self._run, self._step = tensors, None, facts["step"]

@@ -1,222 +1,141 @@
-"""`assimilate`: a user's model, first ensemble and observations, through the cycle."""
+"""`assimilate`: a model, a first ensemble and observations, through the cycle."""
 
+import os
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
 
 import torch
-from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.models.custom import ODE, CustomModel
-from torchdarn.models.forecast import Forecaster
+from torchdarn.models.binding import ModelLike
+from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import inputs, memory_limit
-from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.covariance import Covariance, as_covariance
-from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.observations.operators import CustomOperator
+from torchdarn.numerics.inputs import Array
+from torchdarn.observations import frames
 from torchdarn.observations.record import Observations
-from torchdarn.observations.schedule import Schedule
-from torchdarn.runs import consistency
-from torchdarn.runs.cycle import Cycle, Cycler
-from torchdarn.runs.recorder import FieldRecorder
+from torchdarn.reporting import consistency
+from torchdarn.reporting.labelled import Labels
+from torchdarn.runs.arguments import described
+from torchdarn.runs.description import Watch
+from torchdarn.runs.result import Result, result_of, rows_of_field
+from torchdarn.runs.running import InMemory, Run, execute
+from torchdarn.runs.sources import Given
 from torchdarn.updates.base import Filter
-from torchdarn.updates.localization import Layout
-from torchdarn.updates.problem import Context
+
+_ALWAYS = frozenset({"analysis", "forecast", "smoothed", "diagnostics"})
 
 
-@dataclass(frozen=True)
-class Result:
-    """What `assimilate` returns. `time` counts the observation times. A diverged experiment is NaN from then on."""
-
-    mean: Tensor  # [batch, time, state]
-    spread: Tensor  # [batch, time, state]: the ensemble's standard deviation
-    ensemble: Tensor  # [batch, member, state], at the last time
-    status: list[str]  # "ok" or "diverged"
-    diverged_at: list[int | None]
-    log_likelihood: Tensor  # [batch]: of all innovations, each taken as Gaussian
-    diagnostics: dict[str, Tensor]  # each [batch, time]; NaN where nothing was observed
-    smoothed: Tensor | None  # [batch, time, state], from IEnKS
-    backend: str
-    advice: list[str | None] = field(default_factory=list)  # for each experiment whose innovations do not fit
+def _variable_names(variables: Sequence[str] | None, ensemble: Array, run: Run) -> list[str]:
+    parameters, given = (
+        list(run.description.parameters),
+        frames.column_names(ensemble) if variables is None else variables,
+    )
+    if given is None:
+        return [f"x{place}" for place in range(run.size)] + parameters
+    names = [str(name) for name in ([given] if isinstance(given, str) else given)]
+    names += parameters * (len(names) == run.size)
+    if variables is not None and not len(names) == len(set(names)) == run.size + len(parameters):
+        raise InputError(f"variables must be {run.size} different names, got {variables!r}")
+    return names
 
 
-class _Smoothing(FieldRecorder):
-    def __init__(self, cycler: Cycler) -> None:
-        super().__init__(cycler)
-        self.smoothed: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def analysed(self, cycle: Cycle) -> None:
-        super().analysed(cycle)
-        memory = cycle.analysis.memory
-        if "smoothed_mean" in memory:
-            self.smoothed.append((cycle.rows, memory["smoothed_step"], memory["smoothed_mean"]))
-
-    def smoothed_means(self, means: Tensor, steps: list[int]) -> Tensor | None:
-        """The analyses, overwritten wherever a later observation has been fitted back to them."""
-        for rows, when, smoothed in self.smoothed:
-            columns = torch.searchsorted(when.new_tensor(steps), when.contiguous())
-            listed = when.new_tensor(steps)[columns] == when
-            means = means.index_put((rows[listed], columns[listed]), smoothed[listed])
-        return means if self.smoothed else None
+def _labels(run: Run, observations: Observations, variables: list[str]) -> Labels:
+    assert isinstance(run.source, Given)
+    (_, times, attributes), given = observations._time_axis(), run.description
+    sensors = None if observations.sensors is None else [str(name) for name in observations.sensors]
+    sensors = sensors if len(sensors or ()) == observations.values.shape[-1] else None
+    heading = f"{given.filter._described()}, {run.cycler.context.first_ensemble.shape[1]} members"
+    heading += f", {given.model!r}" * isinstance(given.model, BuiltIn)
+    arrays = {"observed": run.source.schedule.values.detach(), "truth": run.source.truth_at_times()}
+    return Labels(observations.steps, variables, times, attributes, sensors, len(given.parameters), heading, arrays)
 
 
-def _advice(tables: dict[str, Tensor], diverged_at: list[int | None]) -> list[str | None]:
-    """It is also given as a warning."""
-    fit = consistency.Fit.empty(len(diverged_at))
-    series = {name: tables[name].detach().cpu().numpy().T for name in consistency.SERIES if name in tables}
-    fit.add({name: values[len(values) // 2 :] for name, values in series.items()})
-    advice = [fit.advice(row, "widening" in tables) if step is None else None for row, step in enumerate(diverged_at)]
-    for sentence in consistency.sentences(advice):
-        warnings.warn(sentence, stacklevel=3)
-    return advice
-
-
-def checked_ensemble(value: Any, name: str = "ensemble") -> Tensor:
-    if isinstance(value, Tensor) and value.device.type == "mps":
-        raise InputError(f"{name} is on mps, which lacks the float64 that draws and statistics need; pass it as .cpu()")
-    ensemble = inputs.as_tensor(value, name)
-    if ensemble.ndim not in (2, 3) or ensemble.numel() == 0:
-        raise InputError(
-            f"{name} must have shape [member, state] or [batch, member, state], got {list(ensemble.shape)}"
-        )
-    if ensemble.shape[-2] < 2:
-        raise InputError(f"{name} needs at least 2 members, got shape {list(ensemble.shape)}")
-    return ensemble if ensemble.ndim == 3 else ensemble[None]
-
-
-def _common_batch(filter: Filter, **tensors: Tensor | None) -> int:
-    sizes = {name: len(tensor) for name, tensor in tensors.items() if tensor is not None and tensor.ndim == 3}
-    sizes |= filter._batch_sizes()
-    if len(set(sizes.values()) - {1}) > 1:
-        raise InputError("batch sizes differ: " + ", ".join(f"{name} has {size}" for name, size in sizes.items()))
-    return max(sizes.values())
-
-
-def _model_noise(value: Any, ensemble: Tensor, parameter_count: int) -> Covariance | None:
-    size, noise = ensemble.shape[-1], inputs.as_tensor(value, "model_noise", like=ensemble)
-    if parameter_count and noise.shape in ((), (size - parameter_count,)):  # the parameters get none
-        noise = torch.nn.functional.pad(noise.expand(size - parameter_count), (0, parameter_count))
-    covariance = as_covariance(noise, "model_noise", size, ensemble, definite=False)
-    return covariance if noise.any() else None
-
-
-def start(
-    model: Callable[..., Any] | ODE | None,
-    ensemble: Any,
-    observations: Observations,
-    filter: Filter,
-    *,
-    model_noise: Any,
-    seed: int,
-    dt: float,
-    geometry: Geometry | None,
-    parameter_count: int,
-    backend: str,
-    compile: bool,
-    runs_model: bool = True,
-) -> tuple[Cycler, Schedule]:
-    """Check the arguments of a run from Python, and put the run together."""
-    if not isinstance(observations, Observations):
-        raise InputError(f"observations must be an Observations, got {type(observations).__name__}")
-    if not isinstance(filter, Filter):
-        raise InputError(f"filter must be a filter object such as ETKF(), got {filter!r}")
-    if not isinstance(geometry, Geometry | None):
-        raise InputError(f"geometry must be a Geometry, got {type(geometry).__name__}")
-    members = checked_ensemble(ensemble)
-    batch, size = _common_batch(filter, ensemble=members, values=observations.values), members.shape[-1]
-    members = members.expand(batch, -1, -1).contiguous()
-    if not 0 <= parameter_count < size:
-        raise InputError(f"parameters must be from 0 to {size - 1}, the number of variables that are parameters")
-    inputs.count(seed, "seed", low=0, high=2.0**64)
-    draws, chosen = Draws.seeded([int(seed)] * batch, range(batch), members.device), Backend(backend, compile, batch)
-    forecaster = None
-    if model is not None:
-        dynamics = CustomModel(model, "model", members, float(inputs.setting(dt, "dt")), parameter_count)
-        forecaster = Forecaster(dynamics, _model_noise(model_noise, members, parameter_count), draws, chosen)
-    operator = CustomOperator(observations.operator, "operator", members, parameter_count)
-    if torch.is_grad_enabled() and not operator.differentiable:
-        raise InputError("operator cannot be differentiated; write it in torch, or pass differentiable=False")
-    schedule = observations._schedule(operator, members)
-    geometry = (geometry or Geometry._guess(size - parameter_count)).with_globals(parameter_count)
-    layout = Layout(geometry, operator, observations.locations, members)
-    context = Context(members, operator, schedule.noise, layout, forecaster, chosen, runs_model)
-    return Cycler(filter, context, draws, observations.gross_error), schedule
+def _require_memory(run: Run, steps: list[int]) -> None:
+    like, keep = run.cycler.context.first_ensemble, run.description.watch.keep
+    (batch, members, size), sensors = like.shape, run.cycler.context.operator.size
+    values = len(steps) * ((5 + members * ("members" in keep)) * size + 2 * sensors)
+    values += 2 * (steps[-1] + 1) * size * ("steps" in keep)
+    advice = "Keep less, or use Analyser or the command line, which do not keep every time in memory"
+    memory_limit.require(1.3 * batch * values, like, advice)
 
 
 def assimilate(
-    model: Callable[..., Any] | ODE,
-    ensemble: Any,
+    model: ModelLike,
+    ensemble: Array,
     observations: Observations,
     filter: Filter,
-    model_noise: Any = 0.0,
+    model_noise: Array = 0.0,
     seed: int = 0,
     *,
     dt: float = 1.0,
     geometry: Geometry | None = None,
-    parameters: int = 0,
+    parameters: int | Sequence[str] = 0,
     differentiable: bool | None = None,
-    backend: str = "auto",
+    backend: Literal["auto", "torch"] = "auto",
     compile: bool = False,
+    truth: Array | None = None,
+    logdir: str | os.PathLike[str] | None = None,
+    variables: Sequence[str] | None = None,
+    keep: str | Collection[str] = (),
+    progress: bool | None = None,
 ) -> Result:
     """Run the ensemble from step 0 through all the observations, on its own device and in its own dtype.
 
     Args:
-        model: one step, as a function or `nn.Module` on `[..., state]` (torch or NumPy), or an `ODE`.
+        model: a built-in one; one step, as a function or `nn.Module` on `[..., state]` (torch or NumPy); or an `ODE`.
         ensemble: the members at step 0, `[member, state]` or `[batch, member, state]`.
         model_noise: the covariance of noise added at each step: a variance, a vector or a matrix.
-        dt: the length of a step. A model or operator with an argument `t` gets step × dt.
+        seed: with the place in the batch, it fixes every draw.
+        dt: the length of a function's step. A model or operator with an argument `t` gets step × dt.
         geometry: where the variables are, for localization. By default on a ring, one unit apart.
-        parameters: how many of the last variables are parameters. The model gets them as its argument `parameters`.
+        parameters: how many of the last variables are parameters, or their names. A model of your own gets them as its
+            argument `parameters`; a built-in one uses them in place of its own of those names.
         differentiable: keep the autograd graph. By default only if an array passed in requires a gradient.
         backend: "auto" takes CPU kernels where they fit, "torch" never.
         compile: put the model and the LM iteration through `torch.compile`.
+        truth: to score against; the filter never sees it. `[batch, time, state]` at the observation times, or
+            `[batch, step, state]` from step 0 on. The batch axis may be left out.
+        logdir: a run folder to write, as the command line does. The same call resumes it, or reads a finished one.
+        variables: names for the state's variables; by default the columns of a pandas or xarray ensemble.
+        keep: "steps" also keeps the mean and spread of every step, and "members" the members of every time.
+        progress: show a bar. By default a long run does, in a terminal or a notebook.
 
     >>> import torchdarn as td
     >>> obs = td.Observations(steps=[1], values=[[2.0]], operator=lambda x: x, noise=2.0)
-    >>> td.assimilate(lambda x: x, [[-1.0], [1.0]], obs, td.ETKF()).mean.round(decimals=9).tolist()
-    [[[1.0]]]
+    >>> td.assimilate(lambda x: x, [[-1.0], [1.0]], obs, td.ETKF(), truth=[[0.5]])
+    Result(batch=1, times=1, state=1, members=2, diverged=0, rmse=0.5)
     """
     if model is None:
         raise InputError("model must be callable; Analyser works without one")
+    kept = {inputs.choice(name, "keep", ("steps", "members")) for name in ([keep] if isinstance(keep, str) else keep)}
     if differentiable is None:
-        arrays = [ensemble, model_noise, *vars(observations).values()] if hasattr(observations, "__dict__") else []
+        holders = [observations, *[model] * isinstance(model, BuiltIn)]
+        arrays = [ensemble, model_noise, *(value for one in holders for value in getattr(one, "__dict__", {}).values())]
         differentiable = torch.is_grad_enabled() and any(getattr(array, "requires_grad", False) for array in arrays)
+    if differentiable and logdir is not None:
+        raise InputError("logdir cannot store gradients; leave it out, or pass differentiable=False")
     with torch.set_grad_enabled(differentiable):
-        cycler, schedule = start(
-            model,
-            ensemble,
-            observations,
-            filter,
-            model_noise=model_noise,
-            seed=seed,
-            dt=dt,
-            geometry=geometry,
-            parameter_count=int(inputs.count(parameters, "parameters", low=0)),
-            backend=backend,
-            compile=compile,
-        )
-        like, steps = cycler.ensemble, schedule.steps
-        inputs.count(steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to a lone step
-        advice = "Use Analyser or the command line, which do not keep every time in memory"
-        memory_limit.require(6 * len(like) * len(steps) * like.shape[-1], like, advice)
-        recorder = _Smoothing(cycler)
-        cycler.run(schedule, steps[-1], recorder)
-        tables = recorder.tables(steps)
-        mean, spread = tables.pop("analysis_mean"), tables.pop("analysis_spread")
-        diverged_at = [step if step >= 0 else None for step in cycler.diverged_at.tolist()]
-        likelihood = tables.get("log_likelihood", like.new_zeros(cycler.batch, 1)).nansum(1)
-        return Result(
-            mean=mean,
-            spread=spread,
-            ensemble=cycler.whole_ensemble(),
-            status=["ok" if step is None else "diverged" for step in diverged_at],
-            diverged_at=diverged_at,
-            log_likelihood=torch.where(cycler.diverged_at < 0, likelihood, -torch.inf),
-            diagnostics=tables,
-            smoothed=recorder.smoothed_means(mean, steps),
-            backend=cycler.context.backend.description,
-            advice=_advice(tables, diverged_at),
-        )
+        arguments = model_noise, parameters, truth, backend, compile
+        description = described(model, ensemble, observations, filter, seed, dt, geometry, *arguments)
+        inputs.count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
+        watch = Watch(_ALWAYS | kept)
+        if logdir is not None:  # a user's model may be too costly to run twice
+            watch = replace(watch, baseline=truth is not None and isinstance(model, BuiltIn), trace_steps=None)
+        run = Run(replace(description, watch=watch))
+        names = _variable_names(variables, ensemble, run)
+        _require_memory(run, observations.steps)
+        if logdir is None:
+            execute(run, output := InMemory(), "assimilating", progress)
+            fields = {name: output.field(name, rows_of_field(name, observations.steps)) for name in output.names()}
+        else:
+            from torchdarn.runs.logdir import logged
+
+            fields = logged(run, Path(logdir).expanduser(), int(seed), names, progress)
+        result = result_of(run, fields, _labels(run, observations, names))
+    for sentence in consistency.sentences(result.advice):
+        warnings.warn(sentence, stacklevel=2)
+    return result

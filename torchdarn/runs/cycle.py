@@ -24,6 +24,7 @@ class Cycle:
 
     step: int
     rows: Tensor
+    problem: Problem
     analysis: Analysis
     ensemble: Tensor
     spread: Tensor
@@ -31,16 +32,18 @@ class Cycle:
 
 
 class Observer(Protocol):
-    def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor) -> None:
-        """The forecasts of steps start + 1, start + 2, ..., along the second axis."""
+    wants_every_step: bool  # the members of each, so that they are forecast one step at a time
+
+    def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor, ensemble: Tensor) -> None:
+        """The forecasts of steps start + 1, start + 2, ..., along the second axis, and the members of the last."""
 
     def traced(self, step: int, rows: Tensor) -> Tensor | None:
         """The positions in `rows` whose iterates are wanted at this analysis."""
 
     def analysed(self, cycle: Cycle) -> None: ...
 
-    def reached(self, step: int, rows: Tensor, ensemble: Tensor) -> None:
-        """The ensemble of the live experiments once an observation time is done with, observed or not."""
+    def reached(self, step: int, before: tuple[Tensor, Tensor], rows: Tensor, ensemble: Tensor) -> None:
+        """The live experiments and their members, before and after an observation time, observed or not."""
 
 
 class Cycler:
@@ -84,14 +87,20 @@ class Cycler:
         return whole.index_copy(0, self.rows, self.ensemble)
 
     def run(
-        self, schedule: Schedule, until: int, observer: Observer, interrupted: Callable[[], bool] = lambda: False
+        self,
+        schedule: Schedule,
+        times: range,
+        until: int,
+        observer: Observer,
+        interrupted: Callable[[], bool] = lambda: False,
     ) -> None:
-        """Assimilate the schedule and go on to step `until`. An interruption ends the run after a whole cycle."""
-        for index, step in enumerate(schedule.steps):
+        """Assimilate these times of the schedule, and go on to step `until`. An interruption waits for the cycle."""
+        for index in times:
             sharing.at_work()
-            self._forecast(step, observer)
+            self._forecast(schedule.steps[index], observer)
+            before = self.rows, self.ensemble
             self._assimilate(schedule, index, observer)
-            observer.reached(step, self.rows, self.ensemble)
+            observer.reached(self.step, before, self.rows, self.ensemble)
             if interrupted():
                 return
         self._forecast(until, observer)
@@ -103,14 +112,15 @@ class Cycler:
     def _forecast(self, until: int, observer: Observer) -> None:
         while self.step < until and len(self.rows):
             assert self.context.forecaster is not None
-            steps = min(until - self.step, max(1, _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])))
+            most = 0 if observer.wants_every_step else _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])
+            steps = min(until - self.step, max(1, most))
             centre = self.memory["centre"][self.rows] if "centre" in self.memory else None
             self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
                 self.ensemble, centre, self.step, steps, self.rows
             )
             if centre is not None:
                 self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, self.rows, centre.detach())}
-            observer.forecast(self.step, self.rows, means, spreads)
+            observer.forecast(self.step, self.rows, means, spreads, self.ensemble)
             self._mean = means.select(1, -1)
             if not math.isfinite(spreads.sum().item()):
                 overflowed = ~spreads.isfinite()
@@ -146,7 +156,7 @@ class Cycler:
         series = self._series(problem, analysis)
         if self.gross_error is not None:
             series["rejected"] = schedule.present[rows, index].sum(-1) - problem.observed.count
-        observer.analysed(Cycle(self.step, rows, analysis, ensemble, spread, series))
+        observer.analysed(Cycle(self.step, rows, problem, analysis, ensemble, spread, series))
         if len(rows) == self.batch:
             self.memory = self.memory | analysis.memory
         else:

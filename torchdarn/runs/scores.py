@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn.config.grid import Experiment
+from torchdarn.config.cells import Experiment
+from torchdarn.meanings import MEANINGS
+from torchdarn.reporting import consistency
 from torchdarn.reporting.spool import Spool
-from torchdarn.runs import consistency
 
 _EVERY_STEP = ("rmse", "rmse_no_assimilation", "rmse_climatology")
 _AT_ANALYSES = (
@@ -23,7 +24,8 @@ _AT_ANALYSES = (
 
 def _quantities(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What is averaged, NaN at the steps that do not count."""
-    found = {name: series[name] for name in (*_EVERY_STEP, *_AT_ANALYSES) if name in series}
+    own = [name for name in series if name not in MEANINGS and not name.startswith("parameter_")]  # a user's filter's
+    found = {name: series[name] for name in (*_EVERY_STEP, *_AT_ANALYSES, *own) if name in series}
     if "observations" not in series:
         return found
     analysed = np.where(np.isnan(series["observations"]), np.nan, 1.0)

@@ -11,7 +11,7 @@ from torchdarn.numerics import linalg
 from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws
 from torchdarn.observations.observed import Observed
-from torchdarn.observations.operators import Pointwise
+from torchdarn.observations.operators import BoundPointwise
 from torchdarn.solvers import jacobians
 
 DENSE_LIMIT = 512  # states larger than this get no m × m matrix
@@ -87,7 +87,7 @@ class RankOneStep(Step):
 
     def fits_kernel(self) -> bool:
         operator = self.observed.operator
-        if not (isinstance(operator, Pointwise) and isinstance(self.covariance, Diagonal)):
+        if not (isinstance(operator, BoundPointwise) and isinstance(self.covariance, Diagonal)):
             return False
         # The kernel's series for the exponential's difference is exact to rounding up to this size of αδ.
         small = operator.kind != "exponential" or bool(self.perturbation * self.covariance.roots.max() <= 0.01)
@@ -100,8 +100,8 @@ class PointwiseStep(Step):
 
     def _parts(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         operator = self.observed.operator
-        assert isinstance(operator, Pointwise)
-        variances = self.covariance.diagonal().expand_as(states)[:, :: operator.stride]
+        assert isinstance(operator, BoundPointwise)
+        variances = self.covariance.diagonal().expand_as(states)[:, operator.sensed]
         return operator.slopes(states), variances, operator.indices
 
     def projected_trace(self, states: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ def make_step(
     shared = (observed, covariance, draws, label)
     if method == "spsa":
         return RankOneStep(*shared, perturbation)
-    pointwise = method == "analytic" and isinstance(observed.operator, Pointwise)
+    pointwise = method == "analytic" and isinstance(observed.operator, BoundPointwise)
     if pointwise and isinstance(covariance, Diagonal) and observed.uncorrelated:
         return PointwiseStep(*shared)
     if size > DENSE_LIMIT and (pointwise or method == "jacrev"):

@@ -1,25 +1,54 @@
-"""From the settings of a batch to the objects that run it."""
+"""From the settings of a batch to the description of its run."""
 
+import inspect
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdarn.config.grid import Experiment
+from torchdarn.config.cells import Experiment
+from torchdarn.config.schema import CUSTOM, Settings, section
 from torchdarn.errors import InputError
-from torchdarn.models.forecast import Forecaster
-from torchdarn.numerics import memory_limit
+from torchdarn.files import Table, read_named_array, read_table
+from torchdarn.models.binding import ModelLike
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.custom import ODE
+from torchdarn.models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torchdarn.models.linear import LinearModel
+from torchdarn.models.lorenz63 import Lorenz63
+from torchdarn.models.lorenz96 import Lorenz96
+from torchdarn.numerics import inputs, memory_limit
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.covariance import Covariance, Dense, Diagonal, as_covariance
-from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.covariance import Covariance, Diagonal
+from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.observations.operators import CustomOperator, Operator, Pointwise
-from torchdarn.runs.assimilation import checked_ensemble
-from torchdarn.runs.cycle import Cycler
-from torchdarn.studies import dynamics, loading
+from torchdarn.observations.operators import Pointwise
+from torchdarn.observations.record import Observations
+from torchdarn.runs.arguments import checked_ensemble
+from torchdarn.runs.description import Description, Watch
+from torchdarn.runs.nature import Nature, Prior, Simulation
+from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
-from torchdarn.updates.localization import Layout
-from torchdarn.updates.problem import Context
+
+_MODELS = {kind._name: kind for kind in (Lorenz96, Lorenz63, KuramotoSivashinsky, LinearModel)}
+_NAMES = {
+    "model": "model.function",
+    "operator": "observation.function",
+    "noise": "observation.variance",
+    "values": "observation.file",
+}
+
+
+def read_file(settings: Settings) -> Table:
+    own, accepted = section(settings, "observation"), inspect.signature(read_table).parameters
+    table = read_table(Path(own["file"]).expanduser(), **{key: own[key] for key in own if key in accepted})
+    if table.values.ndim != 2:
+        raise InputError(f"{own['file']} holds several experiments; read it from Python, with read_observations")
+    if settings["steps"] is not None and settings["steps"] < table.steps[0]:
+        raise InputError(f"steps={settings['steps']} ends before the first observation, at step {table.steps[0]}")
+    return table
 
 
 class Setup:
@@ -28,14 +57,14 @@ class Setup:
     def __init__(self, experiments: list[Experiment], device: torch.device) -> None:
         self.experiments, self.batch = experiments, len(experiments)
         self.cells = [experiment.cell.settings for experiment in experiments]
-        self.settings = self.cells[0]
-        self.draws = Draws.seeded(self.each("seed"), [experiment.repeat for experiment in experiments], device)
-        self.backend = Backend(self.settings["backend"], self.settings["compile"], self.batch)
-        self.given_members, self.given_mean = self._given_members(), loading.array(self.settings, "initial.mean")
+        self.settings = settings = self.cells[0]
+        self.parameters: list[str] = settings["model.parameters"] or []
+        self.given_members, self.given_mean = self._given_members(), loading.array(settings, "initial.mean")
         self.members, self.size = self._shape()
-        self.like = torch.zeros(1, dtype=getattr(torch, self.settings["dtype"]), device=device).expand(1, 1, self.size)
+        self.like = torch.zeros(1, dtype=getattr(torch, settings["dtype"]), device=device).expand(1, 1, self.size)
+        self.is_twin, self.filter = settings["observation.file"] is None, make_filter(self.cells)
 
-    def each(self, key: str) -> list:
+    def each(self, key: str) -> list[Any]:
         return [settings[key] for settings in self.cells]
 
     def _given_members(self) -> Tensor | None:
@@ -47,11 +76,12 @@ class Setup:
     def _shape(self) -> tuple[int, int]:
         members, size = self.settings["ensemble_size"], self.settings["model.size"]
         if self.given_members is not None:
-            found = self.given_members.shape[1:]
+            found = self.given_members.shape[1], self.given_members.shape[2] - len(self.parameters)
             for key, wanted, actual in zip(("ensemble_size", "model.size"), (members, size), found, strict=True):
-                if wanted not in (None, actual):
-                    raise InputError(f"{key}={wanted}, but initial.file holds [member, state] = {list(found)}")
-            return found[0], found[1]
+                if wanted not in (None, actual) or actual < 1:
+                    rest = ", and a column for each of model.parameters" * bool(self.parameters)
+                    raise InputError(f"{key}={wanted}, but initial.file holds [member, state] = {list(found)}{rest}")
+            return found
         if self.given_mean is not None and self.given_mean.ndim:
             if self.given_mean.ndim > 1 or size not in (None, len(self.given_mean)):
                 raise InputError(f"initial.mean must be a number or {size} of them, got {list(self.given_mean.shape)}")
@@ -60,79 +90,145 @@ class Setup:
             raise InputError("model.size is needed: the number of state variables")
         return members, size
 
+    def _model(self, true: bool) -> ModelLike:
+        settings = self.settings
+        if settings["model.name"] == CUSTOM:
+            function = loading.function(settings, "model.function")
+            ode = settings["model.kind"] == "ode"
+            return ODE(function, settings["model.dt"], settings["model.substeps"]) if ode else function
+        kind = _MODELS[settings["model.name"]]
+        options: dict[str, Any] = {}
+        for name in inspect.signature(kind).parameters:
+            key = f"truth.{name}" if true and f"truth.{name}" in settings else f"model.{name}"
+            options[name] = loading.array(settings, key, vector=False) if name == "matrix" else column(self.cells, key)
+        if true and settings["truth.parameters"] is not None:
+            options |= {
+                n: v for n, v in zip(self.parameters, settings["truth.parameters"], strict=True) if n in options
+            }
+        try:
+            return kind(**options)
+        except InputError as error:
+            raise InputError(f"model.{error}") from None
+
+    def _parameter_values(self, key: str, model: ModelLike) -> Tensor | None:
+        """[batch, parameter]: from the key, or else the built-in model's own."""
+        if not self.parameters:
+            return None
+        if isinstance(model, BuiltIn):
+            model._check_estimated(self.parameters, "model.parameters")
+        own = [getattr(model, name) for name in self.parameters] if self.settings[key] is None else self.settings[key]
+        columns = [inputs.as_tensor(value, key).expand(self.batch) for value in own]
+        return torch.stack(columns, dim=1).to(self.like.device)
+
     @cached_property
-    def climatology(self) -> dynamics.Climatology | None:
-        """With a batch axis. A user's model on real data has none: the first ensemble stands in for it."""
-        if self.settings["model.name"] == "custom" and self.settings["observation.file"] is not None:
-            return None
-        forcings = self.each("truth.forcing")
-        found = {value: dynamics.climatology(self.settings, value, self.like) for value in set(forcings)}
-        own = [found[value] for value in (forcings if len(found) > 1 else forcings[:1])]
-        means, covariances = torch.stack([one.mean for one in own]), torch.stack([one.covariance for one in own])
-        return dynamics.Climatology(means.to(self.like), covariances.to(self.like))
-
-    def climate_covariance(self, full: bool) -> Covariance | None:
-        if self.climatology is None:
-            return None
-        covariance = self.climatology.covariance
-        if covariance.ndim == 2:
-            return Diagonal.of(covariance)
-        return Dense(covariance) if full else Diagonal.of(covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0))
-
-    def first_ensemble(self, truth: Tensor | None) -> Tensor:
-        near_truth = self.settings["initial.near_truth"]
-        if self.given_members is not None and not near_truth:
-            return self.given_members.to(self.like).repeat(self.batch, 1, 1)
-        draws = self.draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.size), self.like.dtype)
-        centre = truth if near_truth else self.given_mean
-        if centre is None:
-            covariance = self.climate_covariance(full=True)
-            assert self.climatology is not None and covariance is not None
-            return self.climatology.mean[:, None] + covariance.root_times(draws)
-        variance = loading.array(self.settings, "initial.variance")
-        covariance = as_covariance(0.01 if variance is None else variance, "initial.variance", self.size, self.like)
-        return centre.to(self.like) + covariance.root_times(draws)
-
-    def operator(self, sample: Tensor) -> Operator:
-        if self.settings["observation.name"] == "custom":
-            function = loading.function(self.settings, "observation.function")
-            return CustomOperator(function, "observation.function", sample)
-        return Pointwise(
-            self.settings["observation.name"], self.size, self.settings["observation.stride"], sample.device
+    def _prior(self) -> Prior:
+        settings = self.settings
+        variance, near_truth = loading.array(settings, "initial.variance"), settings["initial.near_truth"]
+        means = variances = None
+        if self.given_members is None or near_truth:
+            means = self._parameter_values("initial.parameters", self._model(true=False))
+            variances = loading.array(settings, "initial.parameter_variance")
+        return Prior(
+            self.members, self.like, self.given_mean, variance, near_truth, means, variances, "initial.variance"
         )
 
-    def noise(self, sensors: int, assumed: bool) -> Covariance:
-        own = assumed and self.settings["observation.assumed_variance"] is not None
-        key = "observation.assumed_variance" if own else "observation.variance"
+    @cached_property
+    def _nature(self) -> Nature | None:
+        """A user's model on real data has none: the first ensemble stands in for its climatology."""
+        settings = self.settings
+        if settings["model.name"] == CUSTOM and not self.is_twin:
+            return None
+        model, noise = self._model(true=True), settings["truth.noise"]
+        start = self._prior if self.given_members is None else self.given_members[..., : self.size]
+        parameters = self._parameter_values("truth.parameters", model)
+        running = settings["model.noise"] if noise is None else noise, settings["model.spin_up"], settings["model.dt"]
+        return Nature(model, self.like, *running, start, parameters, settings["backend"], "model.function")
+
+    def _noise(self, key: str) -> Covariance | Tensor | None:
         if isinstance(self.settings[key], int | float):
             return Diagonal.of(self.like.new_tensor(column(self.cells, key)).reshape(-1, 1))
-        return as_covariance(loading.array(self.settings, key), key, sensors, self.like)
+        return loading.array(self.settings, key)
 
-    def cycler(self, ensemble: Tensor, operator: Operator) -> Cycler:
+    def _observations(self) -> Observations | Simulation:
         settings = self.settings
-        model = dynamics.make_model(settings, self.each("model.forcing"), ensemble)
-        forecaster = Forecaster(
-            model, dynamics.model_noise(settings["model.noise"], ensemble), self.draws, self.backend
+        name, gross_error = settings["observation.name"], settings["observation.gross_error"]
+        if name == CUSTOM:
+            operator = loading.function(settings, "observation.function")
+        else:
+            operator = Pointwise(name, settings["observation.stride"])
+        locations, noise = (
+            loading.array(settings, "observation.locations", allow_nan=True),
+            self._noise("observation.variance"),
         )
-        coordinates = loading.array(settings, "model.coordinates", allow_nan=True)
-        if coordinates is None and settings["model.period"] is not None:
+        if self.is_twin:
+            assert self._nature is not None and noise is not None
+            every = self.each("observation.every")
+            return Simulation(self._nature, operator, noise, every, settings["steps"], locations, gross_error)
+        table = read_file(settings)
+        options: dict[str, Any] = {"variances": table.variances, "locations": locations, "gross_error": gross_error}
+        return Observations(table.steps, table.values, operator, 1.0, **options)
+
+    def _geometry(self) -> Geometry | None:
+        coordinates = loading.array(self.settings, "model.coordinates", allow_nan=True)
+        if coordinates is None and self.settings["model.period"] is not None:
             raise InputError("model.period needs model.coordinates")
-        geometry = model.geometry(self.size) if coordinates is None else Geometry(coordinates, settings["model.period"])
-        layout = Layout(geometry, operator, loading.array(settings, "observation.locations", allow_nan=True), ensemble)
-        context = Context(ensemble, operator, self.noise(operator.size, assumed=True), layout, forecaster, self.backend)
-        filter = make_filter(self.cells, self.climate_covariance)
-        return Cycler(filter, context, self.draws, settings["observation.gross_error"], settings["diagnostics"])
+        return None if coordinates is None else Geometry(coordinates, self.settings["model.period"])
+
+    def variable_names(self) -> list[str]:
+        names, path = self.settings["model.variables"], self.settings["initial.file"]
+        if names is None and path is not None:
+            names = (read_named_array(Path(path).expanduser(), "initial.file")[1] or [])[: self.size] or None
+        names = (names or [f"x{index}" for index in range(self.size)]) + self.parameters
+        if not len(names) == len(set(names)) == self.size + len(self.parameters):
+            raise InputError(
+                f"model.variables must be {self.size} different names, got {self.settings['model.variables'] or names}"
+            )
+        return names
+
+    def description(self) -> Description:
+        settings, nature = self.settings, self._nature
+        drawn = self.given_members is None or settings["initial.near_truth"]
+        assumed = (
+            "observation.variance"
+            if settings["observation.assumed_variance"] is None
+            else "observation.assumed_variance"
+        )
+        traced = settings["log.trace_steps"]
+        watch = Watch(
+            keep=frozenset() if self.is_twin else frozenset({"analysis"}),
+            diagnostics=settings["diagnostics"],
+            baseline=settings["baseline"],
+            burn_in=settings["burn_in"],
+            trace_steps=() if traced is None and not settings["log.tensorboard"] else traced,
+        )
+        return Description(
+            model=self._model(true=False),
+            ensemble=self._prior if drawn else self.given_members.to(self.like).repeat(self.batch, 1, 1),  # type: ignore[union-attr]
+            observations=self._observations(),
+            filter=self.filter,
+            draws=Draws.seeded(self.each("seed"), [one.repeat for one in self.experiments], self.like.device),
+            backend=Backend(settings["backend"], settings["compile"], self.batch),
+            model_noise=settings["model.noise"],
+            assumed_noise=self._noise(assumed),
+            dt=settings["model.dt"],
+            geometry=self._geometry(),
+            parameters=self.parameters,
+            climatology=(lambda: None) if nature is None else nature.climatology,
+            last_step=settings["steps"],
+            watch=watch,
+            names=_NAMES | {"assumed_noise": assumed},
+        )
 
     def _sizes(self) -> tuple[int, int, int]:
         """Members, variables and sensors, the last as far as they are known without calling a user's operator."""
-        custom = self.settings["observation.name"] == "custom"
+        custom = self.settings["observation.name"] == CUSTOM
         return self.members, self.size, self.size if custom else -(-self.size // self.settings["observation.stride"])
 
     def values_at_once(self) -> int:
-        return self.batch * make_filter(self.cells, lambda full: None)._values_at_once(*self._sizes())
+        return self.batch * self.filter._values_at_once(*self._sizes())
 
     def bytes_each(self) -> int:
-        values = make_filter(self.cells, lambda full: None)._working_values(*self._sizes())
+        values = self.filter._working_values(*self._sizes())
         return (values + 6 * self.members * self.size + 10_000) * self.like.element_size()
 
     def largest_batch(self, limit: float) -> int:

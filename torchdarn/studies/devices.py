@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from filelock import FileLock
 
-from torchdarn.config.grid import Experiment
-from torchdarn.config.launchers import Launch
+from torchdarn.config.cells import Experiment, Launch
 from torchdarn.errors import InputError
 from torchdarn.numerics import memory_limit
 from torchdarn.studies.build import Setup

@@ -8,18 +8,24 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchdarn.config.schema import Settings
+from torchdarn.config.schema import CONFIG_FOLDER, MOVED_MODULES, Settings
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs
 
 
 def function(settings: Settings, key: str) -> Any:
-    """`module.name`, looked for in the current folder too. A subclass of `nn.Module` is instantiated."""
+    """`module.name`, looked for in the current folder too, and last beside the studies' configs.
+
+    A subclass of `nn.Module` is instantiated.
+    """
     module, _, name = settings[key].replace(":", ".").rpartition(".")
+    module = MOVED_MODULES.get(module, module)
     if not module:
         raise InputError(f"{key} must have the form module.name, got {settings[key]!r}")
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
+    if (studies := str(CONFIG_FOLDER / "experiment")) not in sys.path:
+        sys.path.append(studies)
     try:
         found = getattr(importlib.import_module(module), name)
         return found() if isinstance(found, type) and issubclass(found, nn.Module) else found

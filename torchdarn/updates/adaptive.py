@@ -75,7 +75,7 @@ class _SensorRegions:
 class AdaptiveFilter(Filter):
     """A filter that tapers on neighbour lists, and that may learn its half-width and inflation as `GuardedMAP` does."""
 
-    _can_adapt = True
+    _can_localize = _can_adapt = True
 
     def _prepare_tuning(self, context: Context) -> Widths | None:
         """Returns the range of the half-width, if that is learned."""

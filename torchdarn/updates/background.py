@@ -1,16 +1,20 @@
 """The covariance C of the nudging filters: (1 - w) · a fixed covariance + w · taper ∘ P."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.covariance import Covariance, Dense, Diagonal, against, as_covariance, check_covariance, take
+from torchdarn.numerics.inputs import Array, PerExperiment
 from torchdarn.solvers.steps import DENSE_LIMIT
 from torchdarn.updates.base import Filter
 from torchdarn.updates.problem import Context, Problem
+
+_WEIGHTS = {"diagonal": 0.0, "full": 0.0, "ensemble": 1.0, "hybrid": 0.5}  # the ensemble's share in each kind
 
 
 @dataclass(frozen=True)
@@ -45,19 +49,33 @@ class _Hybrid(Covariance):
 class BackgroundFilter(Filter):
     """A filter with a covariance C of its own. `localization` tapers the ensemble's part of it."""
 
-    def __init__(self, *, covariance: Any, ensemble_weight: Any, **common: Any) -> None:
+    _can_localize = True
+    _usual_kind: ClassVar[str] = "diagonal"
+
+    def __init__(self, *, covariance: Array | None, ensemble_weight: PerExperiment | None, **common: Any) -> None:
         super().__init__(**common)
-        given = covariance is None or isinstance(covariance, Covariance)
-        self.covariance = covariance if given else check_covariance(covariance, "covariance", definite=False)
-        self.ensemble_weight = inputs.setting(ensemble_weight, "ensemble_weight", high=1, low_allowed=True)
+        kind = self._usual_kind if ensemble_weight is None else "hybrid"
+        self.covariance = covariance
+        if isinstance(covariance, str):
+            kind = inputs.choice(covariance, "covariance (if not an array)", _WEIGHTS)
+        elif covariance is not None:
+            self.covariance = check_covariance(covariance, "covariance", definite=False)
+        weight = _WEIGHTS[kind] if ensemble_weight is None else ensemble_weight
+        self._kind, self.ensemble_weight = kind, inputs.setting(weight, "ensemble_weight", high=1, low_allowed=True)
+        if kind != "hybrid" and (torch.as_tensor(self.ensemble_weight, device="cpu") != _WEIGHTS[kind]).any():
+            raise InputError(f"ensemble_weight needs covariance=hybrid, not {kind}")
         self._uses_ensemble = inputs.largest(self.ensemble_weight) > 0
+
+    def _in_use(self) -> dict[str, Any]:
+        return super()._in_use() | {"covariance": self._kind}
 
     def _prepare(self, context: Context) -> None:
         ensemble, size = context.first_ensemble, context.first_ensemble.shape[-1]
-        if self.covariance is None:
-            self._fixed: Covariance = Diagonal.of(statistics.variance(ensemble))
-        else:
+        if isinstance(self.covariance, Tensor):
             self._fixed = as_covariance(self.covariance, "covariance", size, ensemble, definite=False)
+        else:
+            climate = context.climate_covariance(full=self._kind in ("full", "hybrid"))
+            self._fixed = climate or Diagonal.of(statistics.variance(ensemble))
         self._dense = size <= DENSE_LIMIT or isinstance(self._fixed, Dense)
         self._neighbours, self._taper = None, None
         if not self._uses_ensemble:
@@ -71,7 +89,7 @@ class BackgroundFilter(Filter):
                 self._neighbours, self._taper = localization.neighbours(points, points)
 
     def _working_values(self, members: int, size: int, sensors: int) -> int:
-        full = isinstance(self.covariance, Dense) or getattr(self.covariance, "ndim", 0) == 2
+        full = getattr(self.covariance, "ndim", 0) == 2 or (self._kind == "full" and size <= DENSE_LIMIT)
         matrices = 6 * size**2 if full else 6 * size * min(size, DENSE_LIMIT if size <= DENSE_LIMIT else 32)
         return super()._working_values(members, size, sensors) + matrices * (full or self._uses_ensemble)
 

@@ -1,19 +1,23 @@
 """What every filter shares: its common settings, and the order guard, update, inflation, bounds."""
 
 import copy
+import inspect
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from functools import cache
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import inputs, memory_limit
+from torchdarn.numerics import inputs, memory_limit, statistics
 from torchdarn.numerics.draws import Purpose, label
-from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.updates import inflation as inflating
-from torchdarn.updates.guard import Guard
+from torchdarn.updates import own_update
+from torchdarn.updates.guard import Bounds, Guard
 from torchdarn.updates.localization import ADAPTIVE, checked_half_width
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 
@@ -22,8 +26,37 @@ def _is_adaptive(setting: Setting | str) -> bool:
     return isinstance(setting, str) and setting == ADAPTIVE
 
 
+def _is_ours(defined: Any) -> bool:
+    return defined.__module__.startswith("torchdarn.filters.")
+
+
+@cache
+def _attribute_settings(kind: type) -> dict[str, str]:
+    """A user's settings, with their annotations: the annotated attributes of the class."""
+    own = [base for base in reversed(kind.__mro__) if base is not Filter and not _is_ours(base)]
+    found = {name: str(note) for base in own for name, note in inspect.get_annotations(base).items()}
+    return {name: note for name, note in found.items() if name[0] != "_" and "ClassVar" not in note}
+
+
+@cache
+def _declared_settings(kind: type) -> dict[str, str]:
+    """With those that the constructors take, as far as each hands on what it does not know."""
+    found = dict(_attribute_settings(kind))
+    for base in kind.__mro__[: kind.__mro__.index(Filter) + 1]:
+        if "__init__" in vars(base):
+            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+            named = [one for one in own if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+            found = {one.name: str(one.annotation) for one in named} | found
+            if not any(one.kind == one.VAR_KEYWORD for one in own):
+                break
+    return found
+
+
 class Filter(ABC):
-    """The settings of every filter. Each number may also be a list, with one value for each experiment.
+    """The base of every filter. For one of your own, subclass it and write `update`.
+
+    An annotated class attribute is a setting: the constructor takes it, and so does `filter.NAME=`. One that is
+    annotated `PerExperiment` may differ within a batch; read it with `problem.each`.
 
     Args:
         inflation: the factor on the analysis anomalies, or "adaptive" to learn it.
@@ -33,25 +66,53 @@ class Filter(ABC):
         localization: the Gaspari-Cohn half-width, "auto" for one from the ensemble size, "adaptive", or None.
         beta: β in the bound β√p on the residual norm.
         guard: a `Guard`, or True for the default one.
+        bounds: those of `Guard`, with or without one: "auto", "off" or a pair (lower, upper).
         exact_noise: add model noise without sampling error. With no more members than variables, only the mean and
             the variances are exact.
+
+    >>> import torchdarn as td
+    >>> class Nudge(td.Filter):
+    ...     gain: td.PerExperiment = 0.5
+    ...
+    ...     def update(self, problem):
+    ...         return problem.ensemble + problem.each(self.gain)[:, None, None] * problem.misfit(problem.ensemble)
+    >>> obs = td.Observations(steps=[1], values=[[2.0]], operator=lambda x: x, noise=1.0)
+    >>> td.assimilate(lambda x: x, [[-1.0], [1.0]], obs, Nudge(gain=[0.25, 0.5])).mean.flatten().tolist()
+    [0.5, 1.0]
     """
 
-    _can_localize, _can_adapt = True, False
+    _name: ClassVar[str]  # of a built-in filter, on the command line
+    _title: ClassVar[str]  # and in figures
+    _not_in_configs: ClassVar[tuple[str, ...]] = ()  # settings that a config's keys of the same name do not reach
+    _can_localize, _can_adapt = False, False
+    _looks_back = 0  # observation times: how much earlier a smoother's estimate is
     _context: Context
+    _given: dict[str, Any]
+
+    def __new__(cls, *_: Any, **given: Any) -> Self:
+        filter = super().__new__(cls)
+        filter._given = {}
+        Filter.__init__(filter)  # so that a constructor of the user's need not call ours
+        filter._given = given
+        return filter
 
     def __init__(
         self,
         *,
-        inflation: Any = 1.0,
-        additive_inflation: Any = 0.0,
-        relaxation: Any = 0.0,
+        inflation: PerExperiment | Literal["adaptive"] = 1.0,
+        additive_inflation: PerExperiment = 0.0,
+        relaxation: PerExperiment = 0.0,
         rotate: bool = False,
-        localization: Any = None,
-        beta: Any = 2.0,
+        localization: PerExperiment | Literal["auto", "adaptive"] | None = None,
+        beta: PerExperiment = 2.0,
         guard: Guard | bool = False,
+        bounds: Bounds = None,
         exact_noise: bool = False,
+        **own: Any,
     ) -> None:
+        declared = _attribute_settings(type(self))
+        for name in own.keys() - declared.keys():
+            raise TypeError(f"{type(self).__name__} has no setting {name}; it has {', '.join(self._settings())}")
         self.inflation = inflating.checked_factor(inflation)
         self.exact_noise = bool(exact_noise)
         self.additive_inflation = inputs.setting(additive_inflation, "additive_inflation", low_allowed=True)
@@ -59,8 +120,7 @@ class Filter(ABC):
         self.rotate = bool(rotate)
         self.localization = checked_half_width(localization)
         self.beta = inputs.setting(beta, "beta")
-        self.guard = guard if isinstance(guard, Guard) else Guard() if guard else None
-        if self._localizes and not self._can_localize:
+        if self._localizes and not (self._can_localize or "localization" in declared):
             raise InputError(f"localization is not available in {type(self).__name__}; letkf has it")
         for name in ("inflation", "localization"):
             if _is_adaptive(getattr(self, name)) and not self._can_adapt:
@@ -68,6 +128,68 @@ class Filter(ABC):
                     f"{name}=adaptive is not available in {type(self).__name__}; guarded_map, etkf, letkf and eakf "
                     "have it"
                 )
+        unset = [name for name in declared if name not in self._given and hasattr(type(self), name)]
+        own |= {name: getattr(type(self), name) for name in unset}
+        vars(self).update(own)
+        self.guard = Guard._of(own.get("guard", guard), own.get("bounds", bounds))
+
+    @abstractmethod
+    def update(self, problem: Problem) -> Tensor | Analysis:
+        """Return the analysis members, `[batch, member, state]`, given a `problem` with these attributes.
+
+        Args:
+            ensemble, mean, anomalies: of the forecast, `[batch, member, state]` and `[batch, state]`.
+            misfit(states): R^-½(y - H(x)) for `[batch, ..., state]`. Its noise is I, and it is 0 where y is missing.
+            step: the model's step.
+            each(setting): a setting of yours as `[batch]`.
+            normal(*shape): standard normal draws `[batch, *shape]`, the same alone, in a batch and after a resume.
+            memory: a dict of the tensors that `first_memory` starts. What you put there comes back in the next cycle.
+            log(name, values): record a number for each experiment, as a series of the run.
+
+        The batch holds only the experiments that observe something and have not diverged. The guard may call this
+        again with a wider ensemble. The built-in filters return an object whose `ensemble` is the members.
+        """
+
+    def first_memory(self, ensemble: Tensor) -> Memory:
+        """Tensors `[batch, ...]` by name, to be carried from cycle to cycle and checkpointed. By default none."""
+        return {}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={inputs.brief(own)}' for name, own in self._given.items())})"
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    @classmethod
+    def _is_built_in(cls) -> bool:
+        return _is_ours(cls)
+
+    @classmethod
+    def _settings(cls) -> dict[str, str]:
+        return _declared_settings(cls)
+
+    @classmethod
+    def _config_keys(cls, given: dict[str, Any]) -> dict[str, bool]:
+        """The keys that it reads, with these `given`, and whether each may differ within a batch."""
+        shared = _declared_settings(Filter)["localization"]
+        tapers = cls._can_localize or cls._settings().get("localization") != shared
+        skipped = (*cls._not_in_configs, *["localization"] * (not tapers))
+        return {name: "PerExperiment" in note for name, note in cls._settings().items() if name not in skipped}
+
+    def _described(self) -> str:
+        return self._title if self._is_built_in() else type(self).__name__
+
+    def _in_use(self) -> dict[str, Any]:
+        """Once it is bound: its config keys, with the defaults as it has resolved them."""
+        used = {name: getattr(self, name, None) for name in self._config_keys({})}
+        if "guard" in used:
+            used["guard"] = self.guard is not None and self.guard.widen
+            used["bounds"] = "off" if self.guard is None or self.guard.bounds is None else self.guard.bounds
+        if isinstance(used.get("localization"), str) and not self._learns_half_width:
+            used |= {"localization": self._context.layout.automatic_half_width, "localization.kind": "auto"}
+        return used
 
     @property
     def _localizes(self) -> bool:
@@ -81,31 +203,40 @@ class Filter(ABC):
     def _learns_half_width(self) -> bool:
         return _is_adaptive(self.localization)
 
-    def _batched_settings(self) -> list[str]:
-        return [name for name, value in vars(self).items() if isinstance(value, Tensor) and name != "covariance"]
+    def _per_experiment(self) -> dict[str, Tensor]:
+        """The settings that have a value for each experiment."""
+        notes = _declared_settings(Filter) | self._settings()
+        values = {name: getattr(self, name, None) for name, note in notes.items() if "PerExperiment" in note}
+        listed = {name: own for name, own in values.items() if not isinstance(own, int | float | str | None)}
+        return {
+            name: torch.as_tensor(inputs.setting(own, name, -math.inf), dtype=torch.float64).reshape(-1)
+            for name, own in listed.items()
+        }
 
     def _batch_sizes(self) -> dict[str, int]:
-        return {name: len(getattr(self, name)) for name in self._batched_settings()}
+        return {name: len(values) for name, values in self._per_experiment().items()}
 
     def _bind(self, context: Context) -> tuple[Self, Memory]:
         """A copy made ready for one run, and its first memory. The user's object stays free for other runs."""
         bound, like = copy.copy(self), context.first_ensemble
-        for name in self._batched_settings():
-            setattr(bound, name, getattr(self, name).to(like).expand(len(like)))
+        vars(bound).update({name: values.to(like).expand(len(like)) for name, values in self._per_experiment().items()})
         bound._context = context
         members, size = like.shape[1:]
         memory_limit.require(len(like) * self._working_values(members, size, context.operator.size), like)
         bound._prepare(context)
-        memory = bound._first_memory(context)
+        memory = bound._starting_memory(context)
+        memory = memory | own_update.first_memory(
+            type(self).__name__, bound.first_memory(like.detach().clone()), len(like)
+        )
         if self.guard is not None:
-            bound.guard, guard_memory = self.guard._bind(like, context.backend.looks_freely(like))
+            bound.guard, guard_memory = self.guard._bind(context)
             memory |= guard_memory
         return bound, memory
 
     def _prepare(self, context: Context) -> None:  # noqa: B027
         """Check the settings against the run, and work out what all cycles share."""
 
-    def _first_memory(self, context: Context) -> Memory:
+    def _starting_memory(self, context: Context) -> Memory:
         return self._memory_from(context.first_ensemble, 0 if context.runs_model else -1)
 
     def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
@@ -132,13 +263,16 @@ class Filter(ABC):
         """About how many numbers of one experiment the most frequent operations work on."""
         return members * size
 
-    @abstractmethod
-    def _update(self, problem: Problem) -> Analysis: ...
+    def _updated(self, problem: Problem) -> Analysis:
+        if not _is_ours(type(self).update):
+            return own_update.analysis_of(type(self).__name__, self.update, problem)
+        found = self.update(problem)
+        return found if isinstance(found, Analysis) else Analysis(*statistics.split(found))
 
     def _guarded_update(self, problem: Problem) -> Analysis:
         if self.guard is None or not self.guard.widen:
-            return self._update(problem)
-        return self.guard._around(self._update, problem, problem.each(self.beta))
+            return self._updated(problem)
+        return self.guard._around(self._updated, problem, problem.each(self.beta))
 
     def _analyse(self, problem: Problem) -> Analysis:
         analysis = self._guarded_update(problem)

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchdarn.numerics import linalg
 from torchdarn.numerics.covariance import take
+from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.statistics import scaled_anomalies
 from torchdarn.updates.base import Filter
+from torchdarn.updates.inflation import centred_draws
 from torchdarn.updates.problem import Context, Problem
 
 
@@ -24,8 +26,16 @@ def apply_gain(anomalies: Tensor, scaled: Tensor, targets: Tensor, shift: Tensor
     return (targets @ scaled.mT) @ _solve(scaled @ scaled.mT, shift, anomalies)
 
 
+def perturbations(problem: Problem) -> Tensor:
+    """Whitened observation noise for each member, centred so that it does not move the mean."""
+    draws = centred_draws(problem.draws, label(Purpose.PERTURBED_OBSERVATIONS, problem.step), problem.misfits)
+    return problem.observed.masked(draws)
+
+
 class GainFilter(Filter):
     """A filter that applies the gain itself, with the taper on both of its covariances."""
+
+    _can_localize = True
 
     def _prepare(self, context: Context) -> None:
         self._tapers = None

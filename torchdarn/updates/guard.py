@@ -6,20 +6,23 @@ the rising weights of `LADDER`, until it passes.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, statistics
-from torchdarn.numerics.covariance import Covariance, as_covariance, check_covariance, take
+from torchdarn.numerics.covariance import as_covariance, check_covariance, take
 from torchdarn.numerics.draws import Purpose, label
+from torchdarn.numerics.inputs import Array
 from torchdarn.solvers.looks import Looks
 from torchdarn.updates.inflation import centred_draws
-from torchdarn.updates.problem import Analysis, Memory, Problem
+from torchdarn.updates.problem import Analysis, Context, Memory, Problem
+
+Bounds = Literal["auto", "off"] | Sequence[Array | None] | None
 
 LADDER = (0.003, 0.03, 0.3, 1.0)
 _CLIMATE_WIDTH = 4.5  # standard deviations
@@ -77,23 +80,35 @@ class Guard:
     """The guard and the bounds, for the `guard` argument of a filter.
 
     Args:
-        covariance: the climatological covariance B, of which the diagonal is used. By default it is learned during
-            the run, starting from the first ensemble.
+        covariance: the climatological covariance B, of which the diagonal is used. By default that of a built-in model
+            or of a simulated twin; else it is learned during the run, starting from the first ensemble.
         bounds: "auto", None, or hard limits (lower, upper), each a number, a vector or None.
         widen: False keeps the bounds only.
     """
 
     _looks_freely: bool
 
-    def __init__(self, *, covariance: Any = None, bounds: Any = "auto", widen: bool = True) -> None:
-        given = covariance is None or isinstance(covariance, Covariance)
-        self.covariance = covariance if given else check_covariance(covariance, "covariance", definite=False)
+    def __init__(self, *, covariance: Array | None = None, bounds: Bounds = "auto", widen: bool = True) -> None:
+        self.covariance: Any = (
+            None if covariance is None else check_covariance(covariance, "covariance", definite=False)
+        )
         self.bounds, self.widen = _checked_bounds(bounds), bool(widen)
 
-    def _bind(self, ensemble: Tensor, looks_freely: bool) -> tuple[Self, Memory]:
-        bound, size = copy.copy(self), ensemble.shape[-1]
-        bound._looks_freely = looks_freely
-        if self.covariance is not None:
+    @classmethod
+    def _of(cls, guard: "Guard | bool", bounds: Bounds) -> "Guard | None":
+        """For a filter's arguments of these names."""
+        if bounds is None:
+            return guard if isinstance(guard, Guard) else cls() if guard else None
+        own = copy.copy(guard) if isinstance(guard, Guard) else cls(widen=guard)
+        own.bounds = _checked_bounds(bounds)
+        return own
+
+    def _bind(self, context: Context) -> tuple[Self, Memory]:
+        bound, ensemble = copy.copy(self), context.first_ensemble
+        size, bound._looks_freely = ensemble.shape[-1], context.backend.looks_freely(ensemble)
+        if self.covariance is None:
+            bound.covariance = context.climate_covariance(full=False)
+        else:
             bound.covariance = as_covariance(self.covariance, "covariance", size, ensemble, definite=False)
         if isinstance(self.bounds, list):
             if any(side.shape not in ((), (size,)) for side in self.bounds):

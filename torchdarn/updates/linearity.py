@@ -18,4 +18,6 @@ def require_linear(context: Context, method: str) -> None:
     terms = torch.stack([context.operator(x.expand_as(other), 0.0) for x in (one, -other, other - one, 0 * one)])
     error = terms[:3].sum(0) - 3 * terms[3]
     if not error.abs().max() <= 1000 * torch.finfo(ensemble.dtype).eps * terms.abs().max() < torch.inf:
-        raise InputError(f"{method} needs a linear observation operator; ietkf_rn and guarded_map take nonlinear ones")
+        raise InputError(
+            f"{method} needs a linear observation operator; for this one, use filter=ietkf_rn or guarded_map"
+        )

@@ -12,7 +12,7 @@ from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg, statistics
 from torchdarn.numerics.geometry import Geometry, gaspari_cohn
 from torchdarn.numerics.inputs import Setting
-from torchdarn.observations.operators import Operator, Pointwise
+from torchdarn.observations.operators import BoundPointwise, Operator
 
 ADAPTIVE = "adaptive"
 
@@ -38,7 +38,7 @@ class Layout:
     def sensors(self) -> np.ndarray:
         if self.locations is not None:
             return self.locations
-        if isinstance(self.operator, Pointwise):
+        if isinstance(self.operator, BoundPointwise):
             return self.geometry.points[self.operator.indices.cpu().numpy()]
         return self._sensed_points()
 

@@ -1,16 +1,17 @@
 """What a filter is given, and what it returns. The truth is not among it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchdarn.errors import InputError
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.covariance import Covariance
-from torchdarn.numerics.draws import Draws
+from torchdarn.numerics.covariance import Climatology, Covariance
+from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Setting
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator
@@ -31,10 +32,16 @@ class Context:
     forecaster: Forecaster | None
     backend: Backend
     runs_model: bool = True  # False if the forecasts are handed in, as they are to `Analyser`
+    climatology: Callable[[], Climatology | None] = lambda: None  # computed only if it is asked for
+
+    def climate_covariance(self, full: bool) -> Covariance | None:
+        return None if (found := self.climatology()) is None else found.covariance(full)
 
 
 @dataclass
 class Problem:
+    """`Filter.update` lists the part of it that is public."""
+
     ensemble: Tensor
     mean: Tensor
     observed: Observed
@@ -44,10 +51,31 @@ class Problem:
     memory: Memory
     traced: Tensor | None = None  # the positions whose iterates an observer wants
 
+    def __post_init__(self) -> None:
+        self.logged: dict[str, Tensor | float] = {}
+        self._drawn = 0
+
+    def misfit(self, states: Tensor) -> Tensor:
+        if states.shape[0] != self.mean.shape[0] or states.shape[-1] != self.mean.shape[-1] or states.ndim < 2:
+            wanted = f"[{len(self.mean)}, ..., {self.mean.shape[-1]}]"
+            raise InputError(f"problem.misfit takes [batch, ..., state] = {wanted}, got {list(states.shape)}")
+        return self.observed.misfit(states)
+
+    def normal(self, *shape: int) -> Tensor:
+        self._drawn += 1
+        return self.draws.normal(label(Purpose.USERS_FILTER, self.step, self._drawn), shape, self.mean.dtype)
+
+    def log(self, name: str, values: Tensor | float) -> None:
+        self.logged[name] = values
+
+    @cached_property
+    def predicted(self) -> Tensor:
+        return self.observed.predict(self.ensemble)
+
     @cached_property
     def misfits(self) -> Tensor:
         """R^-½(y - H(x)) of each member."""
-        return self.observed.misfit(self.ensemble)
+        return self.observed.misfit_of(self.predicted)
 
     @cached_property
     def anomalies(self) -> Tensor:

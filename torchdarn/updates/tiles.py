@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdarn.numerics.geometry import Geometry, pad_lists
 from torchdarn.observations.observed import Observed
-from torchdarn.observations.operators import Operator, Pointwise
+from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.updates.localization import Layout
 
 SMALLEST_TILED = 128
@@ -78,7 +78,7 @@ class Tiles:
     def observed(self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
         present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]
-        kind = _PointwiseOnTiles if isinstance(whole.operator, Pointwise) else _OperatorOnTiles
+        kind = _PointwiseOnTiles if isinstance(whole.operator, BoundPointwise) else _OperatorOnTiles
         return replace(
             whole,
             operator=kind(self, whole.operator, background, experiments, tiles),
@@ -116,7 +116,7 @@ class _OperatorOnTiles(Operator):
 
 
 class _PointwiseOnTiles(_OperatorOnTiles):
-    whole: Pointwise
+    whole: BoundPointwise
     pointwise = True
 
     def _places(self) -> Tensor:

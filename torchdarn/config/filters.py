@@ -1,0 +1,79 @@
+"""The built-in filters and their keys, read from their source, since importing them would load torch.
+
+A class in `filters/` with a `_name` is a filter, and each argument of its constructor is a key.
+"""
+
+import ast
+import importlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_TYPES = {"bool": bool, "int": int, "float": float, "PerExperiment": float, "PerExperimentCount": int, "str": str}
+
+
+class Listed(NamedTuple):
+    module: str
+    class_name: str
+    title: str
+
+    def loaded(self) -> Any:
+        return getattr(importlib.import_module(self.module), self.class_name)
+
+
+class Key(NamedTuple):
+    type: Any
+    choices: tuple[str, ...]  # empty if it is not limited to some words
+
+
+@cache
+def _classes() -> list[tuple[Path, ast.ClassDef]]:
+    paths = [_PACKAGE / "updates/base.py", *sorted(_PACKAGE.glob("filters/*.py"))]
+    return [
+        (path, node) for path in paths for node in ast.parse(path.read_bytes()).body if isinstance(node, ast.ClassDef)
+    ]
+
+
+def _constants(node: ast.ClassDef) -> dict[str, Any]:
+    lines = [line for line in node.body if isinstance(line, ast.Assign) and isinstance(line.value, ast.Constant)]
+    return {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in lines}
+
+
+@cache
+def listed() -> dict[str, Listed]:
+    found = ((path, node, _constants(node)) for path, node in _classes())
+    return {
+        own["_name"]: Listed(f"torchdarn.filters.{path.stem}", node.name, own.get("_title", node.name))
+        for path, node, own in found
+        if "_name" in own
+    }
+
+
+def _alternatives(annotation: ast.expr | None) -> Iterator[type | str]:
+    """The types of a union that a config can hold, and the words of its `Literal`."""
+    if isinstance(annotation, ast.BinOp):
+        yield from (*_alternatives(annotation.left), *_alternatives(annotation.right))
+    elif isinstance(annotation, ast.Subscript) and ast.unparse(annotation.value) == "Literal":
+        yield from (word.value for word in ast.walk(annotation.slice) if isinstance(word, ast.Constant))  # type: ignore[misc]
+    elif isinstance(annotation, ast.Name) and annotation.id in _TYPES:
+        yield _TYPES[annotation.id]
+
+
+@cache
+def keys() -> dict[str, Key]:
+    found: dict[str, list[type | str]] = {}
+    for _, node in _classes():
+        for method in node.body:
+            for argument in (
+                method.args.kwonlyargs if isinstance(method, ast.FunctionDef) and method.name == "__init__" else ()
+            ):
+                found.setdefault(argument.arg, []).extend(_alternatives(argument.annotation))
+    described = {}
+    for name, alternatives in found.items():
+        types = {str if isinstance(one, str) else one for one in alternatives}
+        words = dict.fromkeys(one for one in alternatives if isinstance(one, str))
+        limited = all(isinstance(one, str) for one in alternatives)
+        described[name] = Key(types.pop() | None if len(types) == 1 else Any, tuple(words) if limited else ())
+    return described

@@ -1,0 +1,126 @@
+"""What the built-in models share."""
+
+import copy
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.models.base import Model
+from torchdarn.numerics import inputs
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import PerExperiment, Setting
+
+States = TypeVar("States", Tensor, np.ndarray)
+Forecast = tuple[Tensor, Tensor, Tensor]
+
+
+def any_number(value: PerExperiment, name: str) -> Setting:
+    return inputs.setting(value, name, low=-np.inf)
+
+
+class BuiltIn(ABC):
+    _name: ClassVar[str]
+    _parameters: ClassVar[tuple[str, ...]] = ()  # each may differ between experiments, or be estimated
+    _spin_up: ClassVar[int] = 500
+    _kernel: Callable[[Tensor, dict[str, Tensor], int, Backend], Forecast] | None = None
+
+    def __init__(self, size: int, dt: float, smallest: int = 1) -> None:
+        self.size, self.dt = int(inputs.count(size, "size", smallest, 2.0**53)), float(inputs.setting(dt, "dt"))
+
+    @abstractmethod
+    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+        """One step. Each of the parameters' `values` is a number, or broadcasts against `states[..., 0]`."""
+
+    def _started(self, offsets: Tensor) -> Tensor:
+        """States [batch, 1, state] to spin up from, given small random ones."""
+        return offsets
+
+    def _geometry(self) -> Geometry:
+        return Geometry.ring(self.size)
+
+    def _values(self) -> dict[str, Setting]:
+        return {name: getattr(self, name) for name in self._parameters}
+
+    def _check_estimated(self, names: list[str], argument: str) -> None:
+        for name in (name for name in names if name not in self._parameters):
+            known = ", ".join(self._parameters) or "none"
+            raise InputError(f"{argument}: {type(self).__name__} has no {name} to estimate; it has {known}")
+
+    def _settings(self) -> dict[str, Any]:
+        found = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        plain = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in found.items()}
+        return {"name": self._name, "size": self.size} | plain
+
+    def _batch_sizes(self) -> dict[str, int]:
+        return {name: len(value) for name, value in self._values().items() if isinstance(value, Tensor)}
+
+    def _distinct(self) -> tuple[list[Self], list[int]]:
+        """The different models among the experiments, and which of them each has. One stands for all."""
+        columns = [
+            torch.as_tensor(value, dtype=torch.float64, device="cpu").reshape(-1) for value in self._values().values()
+        ]
+        rows = (
+            list(zip(*(column.tolist() for column in torch.broadcast_tensors(*columns)), strict=True))
+            if columns
+            else [()]
+        )
+        models = {row: copy.copy(self) for row in rows}
+        for row, model in models.items():
+            vars(model).update(zip(self._parameters, row, strict=True))
+        places = {row: place for place, row in enumerate(models)}
+        return list(models.values()), [places[row] for row in rows] if len(models) > 1 else [0]
+
+    def __call__(self, states: States) -> States:
+        """One step of `[..., state]`, as a tensor or a NumPy array."""
+        given: Tensor = states if isinstance(states, Tensor) else inputs.as_tensor(states, "states", allow_nan=True)
+        if given.shape[-1:] != (self.size,):
+            raise InputError(f"{self!r} takes [..., {self.size}], got shape {list(given.shape)}")
+        shape = -1, *[1] * (given.ndim - 2)
+        values = {n: v.to(given).reshape(shape) if isinstance(v, Tensor) else v for n, v in self._values().items()}
+        result = self._advanced(given, values)
+        return result if isinstance(states, Tensor) else result.numpy()
+
+    def __repr__(self) -> str:
+        names = inspect.signature(type(self)).parameters
+        return f"{type(self).__name__}({', '.join(f'{name}={inputs.brief(getattr(self, name))}' for name in names)})"
+
+
+class BoundBuiltIn(Model):
+    """In one run. The parameters that are `estimated` are the last variables of the state."""
+
+    def __init__(self, model: BuiltIn, like: Tensor, estimated: list[str]) -> None:
+        if like.shape[-1] != model.size + len(estimated):
+            wanted = f"{model.size} variables" + f" and {len(estimated)} parameters" * bool(estimated)
+            raise InputError(f"{model!r} has {wanted}, but the ensemble has {like.shape[-1]} columns")
+        model._check_estimated(estimated, "parameters")
+        self.model, self.dt, self.estimated = model, model.dt, estimated
+        self.values = {
+            name: torch.as_tensor(value, dtype=like.dtype, device=like.device).expand(len(like)).contiguous()
+            for name, value in model._values().items()
+        }
+
+    def geometry(self, size: int) -> Geometry:
+        return self.model._geometry()
+
+    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
+        size, given = self.model.size, self.model._values()
+        values = {
+            name: self.values[name][rows, None] if isinstance(own, Tensor) else own for name, own in given.items()
+        }
+        if not self.estimated:
+            return self.model._advanced(states, values)
+        values |= zip(self.estimated, states[..., size:].unbind(-1), strict=True)
+        return torch.cat([self.model._advanced(states[..., :size], values), states[..., size:]], dim=-1)
+
+    def fast_forecast(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Forecast | None:
+        if self.model._kernel is None or self.estimated:
+            return None
+        values = {name: own if len(rows) == len(own) else own[rows] for name, own in self.values.items()}
+        return self.model._kernel(ensemble, values, steps, backend)

@@ -1,0 +1,111 @@
+"""The labels of pandas and xarray objects. They are known by their attributes, so that neither need be imported."""
+
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdarn.errors import InputError
+
+
+class Frame(NamedTuple):
+    values: Any  # [time, sensor] or [batch, time, sensor]
+    times: Any
+    sensors: list[str] | None
+
+
+def is_labelled(value: Any) -> bool:
+    return hasattr(value, "iloc") or hasattr(value, "coords")
+
+
+def holds_dates(times: Any) -> bool:
+    kind = getattr(getattr(times, "dtype", None), "kind", "O")
+    first = next(iter(np.asarray(times, dtype=object).flat), None) if kind == "O" else None
+    return kind in "Mm" or hasattr(first, "strftime") or isinstance(first, np.datetime64 | np.timedelta64 | timedelta)
+
+
+def column_names(value: Any) -> list[str] | None:
+    """Those of the last axis, if they are text."""
+    if hasattr(value, "dims") and hasattr(value, "ndim"):
+        names = value.indexes.get(value.dims[-1], ()) if value.ndim else ()
+    else:
+        names = getattr(value, "columns", ()) if hasattr(value, "iloc") else ()
+    return list(names) if len(names) and all(isinstance(name, str) for name in names) else None
+
+
+def _from_xarray(value: Any, by_name: bool) -> Frame:
+    if hasattr(value, "data_vars"):
+        value = value.to_dataarray("sensor").transpose(..., "sensor") if len(value) > 1 else value[next(iter(value))]
+    timelike = [name for name in value.dims if name in ("time", "step") or holds_dates(value[name])]
+    if by_name and len(timelike) == 1 and value.ndim > 1:
+        *batch, sensor = (name for name in value.dims if name != timelike[0])
+        value = value.transpose(*batch, timelike[0], sensor)
+    if value.ndim == 1:
+        return Frame(value.values, value.indexes.get(value.dims[0]), None if value.name is None else [str(value.name)])
+    sensors = value.indexes.get(value.dims[-1]) if value.ndim else None
+    times = value.indexes.get(value.dims[-2]) if value.ndim else None
+    return Frame(value.values, times, None if sensors is None else [str(name) for name in sensors])
+
+
+def unpacked(value: Any, by_name: bool = True) -> Frame:
+    """With `by_name`, an xarray's time may be any of its dimensions."""
+    if hasattr(value, "coords"):
+        return _from_xarray(value, by_name)
+    if not hasattr(value, "iloc"):
+        return Frame(value, None, None)
+    names = list(value.columns) if value.ndim == 2 else [value.name]
+    for name, dtype in value.dtypes.items() if value.ndim == 2 else ():
+        if dtype.kind in "Mm":
+            raise InputError(f"the column {name!r} holds dates; make it the index, with set_index({name!r})")
+    return Frame(value, value.index, None if names == [None] else [str(name) for name in names])
+
+
+def plain_times(times: Any) -> np.ndarray:
+    """Dates as datetime64, in UTC if they have a zone. Whatever NumPy has no type for stays as it is."""
+    if hasattr(times, "to_timestamp") and hasattr(times, "freqstr") and times.dtype.kind == "O":  # periods
+        times = times.to_timestamp()
+    if holds_dates(times) and not hasattr(next(iter(np.asarray(times, dtype=object).flat)), "calendar"):
+        import pandas
+
+        index = pandas.Index(times)
+        if index.dtype.kind != "m":
+            index = pandas.to_datetime(index, utc=True).tz_convert(None)
+        return index.to_numpy()
+    return np.asarray(times)
+
+
+def _duration(step_length: Any) -> Any:
+    """In the words of the file readers."""
+    if isinstance(step_length, timedelta | np.timedelta64):
+        return f"{np.timedelta64(step_length) / np.timedelta64(1, 's'):.6f}s"
+    return step_length
+
+
+def to_steps(times: Any, step_length: Any, start: Any) -> np.ndarray:
+    """By the rules for files."""
+    from torchdarn.files import steps
+    from torchdarn.files.options import Options
+
+    values, origin = plain_times(times), np.datetime64(0, "us")
+    if values.ndim != 1 or len(values) == 0:
+        raise InputError(f"steps must be a list of at least one time, got shape {list(values.shape)}")
+    if values.dtype == object and holds_dates(values):  # a model calendar: only the differences count
+        first = values[0] if start is None else start
+        if type(first) is not type(values[0]):
+            raise InputError(f"start must be a date of the times' own calendar, got {start!r}")
+        values, start = np.array([time - first for time in values], dtype="timedelta64[us]"), None
+    if values.dtype.kind == "m":
+        values, start = origin + values, origin + np.timedelta64(start or 0, "us")
+    if values.dtype.kind not in "Mifu" or (values != values).any():
+        raise InputError("steps must be dates or numbers, with none missing; parse text with pandas.to_datetime")
+    if values.dtype.kind == "M" and start is not None:
+        import pandas
+
+        try:
+            moment, zone = pandas.Timestamp(start), getattr(times, "tz", None)
+        except (TypeError, ValueError):
+            raise InputError(f"start must be a date, got {start!r}") from None
+        start = plain_times([moment.tz_localize(zone) if moment.tz is None else moment])[0].astype("datetime64[us]")
+    values = values.astype("datetime64[us]" if values.dtype.kind == "M" else np.float64)
+    options = Options.checked(step_length=_duration(step_length), start=start)
+    return steps.to_steps(steps.Times("time", values, lambda index: f"steps[{index}]"), options)

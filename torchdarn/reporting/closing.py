@@ -1,0 +1,25 @@
+"""What the command prints once a run is finished."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchdarn.reporting import consistency, tables
+
+
+def closing_text(summary: dict[str, Any], folder: Path) -> str:
+    shown = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+    reasons = summary.get("device_reason", [])
+    lines = [
+        tables.as_text(tables.rows_of([summary])),
+        *consistency.sentences([entry.get("advice") for entry in summary["experiments"]]),
+        *([f"device {summary['device']}" + f": {reasons[0]}" * (len(reasons) == 1)] if reasons else []),
+        f"backend {summary['backend']}, {summary['seconds']:.2f} s of cycling; results in {tables.printable(shown)}",
+    ]
+    if summary["settings"].get("log.tensorboard", True):
+        beside = Path(sys.executable).with_name("tensorboard")
+        program = "tensorboard" if shutil.which("tensorboard") == str(beside) or not beside.exists() else str(beside)
+        lines.append(shlex.join([program, f"--logdir={shown}", "--samples_per_plugin=scalars=20000"]))
+    return "\n".join(lines)

@@ -1,0 +1,184 @@
+"""The true system of a twin experiment, its climatology, and first ensembles that are drawn."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.models.binding import ModelLike, bound_model, bound_noise
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.custom import WithKnownParameters
+from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
+from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.runs import checkpoints
+from torchdarn.solvers.steps import DENSE_LIMIT
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Members from a normal distribution: round the truth, round a mean, or else the climatology."""
+
+    members: int
+    like: Tensor  # [1, 1, state], without the parameters
+    mean: Tensor | None = None
+    variance: Array | None = None
+    near_truth: bool = False
+    parameter_means: Tensor | None = None  # [batch, parameter]
+    parameter_variances: Tensor | None = None
+    name: str = "initial_variance"
+
+    def covariance(self, like: Tensor) -> Covariance:
+        return as_covariance(0.01 if self.variance is None else self.variance, self.name, like.shape[-1], like)
+
+    def drawn(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:
+        normal = draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.like.shape[-1]), self.like.dtype)
+        if (centre := truth if self.near_truth else self.mean) is not None:
+            members = centre.to(self.like) + self.covariance(self.like).root_times(normal)
+        else:
+            climate = climatology()
+            assert climate is not None
+            members = climate.mean[:, None] + climate.covariance(full=True).root_times(normal)
+        if self.parameter_means is None or self.parameter_variances is None:
+            return members
+        shape = self.members, self.parameter_means.shape[-1]
+        normal = draws.normal(label(Purpose.FIRST_ENSEMBLE, 1), shape, self.like.dtype)
+        parameters = self.parameter_means.to(normal)[:, None] + self.parameter_variances.to(normal).sqrt() * normal
+        return torch.cat([members, parameters], dim=-1)
+
+
+def advance_truth(forecaster: Forecaster, states: Tensor, start: int, steps: int) -> tuple[Tensor, Tensor]:
+    """`states` [batch, 1, state] after the steps, and the path [batch, step, state] that they took."""
+    states, path, _ = forecaster.advance(states, start, steps, torch.arange(len(states), device=states.device))
+    if not states.isfinite().all():
+        raise InputError(
+            f"the true model overflowed by step {start + steps} (spin-up steps are negative); "
+            "lower model.dt, or check the model's parameters"
+        )
+    return states, path
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchdarn"
+    return Path(os.environ.get("TORCHDARN_CACHE") or default)
+
+
+@cache
+def _say_uncached(folder: Path, reason: str) -> None:
+    print(f"note: the climatology cannot be cached in {folder} ({reason}); set TORCHDARN_CACHE", file=sys.stderr)
+
+
+@dataclass(frozen=True)
+class Nature:
+    model: ModelLike
+    like: Tensor  # [1, 1, state]
+    noise: Array = 0.0
+    spin_up: int = 500
+    dt: float = 1.0
+    start: Prior | Tensor | None = None  # where a user's model starts: round a mean, or round these members' mean
+    parameters: Tensor | None = None  # [batch, parameter]: the true values of those that are estimated
+    backend: str = "auto"
+    name: str = "model"
+
+    def _first_states(self, draws: Draws) -> Tensor:
+        """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
+        size = self.like.shape[-1]
+        offsets = draws.uniform(label(Purpose.TRUTH_START), size)[:, None] - 0.5
+        if isinstance(self.model, BuiltIn):
+            return self.model._started(offsets)
+        offsets = offsets.to(self.like.dtype)
+        if isinstance(self.start, Tensor):
+            members = self.start.to(offsets)
+            return members.mean(-2).reshape(-1, 1, size)[:1] + members.std(-2).mean() * offsets
+        if self.start is not None and self.start.mean is not None:
+            return self.start.mean.to(offsets) + self.start.covariance(offsets).root_times(offsets * 12**0.5)
+        return offsets
+
+    def spun_up(self, draws: Draws) -> tuple[Forecaster, Tensor]:
+        """The true model, and its states [batch, 1, state] at step 0."""
+        states = self._first_states(draws)
+        sample = states.expand(-1, 2, -1) + states.new_tensor([[0.0], [0.1]])
+        if self.parameters is None or isinstance(self.model, BuiltIn):
+            model = bound_model(self.model, self.name, sample, self.dt)
+        else:
+            model = WithKnownParameters(self.model, self.name, sample, self.dt, self.parameters[0])
+        forecaster = Forecaster(
+            model, bound_noise(self.noise, states), draws, Backend(self.backend), Purpose.TRUTH_NOISE
+        )
+        piece = max(1, 2**21 // states.numel())
+        for start in range(-self.spin_up, 0, piece):
+            states = advance_truth(forecaster, states, start, min(piece, -start))[0]
+        return forecaster, states
+
+    def _long_run(self) -> dict[str, Tensor]:
+        """100 runs of 1,000 steps side by side, which is as quick in torch as in a kernel; fewer for a large state."""
+        size = self.like.shape[-1]
+        runs = max(2, min(100, 100_000 // size))
+        forecaster, states = self.spun_up(
+            Draws.seeded([label(Purpose.CLIMATOLOGY)] * runs, range(runs), self.like.device)
+        )
+        origin = states.mean((0, 1)).double()
+        total = products = origin.new_zeros(())
+        for start in range(0, 1000, 20):
+            states, path = advance_truth(forecaster, states, start, 20)
+            samples = path.flatten(0, 1).double() - origin
+            total = samples.sum(0) + total
+            products = (samples.mT @ samples if size <= DENSE_LIMIT else samples.square().sum(0)) + products
+        count = 1000 * runs
+        shift = total / count
+        square = shift.outer(shift) if size <= DENSE_LIMIT else shift.square()
+        return {"mean": origin + shift, "covariance": (products / count - square) * (count / (count - 1))}
+
+    def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
+        identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
+        identity["spin_up"] = self.spin_up
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
+        path, on_host = cache_folder() / f"climatology-1-{digest}.safetensors", replace(self, like=self.like.cpu())
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(path.with_suffix(".lock")):  # the workers of a sweep compute it once
+                try:
+                    return checkpoints.load(path)[0]
+                except InputError:  # absent or damaged
+                    found = on_host._long_run()
+                    checkpoints.save(path, found, {"model": settings["name"]})
+                    return found
+        except OSError as error:
+            _say_uncached(path.parent, error.strerror)
+            return on_host._long_run()
+
+    @torch.no_grad()
+    def climatology(self) -> Climatology:
+        """A user's model may change under its name, so its own is never cached."""
+        if isinstance(self.model, BuiltIn):
+            models, order = self.model._distinct()
+            found = [replace(self, model=model)._cached_run(model._settings()) for model in models]
+        else:
+            found, order = [self._long_run()], [0]
+        return Climatology(
+            *(torch.stack([found[at][name] for at in order]).to(self.like) for name in ("mean", "covariance"))
+        )
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Observations that are made from a true run as they are needed."""
+
+    nature: Nature
+    operator: StateFunction
+    noise: Array | Covariance
+    every: Sequence[int]  # for each experiment
+    steps: int
+    locations: Array | None = None
+    gross_error: float | None = None

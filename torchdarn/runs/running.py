@@ -1,0 +1,240 @@
+"""A description is put together once, here, and run by one function."""
+
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchdarn.errors import InputError
+from torchdarn.models.binding import bound_model, bound_noise
+from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics.covariance import Climatology, as_covariance
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.observations.operators import bound_operator
+from torchdarn.reporting.tensorboard import Trace
+from torchdarn.runs.cycle import Cycler
+from torchdarn.runs.description import Description
+from torchdarn.runs.nature import Prior, Simulation
+from torchdarn.runs.scoring import Scorer
+from torchdarn.runs.sources import Given, Simulated, Source
+from torchdarn.runs.watcher import Watcher
+from torchdarn.updates.localization import Layout
+from torchdarn.updates.problem import Context
+
+PICTURE_STEPS, PICTURE_VARIABLES = 1000, 200  # of the first experiment's truth and estimate
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+
+@dataclass
+class Block:
+    """The output of some steps."""
+
+    first_step: int
+    series: dict[str, Tensor] = field(default_factory=dict)  # [batch, step]
+    fields: dict[str, tuple[int, Tensor]] = field(default_factory=dict)  # [row, ...], with the row that it starts at
+    traces: list[Trace] = field(default_factory=list)
+
+
+class Run:
+    """A description, checked and ready to go on from step `done`."""
+
+    def __init__(self, description: Description) -> None:
+        self.description, self._climatology = description, cache(description.climatology)
+        ensemble, self.source, context = self._assembled(description)
+        watch, self.size = description.watch, ensemble.shape[-1] - len(description.parameters)
+        gross_error = description.observations.gross_error
+        self.cycler = Cycler(description.filter, context, description.draws, gross_error, watch.diagnostics)
+        self.cycler.dt = description.dt if description.model is None else self.cycler.dt
+        self.scorer = Scorer(self.cycler, watch, self.size) if self.source.has_truth else None
+        chosen = (1, 500, self.source.last_step) if watch.trace_steps is None else watch.trace_steps
+        asked = (step for step in chosen if step <= self.source.last_step)
+        self.trace_steps = {self.source.next_analysis(step) for step in asked}
+        self.done = self.source.first_step - 1
+
+    def _assembled(self, given: Description) -> tuple[Tensor, Source, Context]:
+        observations, count = given.observations, len(given.parameters)
+        nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
+        ensemble = given.ensemble
+        if isinstance(ensemble, Prior):
+            ensemble = ensemble.drawn(given.draws, nature and nature[1], self._climatology)
+        size, forecaster = ensemble.shape[-1] - count, None
+        if given.model is not None:
+            model = bound_model(given.model, given.name("model"), ensemble, given.dt, given.parameters)
+            forecaster = Forecaster(model, bound_noise(given.model_noise, ensemble, count), given.draws, given.backend)
+        operator = bound_operator(observations.operator, given.name("operator"), ensemble, count)
+        assumed = None
+        if given.assumed_noise is not None:
+            assumed = as_covariance(given.assumed_noise, given.name("assumed_noise"), operator.size, ensemble)
+        source: Source
+        if isinstance(observations, Simulation):
+            assert nature is not None
+            noise = as_covariance(observations.noise, given.name("noise"), operator.size, ensemble)
+            assumed = assumed or noise
+            source = Simulated(observations, *nature, operator, noise, assumed, ensemble)
+        else:
+            if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
+                raise InputError(
+                    f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
+                    "set observation.sensors, observation.stride or observation.function to match"
+                )
+            schedule = observations._schedule(operator, ensemble, assumed)
+            source, assumed = Given(schedule, ensemble, given.truth, given.last_step), schedule.noise
+        geometry = given.geometry or (Geometry._guess(size) if forecaster is None else forecaster.model.geometry(size))
+        layout = Layout(geometry.with_globals(count), operator, observations.locations, ensemble)
+
+        @cache
+        def climatology() -> Climatology | None:
+            found = self._climatology()
+            return None if found is None else found.with_parameters(ensemble[..., size:])
+
+        parts = ensemble, operator, assumed, layout, forecaster, given.backend, given.runs_model, climatology
+        return ensemble, source, Context(*parts)
+
+    def state(self) -> dict[str, Tensor]:
+        return self.cycler.state() | self.source.state() | ({} if self.scorer is None else self.scorer.state())
+
+    def restore(self, state: dict[str, Tensor], step: int) -> bool:
+        """Returns whether the filter's memory was whole."""
+        self.source.restore(state)
+        if self.scorer is not None:
+            self.scorer.restore(state)
+        self.done = step
+        return self.cycler.restore(state, step)
+
+    def _climate_mean(self) -> Tensor:
+        """[batch, 1, state]. Without a climatology, the truth's own mean stands in."""
+        if (found := self._climatology()) is not None:
+            return found.mean[:, None]
+        assert self.description.truth is not None
+        return self.description.truth.mean(1, keepdim=True)
+
+    def _add_series(self, block: Block, watcher: Watcher, steps: list[int]) -> None:
+        block.series = tables = watcher.tables(steps) | watcher.extras.tables(steps)
+        scorer, stretch, first = self.scorer, watcher.stretch, steps[0]
+        if scorer is None or stretch.truth is None:
+            return
+        estimates, tables["spread"] = watcher.estimates(steps, tables)
+        truth = stretch.truth[:, first - stretch.origin : steps[-1] + 1 - stretch.origin]
+        tables["rmse"], tables["rmse_climatology"] = (
+            scorer.rmse(own, truth) for own in (estimates, self._climate_mean())
+        )
+        if self.description.watch.baseline:
+            tables["rmse_no_assimilation"] = scorer.baseline(first, truth)
+        if self.source.truth_at_every_step and max(first, 1) <= min(steps[-1], PICTURE_STEPS):
+            shown = 0, slice(first == 0, PICTURE_STEPS + 1 - first), slice(min(self.size, PICTURE_VARIABLES))
+            block.fields |= {
+                "truth": (max(first, 1) - 1, truth[shown]),
+                "estimate": (max(first, 1) - 1, estimates[shown]),
+            }
+
+    def go_on(self, by_step: bool, interrupted: Callable[[], bool], on_step: Callable[[int], None]) -> Block:
+        """To the end of the present stretch, or of the cycle in which it is interrupted."""
+        cycler, keep = self.cycler, self.description.watch.keep
+        stretch = self.source.stretch(self.done, cycler.filter._looks_back)
+        watcher = Watcher(self.description, cycler, stretch, self.scorer, by_step, self.trace_steps, on_step)
+        first = self.done + 1
+        if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
+            first = 0
+            watcher.steps.add_moments("step", 0, cycler.rows, cycler.ensemble)
+        cycler.run(stretch.schedule, stretch.times, stretch.stop, watcher, interrupted)
+        self.source.passed(cycler.step)
+        block, self.done = Block(self.done + 1, traces=watcher.traces), cycler.step
+        times = [step for at in stretch.times if (step := stretch.schedule.steps[at]) <= self.done]
+        timed = watcher.fields.tables(times)
+        if "diagnostics" in keep:
+            timed |= {f"diagnostics.{name}": table for name, table in watcher.tables(times).items()}
+        block.fields = {name: (stretch.times.start, table.transpose(0, 1)) for name, table in timed.items()}
+        for name, table in watcher.steps.tables(list(range(first, self.done + 1))).items():
+            block.fields[name] = first, table.transpose(0, 1)
+        if self.scorer is not None:
+            self.scorer.count_ranks()
+        if by_step:
+            self._add_series(block, watcher, list(range(block.first_step, self.done + 1)))
+        return block
+
+
+class Output(Protocol):
+    by_step: bool  # whether it wants the series of every step
+
+    def opened(self) -> AbstractContextManager[Any]: ...
+
+    def wants_pause(self) -> bool: ...
+
+    def take(self, work: Callable[[], Block]) -> None:
+        """Do the work, and keep its block."""
+
+
+class InMemory:
+    """It keeps the tensors themselves, with their gradients."""
+
+    by_step, opened = False, nullcontext
+
+    def __init__(self) -> None:
+        self._pieces: dict[str, list[tuple[int, Tensor]]] = {}
+
+    def wants_pause(self) -> bool:
+        return False
+
+    def take(self, work: Callable[[], Block]) -> None:
+        for name, piece in work().fields.items():
+            self._pieces.setdefault(name, []).append(piece)
+
+    def names(self) -> list[str]:
+        return list(self._pieces)
+
+    def field(self, name: str, rows: int) -> Tensor:
+        """[batch, row, ...], with NaN in the rows that were never written. It can be read once."""
+        parts, filled, pieces = [], 0, self._pieces.pop(name)
+        for first, values in [*pieces, (rows, pieces[0][1][:0])]:
+            parts += [values.new_full((first - filled, *values.shape[1:]), torch.nan), values]
+            filled = first + len(values)
+        return torch.cat([part.transpose(0, 1) for part in parts], dim=1).contiguous()
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+@contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """One would walk all of torch and Numba, which takes as long as 1,000 cycles."""
+    ours = gc.get_freeze_count() == 0
+    if ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()
+
+
+def execute(run: Run, output: Output, title: str, progress: bool | None = None) -> None:
+    """To the last step. By default a long run shows a bar in a terminal or a notebook."""
+    notebook = _in_notebook()
+    shown = notebook or (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
+    options = {
+        "desc": title,
+        "unit": "step",
+        "disable": not shown,
+        "leave": notebook,
+        "delay": 0 if progress else _PATIENCE,
+    }
+    stream = sys.stdout if notebook else sys.stderr  # a notebook paints the other red
+    with tqdm(total=run.source.last_step, initial=run.cycler.step, file=stream, **options) as bar:
+
+        def on_step(step: int) -> None:
+            if shown:
+                bar.update(step - bar.n)
+
+        with _without_full_collections(), output.opened():
+            while run.done < run.source.last_step:
+                output.take(lambda: run.go_on(output.by_step, output.wants_pause, on_step))
+                on_step(run.done)

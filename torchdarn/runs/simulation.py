@@ -1,0 +1,117 @@
+"""`simulate`: the truth, the observations and the first ensemble of a twin experiment."""
+
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.filters.none import NoFilter
+from torchdarn.models.binding import ModelLike
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.numerics import inputs, memory_limit
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import check_covariance
+from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.observations.operators import Pointwise
+from torchdarn.observations.record import Observations
+from torchdarn.runs.arguments import common_batch, keyed_draws
+from torchdarn.runs.description import Description, Watch
+from torchdarn.runs.nature import Nature, Prior, Simulation
+from torchdarn.runs.running import Run
+
+
+class Twin(NamedTuple):
+    truth: Tensor  # [batch, step, state], from step 0 on
+    observations: Observations
+    ensemble: Tensor  # [batch, member, state], at step 0
+
+    def __repr__(self) -> str:
+        shapes = self.truth.shape, self.observations.values.shape, self.ensemble.shape
+        return f"Twin({', '.join(f'{name}={list(shape)}' for name, shape in zip(self._fields, shapes, strict=True))})"
+
+
+def _state_size(model: ModelLike, size: int | None, mean: Tensor | None) -> int:
+    sizes = {"the model": model.size if isinstance(model, BuiltIn) else None}
+    sizes["size"] = None if size is None else int(inputs.count(size, "size", high=2.0**53))
+    sizes["initial_mean"] = None if mean is None or mean.ndim == 0 else mean.numel()
+    known = {name: value for name, value in sizes.items() if value is not None}
+    if not known:
+        raise InputError("size or initial_mean is needed: a model of your own does not say how many variables it has")
+    if len(set(known.values())) > 1:
+        raise InputError("the state's sizes differ: " + ", ".join(f"{name} has {n}" for name, n in known.items()))
+    return next(iter(known.values()))
+
+
+@torch.no_grad()
+def simulate(
+    model: ModelLike,
+    operator: StateFunction | None = None,
+    noise: Array = 1.0,
+    every: int = 1,
+    steps: int = 1000,
+    members: int = 20,
+    repeats: int = 1,
+    seed: int = 0,
+    *,
+    model_noise: Array = 0.0,
+    near_truth: bool = False,
+    initial_mean: Array | None = None,
+    initial_variance: Array | None = None,
+    size: int | None = None,
+    spin_up: int | None = None,
+    dt: float = 1.0,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> Twin:
+    """Run the model as the truth, observe it with noise, and draw a first ensemble, all as the command line does.
+
+    The result has `truth` (`[batch, step, state]`, from step 0 on), `observations` and `ensemble`. The observations
+    carry the model's climatology, which the nudging filters and the guard use unless they are given a covariance.
+
+    Args:
+        model, model_noise, dt: those of `assimilate`.
+        operator, noise: those of `Observations`. By default every variable is observed.
+        every: the steps between observations.
+        repeats: the number of independent experiments.
+        near_truth: draw the members round the truth, with `initial_variance` (0.01), and not from the climatology.
+        initial_mean, initial_variance: draw them, and your own model's truth, from this normal distribution.
+        size: the number of variables of your own model, if `initial_mean` does not say.
+        spin_up: steps of the truth that are dropped before step 0: 500, or a built-in model's own number.
+
+    >>> import torchdarn as td
+    >>> td.simulate(td.Lorenz96(), td.Pointwise("cubic", stride=2), every=4, steps=100, repeats=2)
+    Twin(truth=[2, 101, 40], observations=[2, 25, 20], ensemble=[2, 20, 40])
+    """
+    steps, members = int(inputs.count(steps, "steps", high=10**9)), int(inputs.count(members, "members", low=2))
+    every, operator = int(inputs.count(every, "every", high=steps)), Pointwise() if operator is None else operator
+    built_in = model if isinstance(model, BuiltIn) else None
+    batch = common_batch(
+        {"repeats": int(inputs.count(repeats, "repeats"))} | (built_in._batch_sizes() if built_in else {})
+    )
+    mean = None if initial_mean is None else inputs.as_tensor(initial_mean, "initial_mean")
+    if mean is not None and (initial_variance is None or mean.ndim > 1):
+        raise InputError("initial_mean must be a number or a vector, and needs initial_variance")
+    if initial_variance is not None and mean is None and not near_truth:
+        raise InputError("initial_variance needs initial_mean or near_truth=True")
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}")
+    like = torch.zeros(1, dtype=dtype, device=device).expand(1, 1, _state_size(model, size, mean))
+    memory_limit.require(batch * (3 * steps + 6 * members) * like.numel(), like, "Lower steps, repeats or the size")
+    spin_up = (built_in or BuiltIn)._spin_up if spin_up is None else int(inputs.count(spin_up, "spin_up", 0, 10**9))
+    prior, dt = Prior(members, like, mean, initial_variance, near_truth), float(inputs.setting(dt, "dt"))
+    nature, noise = Nature(model, like, model_noise, spin_up, dt, prior), check_covariance(noise, "noise")
+    simulation, climatology = Simulation(nature, operator, noise, [every] * batch, steps), cache(nature.climatology)
+    parts = model, prior, simulation, NoFilter(), keyed_draws(seed, batch, like), Backend()
+    run = Run(Description(*parts, dt=dt, climatology=climatology, watch=Watch(diagnostics=False)))
+    truths, values, done = [], [], 0
+    while done < steps:
+        stretch = run.source.stretch(done, 0)
+        assert stretch.truth is not None
+        truths.append(stretch.truth[:, min(done, 1) :])
+        values.append(stretch.schedule.values)
+        run.source.passed(done := stretch.stop)
+    observations = Observations(range(every, steps + 1, every), torch.cat(values, dim=1), operator, noise)
+    observations._climatology = climatology()
+    return Twin(torch.cat(truths, dim=1), observations, run.cycler.ensemble)

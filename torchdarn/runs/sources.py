@@ -1,0 +1,145 @@
+"""Where a run's observations come from. They are handed out in stretches, so that memory need not grow with time."""
+
+import bisect
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics.covariance import Covariance
+from torchdarn.numerics.draws import Purpose, label
+from torchdarn.observations.operators import Operator
+from torchdarn.observations.schedule import Schedule
+from torchdarn.runs.nature import Simulation, advance_truth
+
+
+def stretch_length(like: Tensor) -> int:
+    return max(1, min(250, 2**19 // (len(like) * like.shape[-1])))
+
+
+@dataclass(frozen=True)
+class Stretch:
+    schedule: Schedule
+    times: range  # of the schedule
+    stop: int
+    truth: Tensor | None = None  # [batch, step, state] from step `origin` on; NaN where it is not known
+    origin: int = 0
+
+
+class Source(ABC):
+    first_step: int
+    last_step: int
+    has_truth: bool
+    truth_at_every_step: bool
+
+    @abstractmethod
+    def stretch(self, done: int, look_back: int) -> Stretch:
+        """What follows step `done`. Its truth starts `look_back` observation times earlier, for a smoother."""
+
+    @abstractmethod
+    def next_analysis(self, step: int) -> int:
+        """The first experiment's first observation time from this step on, or else its last."""
+
+    def passed(self, step: int) -> None:  # noqa: B027
+        pass
+
+    def state(self) -> dict[str, Tensor]:
+        return {}
+
+    def restore(self, state: dict[str, Tensor]) -> None:  # noqa: B027
+        pass
+
+
+class Given(Source):
+    """`truth` is [batch, time, state], or [batch, step, state] from step 0 on."""
+
+    def __init__(self, schedule: Schedule, like: Tensor, truth: Tensor | None, last_step: int | None) -> None:
+        self.schedule, self.truth, self.length = schedule, truth, stretch_length(like)
+        self.has_truth, self.last_step = truth is not None, last_step or schedule.steps[-1]
+        self.first_step = int(self.has_truth and schedule.steps[0] > 0)
+        self.truth_at_every_step = truth is not None and truth.shape[1] != len(schedule.steps)
+
+    def truth_at_times(self) -> Tensor | None:
+        return self.truth[:, self.schedule.steps] if self.truth is not None and self.truth_at_every_step else self.truth
+
+    def stretch(self, done: int, look_back: int) -> Stretch:
+        steps, stop = self.schedule.steps, min(max(done, 0) + self.length, self.last_step)
+        times = range(bisect.bisect_right(steps, done), bisect.bisect_right(steps, stop))
+        if self.truth is None or self.truth_at_every_step:
+            return Stretch(self.schedule, times, stop, self.truth)
+        first = max(times.start - look_back, 0)
+        origin = min([max(done, 0), *steps[first : times.start]]) if first or not look_back else 0
+        truth = self.truth.new_full((len(self.truth), stop + 1 - origin, self.truth.shape[-1]), torch.nan)
+        truth[:, [step - origin for step in steps[first : times.stop]]] = self.truth[:, first : times.stop]
+        return Stretch(self.schedule, times, stop, truth, origin)
+
+    def next_analysis(self, step: int) -> int:
+        steps = self.schedule.steps
+        return steps[min(bisect.bisect_left(steps, step), len(steps) - 1)]
+
+
+class Simulated(Source):
+    first_step, has_truth, truth_at_every_step = 1, True, True
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        nature: Forecaster,
+        start: Tensor,
+        operator: Operator,
+        noise: Covariance,
+        assumed_noise: Covariance,
+        like: Tensor,
+    ) -> None:
+        self.simulation, self.nature, self.operator, self.like = simulation, nature, operator, like
+        self.noise, self.assumed_noise = noise, assumed_noise
+        self.last_step, self.length = simulation.steps, stretch_length(like)
+        self.past = start  # the truth up to the start of the present stretch
+
+    def state(self) -> dict[str, Tensor]:
+        return {"past": self.past}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.past = state["past"].to(self.like.device)
+
+    def next_analysis(self, step: int) -> int:
+        every = self.simulation.every[0]
+        return min(-(-step // every), self.last_step // every) * every
+
+    def _schedule(self, start: int, stop: int, truth: Tensor) -> Schedule:
+        """A whole stretch is observed at once, even after a resume, so that its numbers never depend on the cut."""
+        intervals, draws = set(self.simulation.every), self.nature.draws
+        steps = [step for step in range(start + 1, stop + 1) if any(step % every == 0 for every in intervals)]
+        values = truth.new_empty(len(truth), 0, self.operator.size)
+        if steps:
+            states, dt = truth[:, [step - start - 1 for step in steps]], self.nature.model.dt
+            if self.operator.pointwise:
+                values = self.operator(states, 0.0)
+            else:
+                values = torch.stack([self.operator(states[:, at], step * dt) for at, step in enumerate(steps)], 1)
+            if not values.isfinite().all():
+                raise InputError(f"the observation operator is not finite on the truth, by step {stop}")
+            labels = [label(Purpose.OBSERVATION_NOISE, step) for step in steps]
+            values = values + self.noise.root_times(draws.normal(labels, values.shape[2:], values.dtype))
+            unobserved = draws.keys.new_tensor(steps) % draws.keys.new_tensor(self.simulation.every)[:, None] > 0
+            values[unobserved] = torch.nan
+        return Schedule(steps, values, self.operator, self.assumed_noise)
+
+    def stretch(self, done: int, look_back: int) -> Stretch:
+        start = done - done % self.length
+        self._stop, self._kept = min(start + self.length, self.last_step), 1 + look_back * max(self.simulation.every)
+        path = advance_truth(self.nature, self.past[:, -1:], start, self._stop - start)[1]
+        self._path = torch.cat([self.past, path], dim=1)
+        truth, parameters = self._path.to(self.like.dtype), self.simulation.nature.parameters
+        if parameters is not None:
+            truth = torch.cat([truth, parameters.to(truth)[:, None].expand(*truth.shape[:2], -1)], dim=-1)
+        schedule = self._schedule(start, self._stop, truth[:, self.past.shape[1] :])
+        times = range(bisect.bisect_right(schedule.steps, done), len(schedule.steps))
+        return Stretch(schedule, times, self._stop, truth, start + 1 - self.past.shape[1])
+
+    def passed(self, step: int) -> None:
+        if step == self._stop:
+            self.past = self._path[:, -self._kept :].clone()

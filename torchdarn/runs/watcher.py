@@ -1,0 +1,117 @@
+"""The observer of the cycle: it records one stretch, and lays it out by step or by observation time."""
+
+import math
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor
+
+from torchdarn.numerics import statistics
+from torchdarn.reporting.tensorboard import Trace
+from torchdarn.runs.cycle import Cycle, Cycler
+from torchdarn.runs.description import Description
+from torchdarn.runs.recorder import Recorder
+from torchdarn.runs.scoring import Scorer, curves_of
+from torchdarn.runs.sources import Stretch
+
+
+class Watcher:
+    def __init__(
+        self,
+        description: Description,
+        cycler: Cycler,
+        stretch: Stretch,
+        scorer: Scorer | None = None,
+        by_step: bool = False,
+        trace_steps: Collection[int] = (),
+        on_step: Callable[[int], None] = lambda step: None,
+    ) -> None:
+        self.cycler, self.stretch, self.scorer, self.by_step = cycler, stretch, scorer, by_step
+        self.keep, self.parameters = description.watch.keep, description.parameters
+        self.trace_steps, self.on_step = trace_steps, on_step
+        self.size = cycler.ensemble.shape[-1] - len(self.parameters)
+        self.scores_steps = by_step and scorer is not None
+        self.wants_every_step = "steps" in self.keep or (self.scores_steps and bool(self.parameters))
+        self.series, self.extras, self.fields, self.steps = (Recorder(cycler.batch) for _ in range(4))
+        self.forecasts: list[tuple[int, Tensor, Tensor, Tensor]] = []
+        self.traces: list[Trace] = []
+        self._predicted: Tensor | None = None
+        self._observed_steps = set(stretch.schedule.steps[stretch.times.start : stretch.times.stop])
+
+    def _spread(self, ensemble: Tensor) -> Tensor:
+        return statistics.moments(ensemble[..., : self.size])[1]
+
+    def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor, ensemble: Tensor) -> None:
+        if self.scores_steps:
+            self.forecasts.append((start, rows, means, self._spread(ensemble)[:, None] if self.parameters else spreads))
+        if "steps" in self.keep and start + 1 not in self._observed_steps:
+            self.steps.add_moments("step", start + 1, rows, ensemble)
+
+    def traced(self, step: int, rows: Tensor) -> Tensor | None:
+        return rows[:1] if step in self.trace_steps and rows[0] == 0 else None
+
+    def analysed(self, cycle: Cycle) -> None:
+        step, rows, analysis = cycle.step, cycle.rows, cycle.analysis
+        scores = {} if self.scorer is None else self.scorer.of_cycle(cycle, self.stretch)
+        for name, values in (cycle.series | scores).items():
+            self.series.add(name, step, rows, values)
+        if self.scores_steps:
+            self.extras.add("estimate", step, rows, analysis.mean)
+            self.extras.add("spread", step, rows, self._spread(cycle.ensemble) if self.parameters else cycle.spread)
+        if "forecast" in self.keep:
+            self._predicted = cycle.problem.predicted
+        if "smoothed" in self.keep and "smoothed_mean" in analysis.memory:
+            self.fields.add("smoothed_mean", step, rows, analysis.memory["smoothed_mean"])
+            self.fields.add("smoothed_step", step, rows, analysis.memory["smoothed_step"].double())
+        if analysis.trace is not None:
+            self.traces.append(curves_of(analysis.trace, step, self.stretch, self.size))
+
+    def _keep_forecast(self, step: int, rows: Tensor, forecast: Tensor) -> None:
+        predicted, self._predicted = self._predicted, None
+        if predicted is None or predicted.shape[0] != rows.shape[0]:  # some experiments observed nothing
+            predicted = self.cycler.context.operator(forecast, step * self.cycler.dt)
+        self.fields.add_moments("forecast", step, rows, forecast)
+        self.fields.add_moments("predicted", step, rows, predicted)
+
+    def reached(self, step: int, before: tuple[Tensor, Tensor], rows: Tensor, ensemble: Tensor) -> None:
+        self.on_step(step)
+        if "forecast" in self.keep and before[0].shape[0]:
+            self._keep_forecast(step, *before)
+        if "analysis" in self.keep:
+            self.fields.add_moments("analysis", step, rows, ensemble)
+        if "members" in self.keep:
+            self.fields.add("members", step, rows, ensemble)
+        if "steps" in self.keep:
+            self.steps.add_moments("step", step, rows, ensemble)
+        if self.by_step and self.scorer is None:
+            self.extras.add("spread", step, rows, self._spread(ensemble))
+        for place, name in enumerate(self.parameters if self.by_step else (), start=self.size):
+            self.extras.add_moments(f"parameter_{name}", step, rows, ensemble[..., place])
+
+    def tables(self, steps: list[int]) -> dict[str, Tensor]:
+        """The cycle's series at these steps, each [batch, step]."""
+        tables, beta = self.series.tables(steps), self.cycler.filter.beta
+        if "observations" in tables:
+            beta = beta[:, None] if isinstance(beta, Tensor) else beta
+            tables["residual_bound"] = beta * tables["observations"].sqrt()
+        if "log_determinant" in tables:
+            constant = tables["observations"] * math.log(2 * math.pi)
+            tables["log_likelihood"] = -(tables["chi_square"] + tables.pop("log_determinant") + constant) / 2
+        return tables
+
+    def estimates(self, steps: list[int], tables: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The means and the spreads of consecutive steps: the analysis where there is one, else the forecast."""
+        cycler = self.cycler
+        if self.forecasts and steps[0] > 0 and len(cycler.rows) == cycler.batch:
+            means, spreads = (torch.cat(parts, dim=1) for parts in list(zip(*self.forecasts, strict=True))[2:])
+        else:
+            means = cycler.ensemble.new_full((cycler.batch, len(steps), cycler.ensemble.shape[-1]), torch.nan)
+            spreads = means[..., 0].clone()
+            for start, rows, own_means, own_spreads in self.forecasts:
+                own = slice(start + 1 - steps[0], start + 1 - steps[0] + own_spreads.shape[1])
+                means[rows, own], spreads[rows, own] = own_means, own_spreads
+        if "estimate" not in tables:
+            return means, spreads
+        analysed = ~tables["observations"].isnan()
+        means = torch.where(analysed[..., None], tables.pop("estimate"), means)
+        return means, torch.where(analysed, tables.pop("spread"), spreads)
