@@ -72,12 +72,15 @@ def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @compiled
-def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
+def _innovation_one(misfits: np.ndarray) -> tuple[float, float, float]:
     members, sensors = misfits.shape
     side = padded(members + 1)
     innovation, observed, gram = np.empty(sensors), np.zeros((sensors, side)), np.empty((side, side))
     centre_transposed(misfits, 1 / math.sqrt(members - 1), innovation, observed)
+    squares = 0.0
     for sensor in range(sensors):
+        variance = dot(observed, sensor * side, observed, sensor * side, side)
+        squares += innovation[sensor] ** 2 / (1 + variance * (1 + 1 / members))
         observed[sensor, members] = innovation[sensor]
     # Eliminating I + SSᵀ from the bordered Gram matrix leaves dᵀ(I + SᵀS)⁻¹d in its corner.
     multiply(observed, True, observed, sensors, gram)
@@ -88,17 +91,17 @@ def _innovation_one(misfits: np.ndarray) -> tuple[float, float]:
         for row in range(pivot + 1, members + 1):
             skip = row // LANES * LANES
             add_scaled(gram, row * side + skip, -gram[pivot, row] / diagonal, gram, pivot * side + skip, side - skip)
-    return float(gram[members, members]), log_determinant
+    return float(gram[members, members]), log_determinant, squares
 
 
 @Threaded
-def _innovation(misfits: np.ndarray, chi_square: np.ndarray, log_determinant: np.ndarray) -> None:
+def _innovation(misfits: np.ndarray, out: np.ndarray) -> None:
     for row in prange(len(misfits)):
-        chi_square[row], log_determinant[row] = _innovation_one(misfits[row])
+        out[0, row], out[1, row], out[2, row] = _innovation_one(misfits[row])
 
 
-def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
+def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
     """Mirrors `statistics.innovation_statistics`."""
-    chi_square, log_determinant = np.empty(len(misfits)), np.empty(len(misfits))
-    _innovation(len(misfits), to_array(misfits), chi_square, log_determinant)
-    return to_tensor(chi_square, misfits), to_tensor(log_determinant, misfits)
+    out = np.empty((3, len(misfits)))
+    _innovation(len(misfits), to_array(misfits), out)
+    return tuple(to_tensor(row, misfits) for row in out)

@@ -10,15 +10,23 @@ import torch
 from torchdarn.kernels.compiling import compiled
 
 _pool = threading.Lock()  # Numba's workqueue layer aborts if two Python threads enter it
-_pool_process = os.getpid()  # and its OpenMP layer ends a forked child that does
 _asked = threading.local()
+_most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+def _leave_the_pool() -> None:
+    """Numba's OpenMP layer ends a forked child that enters it."""
+    global _most
+    _most = 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_the_pool)
 
 
 def workers(tasks: int) -> int:
     """How many threads to split the tasks over: torch's setting governs the kernels too."""
-    if os.getpid() != _pool_process:
-        return 1
-    return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS, tasks)  # type: ignore[attr-defined]
+    return min(torch.get_num_threads(), _most, tasks)
 
 
 class Threaded:

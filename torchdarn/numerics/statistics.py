@@ -78,15 +78,15 @@ def scaled_anomalies(misfits: Tensor) -> tuple[Tensor, Tensor]:
     return innovation, anomalies * -((misfits.shape[-2] - 1) ** -0.5)
 
 
-def innovation_squares(misfits: Tensor) -> Tensor:
+def _innovation_squares(misfits: Tensor) -> Tensor:
     """The sum over sensors of the squared innovation over its own expected variance."""
     innovation, anomalies = split(misfits.detach())
     members = misfits.shape[-2]
     return (innovation.square() / (1 + anomalies.square().sum(-2) * ((1 + 1 / members) / (members - 1)))).sum(-1)
 
 
-def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
-    """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), in the smaller of observation space and ensemble space."""
+def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
+    """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), in the smaller of two spaces; and `_innovation_squares`."""
     innovation, scaled = scaled_anomalies(misfits)
     members, sensors = scaled.shape[-2:]
     gram = scaled.mT @ scaled if sensors <= members else scaled @ scaled.mT
@@ -94,4 +94,4 @@ def innovation_statistics(misfits: Tensor) -> tuple[Tensor, Tensor]:
     target = innovation[..., None] if sensors <= members else scaled @ innovation[..., None]
     quadratic = torch.linalg.solve_triangular(root, target, upper=False).square().sum((-2, -1))
     chi_square = quadratic if sensors <= members else innovation.square().sum(-1) - quadratic
-    return chi_square, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return chi_square, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1), _innovation_squares(misfits)

@@ -179,7 +179,7 @@ class Cycler:
             function = statistics.innovation_statistics
             if problem.ensemble.shape[1] <= 64:
                 function = self.context.backend.choose("statistics.innovation_statistics", function, problem.mean)
-            series["chi_square"], log_determinant = function(problem.misfits)
+            series["chi_square"], log_determinant, squares = function(problem.misfits)
             series["log_determinant"] = log_determinant + observed.noise_log_determinant
-            series["innovation_ratio"] = statistics.innovation_squares(problem.misfits) / observed.count
+            series["innovation_ratio"] = squares / observed.count
         return series
