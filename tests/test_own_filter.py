@@ -63,6 +63,13 @@ def test_its_own_setting_is_swept_in_one_batch(run, own):
         run(f"{PROBLEM} {CUSTOM} filter.shar=0.3")
 
 
+def test_an_edited_filter_does_not_get_the_old_results(run, own, monkeypatch):
+    run(f"{PROBLEM} {CUSTOM}", "out")
+    monkeypatch.setattr(own.HalfGain, "update", setting_memory)
+    with pytest.raises(td.InputError, match=r"the digest of HalfGain\.update"):
+        run(f"{PROBLEM} {CUSTOM}", "out")
+
+
 @pytest.mark.parametrize(
     ("joining", "case"),
     [

@@ -66,3 +66,13 @@ def test_format_1_results_open(run, tmp_path, capsys):
     assert xarray.load_dataset(tmp_path / "out/series.nc").rmse[0].mean().item() == pytest.approx(first["rmse"])
     report([str(tmp_path / "out")])
     assert "0/2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("state", ["python_finished", "python_unfinished"])
+def test_a_format_2_logdir_opens(state, tmp_path, capsys):
+    shutil.copytree(STORED.with_name("format_2") / state, tmp_path / "out")
+    members, values = np.arange(12.0).reshape(3, 4) % 5, np.arange(6.0).reshape(3, 2)
+    given = td.Lorenz96(4), members, td.Observations([1, 3, 4], values, td.Pointwise(stride=2), 1.0), td.ETKF()
+    stored, fresh = (td.assimilate(*given, truth=np.ones((5, 4)), logdir=logdir) for logdir in (tmp_path / "out", None))
+    assert ("resuming at step 3" if "un" in state else "finished already") in capsys.readouterr().err
+    np.testing.assert_allclose([stored.mean, stored.forecast_spread], [fresh.mean, fresh.forecast_spread])

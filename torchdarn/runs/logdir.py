@@ -102,13 +102,6 @@ def _cells(run: Run, settings: Settings) -> list[Cell]:
     return [Cell(params, settings | params | {"repeats": count}) for params, count in groups]
 
 
-def _source_of(kind: type) -> str:
-    try:
-        return inspect.getsource(inspect.unwrap(kind.update))  # type: ignore[attr-defined]
-    except (OSError, TypeError):
-        return ""
-
-
 def _identity(run: Run, observations: Observations, settings: Settings) -> Settings:
     """In a notebook a function changes under its name, so it is known by what it gives for a few members."""
     given, context = run.description, run.cycler.context
@@ -119,7 +112,7 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     identity["the digest of geometry"] = _digest(context.layout.geometry.points, context.layout.geometry.periods)
     identity |= {"keep": sorted(given.watch.keep), "filter": _plain(given.filter)}
     if not given.filter._is_built_in():
-        identity["the digest of the filter's code"] = _digest(_source_of(type(given.filter)))
+        identity["the digest of the filter's code"] = given.filter._code_digest()
     assert context.forecaster is not None
     sample, model = context.first_ensemble[:1, :3], context.forecaster.model
     results = {"operator": context.operator(sample, 0.0)}

@@ -10,7 +10,7 @@ import torch
 
 from torchdarn.config import checks, composing, grid
 from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
-from torchdarn.config.schema import FREE_KEYS, Settings, flatten
+from torchdarn.config.schema import CUSTOM, FREE_KEYS, Settings, flatten
 from torchdarn.files import storage
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.runs import folder as folders
@@ -22,12 +22,14 @@ _LARGEST_BATCH = {"cpu": 4096, "cuda": 2**20}
 
 
 def _identity(config: dict[str, Any], cells: list[Cell]) -> Settings:
-    """All that decides a run's numbers: its settings, and the content of its input files."""
+    """All that decides a run's numbers: its settings, the content of its input files, and a user's filter."""
     settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
     settings["the order of grid and cases"] = [key for key in settings if key.startswith(("grid.", "cases."))]
     for path in sorted({path for cell in cells for path in checks.input_files(cell.settings).values()}):
         with path.open("rb") as file:
             settings[f"the content of {path}"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    for kind in {filters.filter_class(cell.settings) for cell in cells if cell.settings["filter.name"] == CUSTOM}:
+        settings[f"the digest of {kind.__name__}.update"] = kind._code_digest()
     return json.loads(json.dumps(settings))
 
 

@@ -1,6 +1,7 @@
 """What every filter shares: its common settings, and the order guard, update, inflation, bounds."""
 
 import copy
+import hashlib
 import inspect
 import math
 from abc import ABC, abstractmethod
@@ -165,6 +166,17 @@ class Filter(ABC):
     @classmethod
     def _is_built_in(cls) -> bool:
         return _is_ours(cls)
+
+    @classmethod
+    def _code_digest(cls) -> str:
+        """It tells a run folder that the user has edited `update`."""
+        try:
+            source = inspect.getsource(inspect.unwrap(cls.update))
+        except (OSError, TypeError):
+            source = ""
+        defaults = [getattr(cls, name, None) for name in _attribute_settings(cls)]
+        plain = [value for value in defaults if isinstance(value, int | float | str)]
+        return hashlib.sha256(f"{source}{plain}".encode()).hexdigest()[:16]
 
     @classmethod
     def _settings(cls) -> dict[str, str]:
