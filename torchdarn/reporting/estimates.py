@@ -90,6 +90,10 @@ def estimates_figure(data: Any, variables: _Choice, experiment: int, sensors: _C
         axes.set_ylabel(figures.plain(name if isinstance(name, str) else f"sensor {name}"))
     by_step = not datelike or np.array_equal(times, own.step.values)
     panels[-1].set_xlabel("step" if by_step else figures.plain(own.time.attrs.get("units", "time")))
+    if times.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(panels[-1].xaxis.get_major_locator()))
     figures.add_key(figure, key, loc="outside lower center", ncols=6)
     figure.align_ylabels()
     _shown_in_notebooks(figure)
