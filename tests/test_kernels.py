@@ -15,6 +15,7 @@ from torchdarn.models.binding import bound_model
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import statistics
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.draws import Draws
 from torchdarn.updates import inflation, transform
 
@@ -30,7 +31,7 @@ def normal(*shape, seed=0):
 @torch.no_grad()
 def test_lorenz96_has_the_same_bits(shape):
     ensemble, rows = 2 + 3 * normal(*shape), torch.arange(shape[0])
-    model = bound_model(td.Lorenz96(shape[2], [8.0, 6.0, 9.5][: shape[0]]), "model", ensemble, 1.0)
+    model = bound_model(td.Lorenz96(shape[2], [8.0, 6.0, 9.5][: shape[0]]), "model", ensemble, Clock())
     fast, slow = (
         Forecaster(model, None, DRAWS, Backend(name)).advance(ensemble, 0, 30, rows) for name in ("auto", "torch")
     )

@@ -18,6 +18,8 @@ from .models.lorenz63 import Lorenz63 as Lorenz63
 from .models.lorenz96 import Lorenz96 as Lorenz96
 from .numerics.geometry import Geometry as Geometry
 from .numerics.inputs import PerExperiment as PerExperiment
+from .numerics.per_member import PerMember as PerMember
+from .observations.interpolation import Interpolation as Interpolation
 from .observations.operators import Pointwise as Pointwise
 from .observations.record import Observations as Observations
 from .observations.record import read_observations as read_observations

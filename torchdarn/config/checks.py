@@ -14,20 +14,22 @@ from torchdarn.errors import InputError
 _CHOICES = {
     "model.name": ("lorenz96", "lorenz63", "kuramoto_sivashinsky", "linear", "custom"),
     "model.kind": ("step", "ode"),
-    "observation.name": ("linear", "cubic", "exponential", "custom"),
+    "observation.name": ("linear", "cubic", "exponential", "interpolated", "custom"),
+    "failed_members": ("stop", "replace"),
     "filter.name": (*filters.listed(), CUSTOM),
     **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},
     "dtype": ("float64", "float32"),
     "backend": ("auto", "torch"),
 }
-_POSITIVE = """steps repeats threads memory_gb model.size model.dt model.substeps model.length observation.stride
+_POSITIVE = """steps repeats threads memory_gb model.size model.dt model.radius failed_share
+    model.substeps model.length observation.stride
     observation.every observation.gross_error filter.beta filter.gamma_scale filter.gamma_ratio
     filter.perturbation filter.delta filter.lag filter.model_runs"""
 _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
     filter.damping"""
 _VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance", "initial.parameter_variance")
-_ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations")
+_ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations", "model.inputs")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
@@ -107,6 +109,28 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("filter=custom needs filter.function=module.Class")
 
 
+def _check_instruments(settings: Settings) -> None:
+    smooth = settings["smooth"]
+    if smooth is not None and not (isinstance(smooth, int) and smooth >= 0):
+        raise InputError(f"smooth must be true, or a lag in observation times; got {smooth!r}")
+    needs = {
+        "failed_share": ("failed_members=replace", settings["failed_members"] == "replace"),
+        "model.per_member": ("model=custom", settings["model.name"] == CUSTOM),
+        "observation.per_member": ("observation=custom", settings["observation.name"] == CUSTOM),
+        "model.radius": (
+            "model.coordinates, and no model.period",
+            settings["model.coordinates"] is not None and settings["model.period"] is None,
+        ),
+        "observation.likelihood": (
+            "observation.variance and .assumed_variance to be left alone",
+            (settings["observation.variance"], settings["observation.assumed_variance"]) == (1, None),
+        ),
+    }
+    for key, (wanted, holds) in needs.items():
+        if is_set(settings[key]) and not holds:
+            raise InputError(f"{key} needs {wanted}")
+
+
 def _check_parameters(settings: Settings) -> None:
     names, custom = settings["model.parameters"] or [], settings["model.name"] == CUSTOM
     if len(set(names)) < len(names) or not all(name.isidentifier() and name.isascii() for name in names):
@@ -145,4 +169,5 @@ def checked(settings: Settings) -> Settings:
     settings = settings | {key: value for key, value in defaults.items() if settings[key] is None}
     _check_combinations(settings)
     _check_parameters(settings)
+    _check_instruments(settings)
     return settings

@@ -57,6 +57,8 @@ def _alternatives(annotation: ast.expr | None) -> Iterator[type | str]:
         yield from (*_alternatives(annotation.left), *_alternatives(annotation.right))
     elif isinstance(annotation, ast.Subscript) and ast.unparse(annotation.value) == "Literal":
         yield from (word.value for word in ast.walk(annotation.slice) if isinstance(word, ast.Constant))  # type: ignore[misc]
+    elif isinstance(annotation, ast.Subscript) and ast.unparse(annotation.value) == "Sequence":
+        yield list
     elif isinstance(annotation, ast.Name) and annotation.id in _TYPES:
         yield _TYPES[annotation.id]
 

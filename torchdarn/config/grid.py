@@ -130,6 +130,8 @@ def _signature(settings: Settings, filter_keys: dict[str, bool]) -> str:
     # On a large state the half-width sets the shapes of neighbour lists and tiles.
     if settings["filter.localization"] == 0 or (settings["model.size"] or math.inf) >= 128:
         batched.discard("filter.localization")
+    if settings["smooth"] or settings["observation.locations"] is not None:  # both count observation times
+        batched.discard("observation.every")
     return json.dumps({key: "batched" if key in batched else value for key, value in settings.items()})
 
 

@@ -34,6 +34,10 @@ class ModelConfig:
     period: Any = None
     variables: list[str] | None = None
     parameters: list[str] | None = None
+    parameter_noise: Any = None
+    inputs: Any = None
+    per_member: bool | None = None
+    radius: float | None = None
 
 
 @dataclass
@@ -53,6 +57,9 @@ class ObservationConfig:
     function: str | None = None
     locations: Any = None
     gross_error: float | None = None
+    period: Any = None
+    likelihood: str | None = None
+    per_member: bool | None = None
     file: str | None = None
     # How to read the file.
     step_length: Any = None
@@ -65,6 +72,9 @@ class ObservationConfig:
     decimal: str | None = None
     encoding: str | None = None
     missing: Any = None
+    columns: Any = None
+    skip_rows: int | None = None
+    coordinates: Any = None
 
 
 # None stands for the default of the chosen filter.
@@ -109,6 +119,9 @@ class Config:
     repeats: int | None = None
     burn_in: int = 0
     seed: int = 0
+    smooth: Any = None
+    failed_members: str | None = None
+    failed_share: float | None = None
     device: str = "auto"
     dtype: str = "float64"
     backend: str = "auto"

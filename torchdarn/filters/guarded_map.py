@@ -57,7 +57,7 @@ class GuardedMAP(Filter):
     _title = "guarded MAP"
     _not_in_configs = ("covariance",)
     guard: Guard
-    _can_localize = _can_adapt = True
+    _can_localize = _can_adapt = _takes_any_likelihood = True
 
     def __init__(
         self,
@@ -119,6 +119,10 @@ class GuardedMAP(Filter):
         )
         widths = taper.widths if isinstance(taper, LearnedTaper) else None
         self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)
+
+    def _place_sensors(self) -> None:
+        if self._map.partition.tiles is not None:
+            self._map.partition.tiles.place_sensors(self._context.layout)
 
     def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
         memory = self._tuning.first_memory(ensemble, step) | widening.first_memory(ensemble)

@@ -11,9 +11,11 @@ from torchdarn.config import filters
 from torchdarn.errors import InputError
 from torchdarn.filters.etkf import ETKF
 from torchdarn.numerics import linalg, statistics
-from torchdarn.numerics.inputs import PerExperiment
+from torchdarn.numerics.inputs import PerExperiment, Setting
+from torchdarn.numerics.limits import Limits
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise
+from torchdarn.observations.wrapped import Wrapped
 from torchdarn.solvers import jacobians
 from torchdarn.updates.base import Filter
 from torchdarn.updates.guard import Guard
@@ -27,7 +29,9 @@ def _inversion(observed: Observed, like: Tensor) -> Tensor:
     if isinstance(observed.operator, BoundPointwise):
         return origin.index_copy(1, observed.operator.indices, observed.values)
     operator = jacobians.whitened_jacobian(observed, origin, jacobians.resolve(None, observed.operator), origin + 1)
-    return linalg.apply(torch.linalg.pinv(operator), observed.misfit(origin))
+    wraps = isinstance(observed.operator, Wrapped)  # then it is linear only near the forecast
+    target = observed.misfit(like) + linalg.apply(operator, like) if wraps else observed.misfit(origin)
+    return linalg.apply(torch.linalg.pinv(operator), target)
 
 
 class InversionRN(Filter):
@@ -67,6 +71,15 @@ class InversionRN(Filter):
 
     def _batch_sizes(self) -> dict[str, int]:
         return self.inner._batch_sizes() | super()._batch_sizes()
+
+    def _limits(self, like: Tensor) -> Limits | None:
+        return self.inner._limits(like)
+
+    def _smoothing_width(self, like: Tensor) -> Setting | str:
+        return self.inner._smoothing_width(like)
+
+    def _place_sensors(self) -> None:
+        self.inner._place_sensors()
 
     def _prepare(self, context: Context) -> None:
         require_linear(context, "inversion_rn")

@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.limits import Limits
 
 
 class Model(ABC):
     dt: float = 1.0
     draws_noise = False  # if so, running it again gives another result
+    function: UserFunction | None = None  # if it is a user's
+    limits: Limits | None = None
 
     @abstractmethod
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:

@@ -5,26 +5,41 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdarn.errors import InputError
 from torchdarn.models.base import Model
 from torchdarn.models.built_in import BoundBuiltIn, BuiltIn
 from torchdarn.models.custom import ODE, CustomModel
 from torchdarn.numerics import inputs
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.covariance import Covariance, as_covariance
 from torchdarn.numerics.inputs import Array, StateFunction
 
 ModelLike = BuiltIn | ODE | StateFunction
 
 
-def bound_model(model: ModelLike, name: str, sample: Tensor, dt: float, parameters: Sequence[str] = ()) -> Model:
+def step_length(model: ModelLike | None, dt: float) -> float:
+    """`dt` is that of a function, which does not know its own."""
+    return model.dt if isinstance(model, BuiltIn | ODE) else dt
+
+
+def bound_model(model: ModelLike, name: str, sample: Tensor, clock: Clock, parameters: Sequence[str] = ()) -> Model:
     """At the dtype and on the device of `sample` [batch, member, state]."""
     if isinstance(model, BuiltIn):
         return BoundBuiltIn(model, sample, list(parameters))
-    return CustomModel(model, name, sample, dt, len(parameters))
+    return CustomModel(model, name, sample, clock, len(parameters))
 
 
-def bound_noise(value: Array, ensemble: Tensor, parameter_count: int = 0) -> Covariance | None:
+def bound_noise(value: Array, ensemble: Tensor, parameter_count: int = 0, drift: Array = 0.0) -> Covariance | None:
+    """The parameters get only their `drift`, unless the noise is given for the whole state."""
     size, noise = ensemble.shape[-1], inputs.as_tensor(value, "model_noise", like=ensemble)
-    if parameter_count and noise.shape in ((), (size - parameter_count,)):  # the parameters get none
-        noise = torch.nn.functional.pad(noise.expand(size - parameter_count), (0, parameter_count))
+    drift = inputs.as_tensor(drift, "parameter_noise", like=ensemble)
+    if drift.any() and (drift.shape not in ((), (parameter_count,)) or not parameter_count or (drift < 0).any()):
+        raise InputError(f"parameter_noise must be a variance, or one for each of the {parameter_count} parameters")
+    if parameter_count and noise.shape in ((), (size - parameter_count,)):
+        noise = torch.cat([noise.expand(size - parameter_count), drift.expand(parameter_count)])
+    elif parameter_count and noise.shape == (size - parameter_count,) * 2:
+        noise = torch.block_diag(noise, drift.expand(parameter_count).diag())
+    elif drift.any():
+        raise InputError("model_noise covers the parameters already; leave parameter_noise out")
     covariance = as_covariance(noise, "model_noise", size, ensemble, definite=False)
     return covariance if noise.any() else None

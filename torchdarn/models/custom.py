@@ -1,6 +1,7 @@
 """A user's own model: a step function or the right-hand side of an ODE."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchdarn.errors import InputError
 from torchdarn.models.base import Model
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import StateFunction
@@ -33,12 +35,14 @@ class ODE:
 class CustomModel(Model):
     """The last `parameter_count` variables are parameters, which a step leaves as they are."""
 
+    function: UserFunction
+
     def __init__(
-        self, model: StateFunction | ODE, name: str, sample: Tensor, dt: float = 1.0, parameter_count: int = 0
+        self, model: StateFunction | ODE, name: str, sample: Tensor, clock: Clock, parameter_count: int
     ) -> None:
-        self.ode = model if isinstance(model, ODE) else None
-        self.dt = model.dt if isinstance(model, ODE) else dt
-        self.function = UserFunction(model.tendency if isinstance(model, ODE) else model, name, sample, parameter_count)
+        self.ode, self.dt = model if isinstance(model, ODE) else None, clock.dt
+        function = model.tendency if isinstance(model, ODE) else model
+        self.function = UserFunction(function, name, sample, parameter_count, clock)
         self.size, self.draws_noise = sample.shape[-1] - parameter_count, self.function.draws_noise
         if self.function.size != self.size:
             raise InputError(f"{name} must keep the state's size {self.size}, but returned {self.function.size}")
@@ -48,8 +52,8 @@ class CustomModel(Model):
     def geometry(self, size: int) -> Geometry:
         return Geometry._guess(size)
 
-    def _evaluate(self, states: Tensor, time: float) -> Tensor:
-        result = self.function(states, time)
+    def _evaluate(self, states: Tensor, time: float, step: int | None = None) -> Tensor:
+        result = self.function(states if self.limits is None else self.limits.clamp(states), time, step)
         if not self.function.parameter_count:
             return result
         parameters = states[..., self.size :]
@@ -58,18 +62,20 @@ class CustomModel(Model):
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
         if self.ode is None:
             return self._evaluate(states, time)
-        dt = self.dt / self.ode.substeps
+        dt, tendency = self.dt / self.ode.substeps, self._evaluate
+        if set(self.function.extras) & {"step", "inputs"}:  # all stages get those of the step
+            tendency = partial(self._evaluate, step=self.function.clock.step_at(time))
         for substep in range(self.ode.substeps):
-            states = rk4(self._evaluate, states, time + substep * dt, dt)
+            states = rk4(tendency, states, time + substep * dt, dt)
         return states
 
 
 class WithKnownParameters(Model):
     """A user's model as the truth, which has no parameters in its state."""
 
-    def __init__(self, model: StateFunction | ODE, name: str, sample: Tensor, dt: float, parameters: Tensor) -> None:
+    def __init__(self, model: StateFunction | ODE, name: str, sample: Tensor, clock: Clock, parameters: Tensor) -> None:
         self.parameters = parameters.to(sample)
-        self.whole = CustomModel(model, name, self._augmented(sample), dt, len(parameters))
+        self.whole = CustomModel(model, name, self._augmented(sample), clock, len(parameters))
         self.dt, self.draws_noise = self.whole.dt, self.whole.draws_noise
 
     def _augmented(self, states: Tensor) -> Tensor:

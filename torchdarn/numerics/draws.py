@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     CLIMATOLOGY = 11
     PROBE = 12
     USERS_FILTER = 13
+    REFILL = 14
 
 
 def _signed(word: int) -> int:

@@ -16,15 +16,32 @@ import torch
 from torch import Tensor, nn
 
 from torchdarn.errors import InputError
+from torchdarn.numerics.clock import Clock
+from torchdarn.numerics.per_member import Errors, PerMember
 
-_EXTRAS = ("t", "time", "parameters")
+_TIMES = ("t", "time")
+_EXTRAS = (*_TIMES, "parameters")
+_BY_STEP = ("step", "inputs", "locations")  # a function may have these names for its own ends, with defaults
+_ONE_VECTOR = "If it takes one state vector at a time, wrap it in torchdarn.PerMember"
 
 
-def _argument_names(function: Callable[..., Any]) -> list[str]:
+def _arguments(function: Callable[..., Any]) -> dict[str, bool]:
+    """Their names, and whether each has a default."""
     try:
-        return list(inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters)
+        found = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
     except (TypeError, ValueError):  # built-in functions have no signature
-        return []
+        return {}
+    return {name: own.default is not own.empty or own.kind == own.VAR_KEYWORD for name, own in found.items()}
+
+
+def _extras(arguments: dict[str, bool], has_inputs: bool) -> list[str]:
+    """The arguments that we fill in, beside the state."""
+    others = [name for name in arguments if name not in _EXTRAS]
+    plain = [name for name in others if name not in _BY_STEP and not arguments[name]]
+    state = others[0] if others and (others[0] not in _BY_STEP or not plain) else None
+    ours = [name for name in _BY_STEP if name in others and name != state]
+    ours = [name for name in ours if not arguments[name] or (has_inputs and name != "locations")]
+    return [name for name in arguments if (name in _EXTRAS and len(arguments) > 1) or name in ours]
 
 
 def _matched(module: nn.Module, like: Tensor) -> Callable[..., Any]:
@@ -40,42 +57,102 @@ def _matched(module: nn.Module, like: Tensor) -> Callable[..., Any]:
 
 
 class UserFunction:
-    """`function(state)`, also given `t` (or `time`) and `parameters` if it has arguments of those names.
+    """`function(state)`, also given `t` (or `time`), `step`, `inputs`, `locations` and `parameters` if it takes them.
 
     The last `parameter_count` variables of a state are its parameters.
     """
 
-    def __init__(self, function: Callable[..., Any], name: str, sample: Tensor, parameter_count: int = 0) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        sample: Tensor,
+        parameter_count: int = 0,
+        clock: Clock | None = None,
+    ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be callable, got {type(function).__name__}")
-        names = _argument_names(function)
-        self.name, self.parameter_count = name, parameter_count
-        self.extras = [extra for extra in names if extra in _EXTRAS and len(names) > 1]
+        arguments, self.clock = _arguments(function), clock or Clock()
+        self.name, self.parameter_count, names = name, parameter_count, list(arguments)
+        self.extras = _extras(arguments, self.clock.inputs is not None)
         # A right-hand side in SciPy's order, f(t, y), takes its state by name.
-        self.state_name = next((n for n in names if n not in _EXTRAS), None) if names[:1] == self.extras[:1] else None
+        by_name = names[:1] == self.extras[:1]
+        self.state_name = next((n for n in names if n not in (*_EXTRAS, *self.extras)), None) if by_name else None
         if not parameter_count and "parameters" in self.extras:
             self.extras.remove("parameters")
+        for extra, given in (("inputs", self.clock.inputs), ("locations", self.clock.track)):
+            if extra in self.extras and given is None:
+                raise InputError(f"{name} has an argument {extra}, and the run was given none")
         self.function = _matched(function, sample) if isinstance(function, nn.Module) else function
-        self.native, self.takes_numpy = True, False
-        self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].roll(1, 0)]).detach())
+        self.native, self.takes_numpy, self.draws_noise = True, False, False
+        self.errors: Errors = {}  # of a `PerMember`, since they were last read
+        self.size = 0
+        if isinstance(function, PerMember):
+            self._try_members(sample[:1, :8].detach())
+        else:
+            self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].roll(1, 0)]).detach())
         self.differentiable = self.native and self._autograd_sees(sample[0, :2].detach())
 
-    def __call__(self, states: Tensor, time: float = 0.0) -> Tensor:
+    @property
+    def depends_on_time(self) -> bool:
+        return any(extra != "parameters" for extra in self.extras)
+
+    def __call__(self, states: Tensor, time: float = 0.0, step: int | None = None) -> Tensor:
+        """`step` is by default that of the time."""
         if self.native:
-            return self._call(states, time)
+            return self._call(states, time, step)
         given = states.detach().cpu().clone()
         with np.errstate(all="ignore"):  # overflow is reported as divergence
-            result = self._call(given.numpy() if self.takes_numpy else given, time)
+            result = self._call(given.numpy() if self.takes_numpy else given, time, step)
         return (result if isinstance(result, Tensor) else torch.from_numpy(np.array(result, np.float64))).to(states)
 
-    def _call(self, states: Any, time: float) -> Any:
-        parameters = None
+    def named(self, like: Any, time: float, step: int | None = None) -> dict[str, Any]:
+        """The extras but for the parameters, as arrays of the kind of `like`. Each call gets copies of its own."""
+        named: dict[str, Any] = {}
+        for extra in self.extras:
+            if extra in _TIMES:
+                named[extra] = time
+            elif extra != "parameters":
+                named[extra] = step = self.clock.step_at(time) if step is None else step
+                if extra == "locations" and self.clock.track is not None:
+                    named[extra] = torch.from_numpy(self.clock.track.at(step))
+                elif extra == "inputs":
+                    named[extra] = self.clock.inputs_at(step, self.name)
+        for extra, value in named.items():
+            if extra in _BY_STEP and isinstance(value, Tensor):
+                named[extra] = (
+                    value.to(like, copy=True) if isinstance(like, Tensor) else value.detach().cpu().numpy().copy()
+                )
+        return named
+
+    def _call(self, states: Any, time: float, step: int | None) -> Any:
+        named = self.named(states, time, step) if self.extras else {}
         if self.parameter_count:
             states, parameters = states[..., : -self.parameter_count], states[..., -self.parameter_count :]
-        named = {extra: parameters if extra == "parameters" else time for extra in self.extras}
+            named |= {"parameters": parameters} if "parameters" in self.extras else {}
+        if isinstance(self.function, PerMember):
+            values, errors = self.function._mapped(states, (self.state_name, self._member_tensors), named, self.size)
+            self.errors |= errors
+            return np.empty((*states.shape[:-1], 0)) if values is None else values
         return (
             self.function(**{self.state_name: states}, **named) if self.state_name else self.function(states, **named)
         )
+
+    def _try_members(self, sample: Tensor) -> None:
+        """On as few as will do, since such a function is often slow. The first ones may be ones that fail."""
+        self.native, self.takes_numpy, first_error = False, True, None
+        for self._member_tensors in (False, True):
+            for member in sample.split(1, dim=1):
+                result = self(member)
+                if not self.errors:
+                    self.size, self.draws_noise = (
+                        result.shape[-1],
+                        not torch.equal(self(member).nan_to_num(), result.nan_to_num()),
+                    )
+                    return
+                first_error = first_error or self.errors.popitem()[1]
+                self.errors.clear()
+        raise InputError(f"{self.name} failed on each of the first members ({first_error}). It must give one vector")
 
     def _first_result(self, sample: Tensor) -> Tensor:
         """Find out how the function wants to be called: as torch code, with NumPy arrays, or opaquely with tensors."""
@@ -86,6 +163,8 @@ class UserFunction:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
                     result = self(sample)
+            except InputError:  # ours, such as a sensor off the grid
+                raise
             except Exception as error:
                 errors.append(error)
                 continue
@@ -102,7 +181,7 @@ class UserFunction:
                 return result
         raise InputError(
             f"{self.name} failed on states of shape {list(sample.shape)}, as a tensor and as a NumPy array "
-            f"({type(errors[0]).__name__}: {errors[0]}). It must take any leading axes: [..., state]"
+            f"({type(errors[0]).__name__}: {errors[0]}). It must take any leading axes: [..., state]. {_ONE_VECTOR}"
         ) from errors[0]
 
     def _try_out(self, sample: Tensor) -> int:
@@ -119,7 +198,7 @@ class UserFunction:
         if result.ndim != 3 or result.shape[:2] != sample.shape[:2]:
             raise InputError(
                 f"{self.name} must map [..., state] to [..., size], but gave shape {list(result.shape)} for "
-                f"{list(sample.shape)}. Index the last axis, as in x[..., :1]"
+                f"{list(sample.shape)}. Index the last axis, as in x[..., :1]. {_ONE_VECTOR}"
             )
         if result.dtype != sample.dtype:
             raise InputError(f"{self.name} returned {result.dtype} for states of {sample.dtype}; keep the dtype")
@@ -130,12 +209,17 @@ class UserFunction:
         self.draws_noise = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
         if self.draws_noise:
             return
-        alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
+        try:
+            alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
+        except Exception as error:
+            raise InputError(
+                f"{self.name} failed on one member, of shape [1, 1, state] ({error!r}). {_ONE_VECTOR}"
+            ) from error
         scale = result.nan_to_num(0, 0, 0).abs().max().item()
         if alone.shape != together.shape or not torch.allclose(alone, together, 1e-3, 1e-3 * scale, True):
             raise InputError(
                 f"{self.name} mixes the members of an ensemble. It gets [..., state]: roll, sum and index along the "
-                "last axis only (axis=-1), and put a network in eval() mode"
+                f"last axis only (axis=-1), and put a network in eval() mode. {_ONE_VECTOR}"
             )
 
     def _autograd_sees(self, sample: Tensor) -> bool:

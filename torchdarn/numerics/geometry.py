@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics.inputs import Array, as_tensor
+from torchdarn.numerics.inputs import Array, as_tensor, setting
 
 
 def _points(coordinates: Any, name: str) -> np.ndarray:
@@ -43,6 +43,14 @@ class Geometry:
     @classmethod
     def ring(cls, size: int) -> "Geometry":
         return cls(np.arange(size), period=size)
+
+    @staticmethod
+    def sphere(latitudes: Array, longitudes: Array, radius: float = 6371.0) -> "Geometry":
+        """Points in degrees, with great-circle distances in the radius' unit: by default kilometres on the Earth.
+
+        Sensors' locations are then (latitude, longitude) too.
+        """
+        return _Sphere(latitudes, longitudes, radius)
 
     @classmethod
     def _guess(cls, size: int) -> "Geometry":
@@ -89,7 +97,17 @@ class Geometry:
 
     def _spacing(self) -> float:
         """The typical distance from one place to the next. Several variables may share a place."""
-        return Geometry(self._places(), [length or None for length in self.periods]).reach(1)
+        distinct = copy.copy(self)
+        distinct.points = self._places()
+        return distinct.reach(1)
+
+    def _embedded(self, points: np.ndarray) -> np.ndarray:
+        """In the space of `_tree`."""
+        return np.nan_to_num(points)
+
+    def _chord(self, distance: float) -> float:
+        """A distance as `_tree` measures it."""
+        return distance
 
     def _tree(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
         from scipy.spatial import cKDTree
@@ -103,7 +121,7 @@ class Geometry:
         """For each centre, the indices of the points within the radius and their distances, padded with infinity."""
         tree, placed = self._tree(points)
         everywhere = np.setdiff1d(np.arange(len(points)), placed)
-        found = tree.query_ball_point(np.nan_to_num(centres), radius, return_sorted=True)
+        found = tree.query_ball_point(self._embedded(centres), self._chord(radius), return_sorted=True)
         lists = [
             np.arange(len(points)) if is_global else np.concatenate([placed[near], everywhere])
             for near, is_global in zip(found, np.isnan(centres).any(-1), strict=True)
@@ -118,6 +136,53 @@ class Geometry:
             return np.inf
         sample = tree.data[:: max(1, len(placed) // 256)]
         return float(np.median(tree.query(sample, k=[count + 1])[0])) or np.inf
+
+
+class _Sphere(Geometry):
+    def __init__(self, latitudes: Array, longitudes: Array, radius: float) -> None:
+        columns = _points(latitudes, "latitudes"), _points(longitudes, "longitudes")
+        if not columns[0].shape == columns[1].shape == (len(columns[0]), 1) or (np.abs(columns[0]) > 90).any():
+            raise InputError(
+                "latitudes and longitudes must have one number for each variable, the first from -90 to 90"
+            )
+        super().__init__(np.hstack(columns), [None, 360])
+        self.radius = float(setting(radius, "radius"))
+
+    def _unit_vectors(self, points: np.ndarray) -> np.ndarray:
+        north, east = np.radians(points[..., 0]), np.radians(points[..., 1])
+        return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+    def _embedded(self, points: np.ndarray) -> np.ndarray:
+        return self.radius * np.nan_to_num(self._unit_vectors(points))
+
+    def _chord(self, distance: float) -> float:
+        return distance if distance >= np.pi * self.radius else 2 * self.radius * np.sin(distance / (2 * self.radius))
+
+    def _arc(self, chords: Any) -> Any:
+        return 2 * self.radius * np.arcsin(np.minimum(chords / (2 * self.radius), 1))
+
+    def _chords(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return self.radius * np.nan_to_num(np.linalg.norm(self._unit_vectors(one) - self._unit_vectors(other), axis=-1))
+
+    def separation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return self._arc(self._chords(one, other))
+
+    def _squared_chords(self, points: np.ndarray) -> np.ndarray:
+        return np.square(self._chords(points[..., :, None, :], points[..., None, :, :]))
+
+    def _extent(self) -> float:
+        places = self._places()
+        return float(self._arc(np.linalg.norm(np.ptp(self._embedded(places), axis=0)))) if len(places) else 0.0
+
+    def _tree(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
+        from scipy.spatial import cKDTree
+
+        placed = np.flatnonzero(~np.isnan(points).any(-1))
+        return cKDTree(self._embedded(points[placed])), placed
+
+    def reach(self, count: int) -> float:
+        chord = super().reach(count)
+        return float(self._arc(chord)) if np.isfinite(chord) else chord
 
 
 def pad_lists(lists: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

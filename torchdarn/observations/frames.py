@@ -74,8 +74,8 @@ def plain_times(times: Any) -> np.ndarray:
     return np.asarray(times)
 
 
-def _duration(step_length: Any) -> Any:
-    """In the words of the file readers."""
+def in_words(step_length: Any) -> Any:
+    """As the file readers take it."""
     if isinstance(step_length, timedelta | np.timedelta64):
         return f"{np.timedelta64(step_length) / np.timedelta64(1, 's'):.6f}s"
     return step_length
@@ -107,5 +107,5 @@ def to_steps(times: Any, step_length: Any, start: Any) -> np.ndarray:
             raise InputError(f"start must be a date, got {start!r}") from None
         start = plain_times([moment.tz_localize(zone) if moment.tz is None else moment])[0].astype("datetime64[us]")
     values = values.astype("datetime64[us]" if values.dtype.kind == "M" else np.float64)
-    options = Options.checked(step_length=_duration(step_length), start=start)
+    options = Options.checked(step_length=in_words(step_length), start=start)
     return steps.to_steps(steps.Times("time", values, lambda index: f"steps[{index}]"), options)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.inputs import Array, StateFunction
 
@@ -25,6 +26,8 @@ class Operator(ABC):
     differentiable = True
     has_jacobian = False
     pointwise = False  # each sensor reads one variable, and no two the same
+    is_skewed = False  # it stands for a likelihood that is not Gaussian
+    function: UserFunction | None = None  # if it is a user's
 
     @abstractmethod
     def __call__(self, states: Tensor, time: float) -> Tensor: ...
@@ -68,10 +71,10 @@ class BoundPointwise(Operator):
         self.kind, self.sensed = kind, slice(0, state_size, min(stride, state_size))
         self.indices = torch.arange(0, state_size, self.sensed.step, device=device)
         self.size = len(self.indices)
-        self.function, self.derivative = _POINTWISE[kind]
+        self.formula, self.derivative = _POINTWISE[kind]
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
-        return self.function(states if self.size == states.shape[-1] else states[..., self.sensed].contiguous())
+        return self.formula(states if self.size == states.shape[-1] else states[..., self.sensed].contiguous())
 
     def slopes(self, states: Tensor) -> Tensor:
         return self.derivative(states[..., self.sensed])
@@ -85,8 +88,12 @@ class BoundPointwise(Operator):
 class CustomOperator(Operator):
     """A user's function. If it has a method `jacobian(x)`, giving [..., sensor, state], that is its analytic one."""
 
-    def __init__(self, function: Callable[..., Any], name: str, sample: Tensor, parameter_count: int = 0) -> None:
-        self.function = UserFunction(function, name, sample, parameter_count)
+    function: UserFunction
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, sample: Tensor, parameter_count: int, clock: Clock
+    ) -> None:
+        self.function = UserFunction(function, name, sample, parameter_count, clock)
         self.size, self.differentiable = self.function.size, self.function.differentiable
         self.own_jacobian = None if parameter_count else getattr(function, "jacobian", None)
         self.has_jacobian = callable(self.own_jacobian)
@@ -97,15 +104,15 @@ class CustomOperator(Operator):
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         assert self.own_jacobian is not None
         given = states.detach().cpu().numpy() if self.function.takes_numpy else states
-        named = dict.fromkeys(self.function.extras, time)
+        named = self.function.named(given, time)
         jacobian = torch.as_tensor(self.own_jacobian(given, **named), dtype=states.dtype, device=states.device)
         return jacobian.expand(len(states), self.size, states.shape[-1])
 
 
-def bound_operator(function: StateFunction, name: str, sample: Tensor, parameter_count: int) -> Operator:
+def bound_operator(function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> Operator:
     if isinstance(function, Pointwise):
         return BoundPointwise(function.kind, sample.shape[-1] - parameter_count, function.stride, sample.device)
-    operator = CustomOperator(function, name, sample, parameter_count)
+    operator = CustomOperator(function, name, sample, parameter_count, clock)
     if torch.is_grad_enabled() and not operator.differentiable:
         raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
     return operator

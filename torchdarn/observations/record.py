@@ -15,8 +15,9 @@ from torchdarn.numerics import inputs
 from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations import frames
+from torchdarn.observations.likelihood import Likelihood
 from torchdarn.observations.operators import Operator
-from torchdarn.observations.schedule import Schedule
+from torchdarn.observations.schedule import Errors, Schedule
 
 
 def _checked_steps(steps: Any) -> list[int]:
@@ -37,6 +38,26 @@ def _checked_steps(steps: Any) -> list[int]:
     return listed
 
 
+def checked_period(period: Any, like: Tensor, sensors: int | None = None) -> Tensor | None:
+    """[sensor], with 0 where a sensor does not wrap."""
+    if period is None:
+        return None
+    sensors, listed = sensors or like.shape[-1], np.ndim(period) > 0
+    lengths = inputs.as_tensor(
+        [np.nan if one is None else one for one in period] if listed else period, "period", like, True
+    )
+    if lengths.shape not in ((), (sensors,)) or (lengths <= 0).any():
+        raise InputError(f"period must be a positive number, or {sensors} of them (or None), got {period}")
+    return lengths.nan_to_num(0).expand(sensors)
+
+
+def check_likelihood(likelihood: Any, **others: Any) -> None:
+    if likelihood is not None and not callable(likelihood):
+        raise InputError(f"likelihood must be a function from H(x) to a torch distribution, got {likelihood!r}")
+    for name in (name for name, value in others.items() if value is not None and likelihood is not None):
+        raise InputError(f"likelihood says all about the errors; leave {name} out")
+
+
 class Observations:
     """Observations y = H(x) + noise at some steps of the model.
 
@@ -46,13 +67,18 @@ class Observations:
         values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing. A pandas or xarray object gives
             its times and its sensors' names too, and may come as the first argument.
         operator: H, a function from `[..., state]` to `[..., sensor]`, or a `Pointwise`.
-        noise: the error covariance R: a variance, one for each sensor, or a matrix.
+        noise: the error covariance R: a variance, one for each sensor, a matrix, or `[time, sensor, sensor]`.
         variances: a variance for each single observation, shaped like `values`; `noise` stands in where it is NaN.
-        locations: the sensors' coordinates, for localization. By default each is put at the variable it senses most.
+        locations: the sensors' coordinates, `[sensor, dimension]`, or `[time, sensor, dimension]` if they move. An
+            operator with an argument `locations` gets those of its time. By default each is put at the variable that
+            it senses most.
         gross_error: drop observations whose innovation is over this many standard deviations.
         sensors, times: labels, for the result.
         step_length: the length of a model step: a duration such as "6h" for dates, a number for model times.
         start: the time of step 0. By default the first date, or model time 0.
+        period: of angles and phases, such as 360: a number, or one for each sensor with None where it does not wrap.
+        likelihood: in place of `noise`: a function from H(x) to a torch distribution of y, such as
+            `torch.distributions.Poisson`. `GuardedMAP` takes it.
 
     >>> Observations(steps=[2, 5], values=[[1.0], [float("nan")]], operator=lambda x: x[..., :1], noise=0.5).steps
     [2, 5]
@@ -77,6 +103,8 @@ class Observations:
         times: Array | None = None,
         step_length: float | str | timedelta | np.timedelta64 | None = None,
         start: float | str | date | np.datetime64 | None = None,
+        period: float | Sequence[float | None] | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         if values is None and frames.is_labelled(steps):
             steps, values = None, steps
@@ -109,12 +137,24 @@ class Observations:
             raise InputError(f"operator must be callable, got {type(operator).__name__}")
         self.operator, self.locations, self.sensors, self.times = operator, locations, sensors, times
         self.gross_error = None if gross_error is None else float(inputs.setting(gross_error, "gross_error"))
-        self.noise = None if noise is None else check_covariance(noise, "noise")
-        if self.noise is not None:
-            as_covariance(self.noise, "noise", self.values.shape[-1], self.values)
+        self.noise = None if noise is None else self._checked_noise(noise)
         self.variances = None if variances is None else self._checked_variances(variances)
-        if self.noise is None and (self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()):
+        self.period, self.likelihood, self._step_length = period, likelihood, frames.in_words(step_length)
+        checked_period(period, self.values)
+        check_likelihood(likelihood, noise=noise, variances=variances, period=period)
+        unknown = self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()
+        if self.noise is None and likelihood is None and unknown:
             raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
+
+    def _checked_noise(self, noise: Array) -> Tensor:
+        tensor, sensors = inputs.as_tensor(noise, "noise"), self.values.shape[-1]
+        if tensor.ndim < 3:
+            as_covariance(tensor, "noise", sensors, self.values)
+            return check_covariance(tensor, "noise")
+        if tensor.shape != (len(self.steps), sensors, sensors):
+            wanted = [len(self.steps), sensors, sensors]
+            raise InputError(f"noise for each time must have shape {wanted}, got {list(tensor.shape)}")
+        return torch.stack([check_covariance(matrix, f"noise[{time}]") for time, matrix in enumerate(tensor)])
 
     def __repr__(self) -> str:
         count, sensors = self.values.shape[-2:]
@@ -142,14 +182,19 @@ class Observations:
         batch, sensors = len(ensemble), self.values.shape[-1]
         if operator.size != sensors:
             raise InputError(f"operator returns {operator.size} values, but the observations have {sensors} sensors")
-        noise = noise or as_covariance(1.0 if self.noise is None else self.noise, "noise", sensors, ensemble)
+        matrices = (
+            self.noise.to(ensemble) if noise is None and self.noise is not None and self.noise.ndim == 3 else None
+        )
+        given = 1.0 if self.noise is None else self.noise if matrices is None else matrices[0]
+        noise = noise or as_covariance(given, "noise", sensors, ensemble)
         values, variances = self.values.to(ensemble).expand(batch, -1, -1), None
         if self.variances is not None:
             if isinstance(noise, Dense):
                 raise InputError("variances for single observations cannot be combined with a full noise matrix")
             own = self.variances.to(ensemble)
             variances = torch.where(own > 0, own, noise.diagonal()[:, None]).expand_as(values)
-        return Schedule(self.steps, values, operator, noise, variances)
+        errors = Errors(noise, variances, matrices, checked_period(self.period, values), self.likelihood)
+        return Schedule(self.steps, values, operator, errors)
 
 
 def read_observations(
@@ -159,6 +204,8 @@ def read_observations(
     *,
     locations: Array | None = None,
     gross_error: float | None = None,
+    period: float | Sequence[float | None] | None = None,
+    likelihood: Likelihood | None = None,
     **options: Any,
 ) -> Observations:
     """Read a CSV, TSV or NetCDF file. docs/files.md has the layouts and the `options`."""
@@ -171,10 +218,13 @@ def read_observations(
         operator,
         noise,
         variances=table.variances,
-        locations=locations,
+        locations=getattr(table, "locations", None) if locations is None else locations,
         gross_error=gross_error,
+        period=period,
+        likelihood=likelihood,
         sensors=table.sensors,
         times=table.times,
     )
     observations._time_name, observations._time_attributes = table.time_name, table.time_attributes
+    observations._step_length = options.get("step_length")
     return observations

@@ -1,21 +1,39 @@
 """A stretch of observation times, laid out for a batch of experiments."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from torchdarn.numerics import statistics
-from torchdarn.numerics.covariance import Covariance, Diagonal
+from torchdarn.numerics.covariance import Covariance, Dense, Diagonal
+from torchdarn.observations.likelihood import Deviance, Likelihood, Peaks
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator
+from torchdarn.observations.wrapped import Unwrapped, circular_mean, nearest_turn
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What the observations' errors are like."""
+
+    noise: Covariance
+    variances: Tensor | None = None  # [batch, time, sensor], in place of the noise's
+    matrices: Tensor | None = None  # [time, sensor, sensor], likewise
+    period: Tensor | None = None  # [sensor]; 0 for one that does not wrap
+    likelihood: Likelihood | None = None
+
+    @property
+    def need_wrapping(self) -> bool:
+        return self.period is not None or self.likelihood is not None
 
 
 class Schedule:
-    """`values` and the optional `variances` are [batch, time, sensor]; NaN marks what is missing."""
+    """`values` are [batch, time, sensor]; NaN marks what is missing."""
 
-    def __init__(
-        self, steps: list[int], values: Tensor, operator: Operator, noise: Covariance, variances: Tensor | None = None
-    ) -> None:
-        self.steps, self.values, self.operator, self.noise, self.variances = steps, values, operator, noise, variances
+    def __init__(self, steps: list[int], values: Tensor, operator: Operator, errors: Errors) -> None:
+        self.steps, self.values, self.operator, self.errors = steps, values, operator, errors
+        self._peaks = None if errors.likelihood is None else Peaks.of(errors.likelihood, values, steps)
         self.present = ~values.isnan()
         self.has_any = self.present.any(-1)
         # Read once, so that a cycle need not ask the device.
@@ -29,17 +47,31 @@ class Schedule:
 
     def observed(self, index: int, rows: Tensor, dt: float) -> Observed:
         time = self.steps[index] * dt
-        if self.variances is not None or not self.no_partial_gaps[index]:
+        if self.errors.variances is not None or self.errors.matrices is not None or not self.no_partial_gaps[index]:
             values, present = self.values[rows, index], self.present[rows, index]
             return Observed.of(self.operator, time, values, present, self._noise(index, rows))
         values = self.values.select(1, index)
         if self._complete is None:
-            self._complete = Observed.of(self.operator, time, values, None, self.noise)
+            self._complete = Observed.of(self.operator, time, values, None, self.errors.noise)
         observed = self._complete.at(time, values)
         return observed if rows.shape[0] == values.shape[0] else observed.take(rows)
 
     def _noise(self, index: int, rows: Tensor) -> Covariance:
-        return self.noise.take(rows) if self.variances is None else Diagonal.of(self.variances[rows, index])
+        errors = self.errors
+        if errors.matrices is not None:
+            return Dense(errors.matrices[index, None])
+        return errors.noise.take(rows) if errors.variances is None else Diagonal.of(errors.variances[rows, index])
+
+    def wrapped(self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor) -> Observed:
+        """As the filter sees it: with angles on the forecast's turn, or as deviance residuals."""
+        period, likelihood = self.errors.period, self.errors.likelihood
+        if likelihood is not None and self._peaks is not None:
+            operator = Deviance(observed.operator, likelihood, Peaks(*(part[rows, index] for part in self._peaks)))
+            return replace(observed, operator=operator, values=torch.zeros_like(observed.values))
+        assert period is not None
+        reference = circular_mean(observed.predict(ensemble), period)
+        values = nearest_turn(observed.values, reference, period)
+        return replace(observed, operator=Unwrapped(observed.operator, period, reference), values=values)
 
     def screened(self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor, threshold: float) -> Observed:
         """`observed` without its gross errors: innovations over `threshold` standard deviations.
@@ -54,5 +86,5 @@ class Schedule:
         typical = torch.where(present, scores, torch.nan).nanmedian(-1, keepdim=True).values / 0.6745
         typical = torch.where(observed.count[:, None] >= 3, typical.clamp(min=1), 1)
         return Observed.of(
-            self.operator, observed.time, observed.values, present & ~(scores > threshold * typical), noise
+            observed.operator, observed.time, observed.values, present & ~(scores > threshold * typical), noise
         )

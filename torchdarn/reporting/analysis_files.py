@@ -22,18 +22,25 @@ def _time_count(table: Table, result: dict[str, Any]) -> int:
     return int(np.searchsorted(table.steps, result["last_step"], side="right"))
 
 
-def _blocks(part: _Part) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _fields(spool: Spool) -> dict[str, str]:
+    """By their names in the files."""
+    fields = {"mean": "analysis_mean", "spread": "analysis_spread"}
+    smoothed = {"smoothed": "smoother_mean", "smoothed_spread": "smoother_spread"}
+    return fields | (smoothed if "smoother_mean" in spool.names("field") else {})
+
+
+def _blocks(part: _Part) -> Iterator[tuple[int, list[np.ndarray]]]:
     table, result, spool = part
     count, length = _time_count(table, result), max(1, 2**18 // (len(result["indices"]) * len(result["variables"])))
     for first in range(0, count, length):
         stop = min(first + length, count)
-        yield first, spool.read("field.analysis_mean", first, stop), spool.read("field.analysis_spread", first, stop)
+        yield first, [spool.read(f"field.{name}", first, stop) for name in _fields(spool).values()]
 
 
 def _write_netcdf(path: Path, parts: list[_Part]) -> None:
-    table, result, _ = parts[0]
+    table, result, spool = parts[0]
     count, indices = _time_count(table, result), sorted(index for _, one, _ in parts for index in one["indices"])
-    reserved = table.time_name in ("experiment", "variable", "mean", "spread")
+    reserved = table.time_name in ("experiment", "variable", *_fields(spool))
     time = table.time_name if table.time_name.isidentifier() and not reserved else "time"
     with netcdf.dataset(path, "torchdarn analyses") as file:
         netcdf.coordinate(file, "experiment", indices)
@@ -49,12 +56,12 @@ def _write_netcdf(path: Path, parts: list[_Part]) -> None:
         if time != "step":
             netcdf.coordinate(file, "step", table.steps[:count], along=time)
             file.coordinates = "step"
-        variables = [netcdf.data_variable(file, name, ("experiment", time, "variable")) for name in ("mean", "spread")]
+        variables = [netcdf.data_variable(file, name, ("experiment", time, "variable")) for name in _fields(spool)]
         for variable in variables:
-            variable.long_name = MEANINGS[f"analysis_{variable.name}"]
+            variable.long_name = MEANINGS.get(f"analysis_{variable.name}", variable.long_name)
         for part in parts:
             places = [bisect.bisect_left(indices, index) for index in part[1]["indices"]]
-            for first, *fields in _blocks(part):
+            for first, fields in _blocks(part):
                 for variable, values in zip(variables, fields, strict=True):
                     for own, placed in netcdf.runs_of(places):
                         variable[placed, first : first + len(values)] = values[:, own].swapaxes(0, 1)
@@ -75,8 +82,8 @@ def _time_meanings(table: Table) -> dict[str, list[str]]:
 
 
 def _write_csv(path: Path, parts: list[_Part]) -> None:
-    table, result, _ = parts[0]
-    names = [f"{name}_{kind}" for kind in ("mean", "spread") for name in result["variables"]]
+    table, result, spool = parts[0]
+    names = [f"{name}_{kind}" for kind in _fields(spool) for name in result["variables"]]
     times, meanings = table.times, _time_meanings(table)
     if times.dtype.kind == "M":
         unit = next((unit for unit in ("D", "s") if (times == times.astype(f"datetime64[{unit}]")).all()), "us")
@@ -85,8 +92,8 @@ def _write_csv(path: Path, parts: list[_Part]) -> None:
         writer = csv.writer(file)
         writer.writerow([*map(csv_text, [table.time_name, "experiment", *names, *meanings])])
         for part in parts:
-            for first, means, spreads in _blocks(part):
-                for row, both in enumerate(np.concatenate([means, spreads], axis=-1), start=first):
+            for first, fields in _blocks(part):
+                for row, both in enumerate(np.concatenate(fields, axis=-1), start=first):
                     meaning = [column[row] for column in meanings.values()]
                     for index, values in zip(part[1]["indices"], both.tolist(), strict=True):
                         cells = (value if value == value else "" for value in values)
@@ -100,7 +107,7 @@ def write_analyses(folder: Path, parts: list[_Part]) -> None:
         key = (
             table.times[: _time_count(table, result)].tobytes(),
             str(table.time_attributes),
-            tuple(result["variables"]),
+            (*result["variables"], *_fields(spool)),
         )
         alike.setdefault(key, []).append((table, result, spool))
     for number, group in enumerate(alike.values(), start=1):

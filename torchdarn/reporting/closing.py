@@ -15,6 +15,7 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
     lines = [
         tables.as_text(tables.rows_of([summary])),
         *consistency.sentences([entry.get("advice") for entry in summary["experiments"]]),
+        *map(tables.printable, consistency.failures([entry.get("failure") for entry in summary["experiments"]])),
         *([f"device {summary['device']}" + f": {reasons[0]}" * (len(reasons) == 1)] if reasons else []),
         f"backend {summary['backend']}, {summary['seconds']:.2f} s of cycling; results in {tables.printable(shown)}",
     ]

@@ -74,3 +74,10 @@ def sentences(advice: list[str | None]) -> list[str]:
         for text in dict.fromkeys(advice)
         if text is not None
     ]
+
+
+def failures(notes: list[str | None], most: int = 3) -> list[str]:
+    """The first few experiments' failed members."""
+    found = [(row, note) for row, note in enumerate(notes) if note]
+    lines = [f"In experiment {row}: {note}." for row, note in found[:most]]
+    return lines + [f"Members failed in {len(found) - most} more experiments."] * (len(found) > most)

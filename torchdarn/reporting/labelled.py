@@ -8,7 +8,10 @@ import numpy as np
 from torchdarn.meanings import MEANINGS
 
 _DIMENSIONS = {
-    **dict.fromkeys(("mean", "spread", "forecast_mean", "forecast_spread", "smoothed", "truth"), ("time", "variable")),
+    **dict.fromkeys(
+        ("mean", "spread", "forecast_mean", "forecast_spread", "smoothed", "smoothed_spread", "truth"),
+        ("time", "variable"),
+    ),
     **dict.fromkeys(("predicted_mean", "predicted_spread", "observed"), ("time", "sensor")),
     **dict.fromkeys(("step_mean", "step_spread"), ("every_step", "variable")),
     "members": ("time", "member", "variable"),
@@ -85,7 +88,7 @@ def scores_as_dataset(entries: list[dict[str, Any]]) -> Any:
         values = [entry.get(name) for entry in entries]
         if name in (*dimensions, "params", "rank_histogram"):
             continue
-        text = name in ("status", "advice")
+        text = name in ("status", "advice", "failure")
         array = np.full(shape, "", dtype=object) if text else np.full(shape, np.nan)
         array[index] = [value or "" for value in values] if text else np.array(values, dtype=float)
         data[name] = dimensions, array

@@ -14,6 +14,7 @@ _HEADINGS = {
     "rmse": "RMSE",
     "rmse_no_assimilation": "no assim.",
     "rmse_analysis": "analysis RMSE",
+    "rmse_smoothed": "smoothed RMSE",
     "spread_analysis": "spread",
     "chi_square": "χ²/p",
     "iterations": "iterations",

@@ -44,6 +44,15 @@ def keyed_draws(seed: int, batch: int, like: Tensor) -> Draws:
     return Draws.seeded([int(seed)] * batch, range(batch), like.device)
 
 
+def checked_lag(smooth: bool | int) -> bool | int:
+    return smooth if isinstance(smooth, bool) else int(inputs.count(smooth, "smooth (if not True)", 0, 10**9))
+
+
+def failing_share(failed_members: str, failed_share: float) -> float | None:
+    share = float(inputs.setting(failed_share, "failed_share", high=1))
+    return share if inputs.choice(failed_members, "failed_members", ("stop", "replace")) == "replace" else None
+
+
 def _parameter_names(parameters: int | Sequence[str], model: ModelLike | None, size: int) -> list[str]:
     if isinstance(parameters, str | list | tuple):
         names = [parameters] if isinstance(parameters, str) else list(parameters)

@@ -12,14 +12,15 @@ import torch
 from torchdarn.errors import InputError
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
-from torchdarn.numerics import inputs, memory_limit
+from torchdarn.numerics import memory_limit
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.numerics.inputs import Array
+from torchdarn.numerics.inputs import Array, choice, count
 from torchdarn.observations import frames
+from torchdarn.observations.forcing import checked_inputs
 from torchdarn.observations.record import Observations
 from torchdarn.reporting import consistency
 from torchdarn.reporting.labelled import Labels
-from torchdarn.runs.arguments import described
+from torchdarn.runs.arguments import checked_lag, described, failing_share
 from torchdarn.runs.description import Watch
 from torchdarn.runs.result import Result, result_of, rows_of_field
 from torchdarn.runs.running import InMemory, Run, execute
@@ -82,6 +83,11 @@ def assimilate(
     variables: Sequence[str] | None = None,
     keep: str | Collection[str] = (),
     progress: bool | None = None,
+    inputs: Array | str | os.PathLike[str] | None = None,
+    parameter_noise: Array = 0.0,
+    failed_members: Literal["stop", "replace"] = "stop",
+    failed_share: float = 0.5,
+    smooth: bool | int = False,
 ) -> Result:
     """Run the ensemble from step 0 through all the observations, on its own device and in its own dtype.
 
@@ -103,6 +109,13 @@ def assimilate(
         variables: names for the state's variables; by default the columns of a pandas or xarray ensemble.
         keep: "steps" also keeps the mean and spread of every step, and "members" the members of every time.
         progress: show a bar. By default a long run does, in a terminal or a notebook.
+        inputs: `[step, input]`, as an array, a DataFrame or a file. Row k goes to the model's argument `inputs`, from
+            step k to k + 1, and to the operator's at step k. Either may also have an integer argument `step`.
+        parameter_noise: the variance by which the parameters drift in a step: a number, or one for each.
+        failed_members: for a member whose model or operator gives NaN, or raises under `PerMember`. "stop" ends its
+            experiment; "replace" analyses with the others, and refills from them.
+        failed_share: an experiment ends if a larger share of its members fails between two observation times.
+        smooth: a lag, in observation times, or True for the whole record. It fills `smoothed` and `smoothed_spread`.
 
     >>> import torchdarn as td
     >>> obs = td.Observations(steps=[1], values=[[2.0]], operator=lambda x: x, noise=2.0)
@@ -111,17 +124,30 @@ def assimilate(
     """
     if model is None:
         raise InputError("model must be callable; Analyser works without one")
-    kept = {inputs.choice(name, "keep", ("steps", "members")) for name in ([keep] if isinstance(keep, str) else keep)}
+    kept = {choice(name, "keep", ("steps", "members")) for name in ([keep] if isinstance(keep, str) else keep)}
     if differentiable is None:
         holders = [observations, *[model] * isinstance(model, BuiltIn)]
-        arrays = [ensemble, model_noise, *(value for one in holders for value in getattr(one, "__dict__", {}).values())]
+        arrays = [
+            ensemble,
+            model_noise,
+            inputs,
+            *(value for one in holders for value in getattr(one, "__dict__", {}).values()),
+        ]
         differentiable = torch.is_grad_enabled() and any(getattr(array, "requires_grad", False) for array in arrays)
     if differentiable and logdir is not None:
         raise InputError("logdir cannot store gradients; leave it out, or pass differentiable=False")
     with torch.set_grad_enabled(differentiable):
         arguments = model_noise, parameters, truth, backend, compile
         description = described(model, ensemble, observations, filter, seed, dt, geometry, *arguments)
-        inputs.count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
+        count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
+        if inputs is not None:
+            inputs = checked_inputs(
+                inputs, "inputs", observations.steps, observations._time_axis()[1], observations._step_length
+            )
+        share, lag = failing_share(failed_members, failed_share), checked_lag(smooth)
+        description = replace(
+            description, inputs=inputs, parameter_noise=parameter_noise, failed_share=share, smooth=lag
+        )
         watch = Watch(_ALWAYS | kept)
         if logdir is not None:  # a user's model may be too costly to run twice
             watch = replace(watch, baseline=truth is not None and isinstance(model, BuiltIn), trace_steps=None)
@@ -136,6 +162,6 @@ def assimilate(
 
             fields = logged(run, Path(logdir).expanduser(), int(seed), names, progress)
         result = result_of(run, fields, _labels(run, observations, names))
-    for sentence in consistency.sentences(result.advice):
+    for sentence in (*consistency.failures(result.failures), *consistency.sentences(result.advice)):
         warnings.warn(sentence, stacklevel=2)
     return result

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import sharing, statistics
-from torchdarn.numerics.draws import Draws
+from torchdarn.numerics import memory_limit, sharing, statistics
+from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.schedule import Schedule
-from torchdarn.updates.base import Filter
+from torchdarn.runs.description import Description
+from torchdarn.runs.failures import Failures, Mixing
+from torchdarn.runs.smoother import Smoother
 from torchdarn.updates.problem import Analysis, Context, Problem
 
 _FORECAST_VALUES = 2**21  # a long gap is forecast in pieces whose means hold this many numbers
@@ -26,7 +28,7 @@ class Cycle:
     rows: Tensor
     problem: Problem
     analysis: Analysis
-    ensemble: Tensor
+    ensemble: Tensor  # in the model's space; all else that an observer gets is in the filter's
     spread: Tensor
     series: dict[str, Tensor]
 
@@ -49,23 +51,44 @@ class Observer(Protocol):
 class Cycler:
     """A batch of experiments on its way through time. One that overflows is dropped, and its step recorded."""
 
-    def __init__(
-        self, filter: Filter, context: Context, draws: Draws, gross_error: float | None = None, diagnostics: bool = True
-    ) -> None:
+    def __init__(self, description: Description, context: Context, time_count: int) -> None:
+        filter, like = description.filter, context.first_ensemble
         if filter.exact_noise and context.forecaster is not None:
             context = replace(context, forecaster=context.forecaster.with_exact_noise())
         self.filter, self.memory = filter._bind(context)
-        self.context, self.draws, self.gross_error, self.diagnostics = context, draws, gross_error, diagnostics
+        self.context, self.draws, self.diagnostics = context, description.draws, description.watch.diagnostics
+        self.gross_error, self.failures = description.observations.gross_error, Failures(like, description.failed_share)
+        self.smoother = None
+        if description.smooth:
+            if not filter._can_smooth:
+                raise InputError(f"smooth is not available in {type(filter).__name__}")
+            lag = int(description.smooth) if description.smooth is not True else time_count
+            lag = min(lag, time_count) if context.runs_model else lag
+            memory_limit.require(8 * lag * like.numel(), like, "Give smooth a shorter lag")
+            self.smoother = Smoother(context, lag, self.filter._smoothing_width(like))
+        model = None if context.forecaster is None else context.forecaster.model
+        # Only a CPU can look for a failed member at each step for free.
+        names_members = model is not None and model.function is not None and like.is_cpu
+        mixes = (
+            self.smoother is not None
+            and filter.exact_noise
+            and context.forecaster is not None
+            and context.forecaster.noise is not None
+        )
+        self._witness = self if names_members or mixes or self.failures.most is not None else None
+        self._predicted: Tensor | None = None  # by the operator, where `_refill` has called it
+        self._replaced: Tensor | None = None
         self.ensemble = context.first_ensemble  # of the experiments in `rows`
         self.batch, self.step = len(self.ensemble), 0
         self.rows = torch.arange(self.batch, device=self.ensemble.device)
         self.diverged_at = torch.full_like(self.rows, -1)
-        self.dt = 1.0 if context.forecaster is None else context.forecaster.model.dt
+        self.dt = context.layout.clock.dt
         self._mean: Tensor | None = None
 
     def state(self) -> dict[str, Tensor]:
         """All that a resumed run needs."""
         own = {"ensemble": self.ensemble, "rows": self.rows, "diverged_at": self.diverged_at}
+        own |= self.failures.state() | ({} if self.smoother is None else self.smoother.state())
         return own | {f"memory.{name}": tensor for name, tensor in self.memory.items()}
 
     def restore(self, state: dict[str, Tensor], step: int) -> bool:
@@ -77,14 +100,28 @@ class Cycler:
             if tensor.shape != self.memory[name].shape:
                 raise InputError(f"the checkpoint's {name} has another shape: it was saved with other settings")
         if not (whole := len(stored) == len(self.memory)):
-            stored = self.memory | self.filter._memory_from(self.whole_ensemble(), step) | stored
+            stored = self.memory | self.filter._memory_from(self._whole(), step) | stored
         self.memory, self.step, self._mean = stored, step, None
+        self.failures.restore(state)
+        if self.smoother is not None:
+            self.smoother.restore(state)
         return whole
 
-    def whole_ensemble(self) -> Tensor:
-        """[batch, member, state], NaN for the experiments that diverged."""
+    def shown(self, states: Tensor) -> Tensor:
+        """From the filter's space to the model's."""
+        return states if self.context.limits is None else self.context.limits.outward(states)
+
+    def held(self, members: Tensor) -> Tensor:
+        """And back."""
+        return members if self.context.limits is None else self.context.limits.inward(members)
+
+    def _whole(self) -> Tensor:
         whole = self.ensemble.new_full((self.batch, *self.ensemble.shape[1:]), torch.nan)
         return whole.index_copy(0, self.rows, self.ensemble)
+
+    def whole_ensemble(self) -> Tensor:
+        """[batch, member, state] in the model's space, NaN for the experiments that diverged."""
+        return self.shown(self._whole())
 
     def run(
         self,
@@ -98,9 +135,13 @@ class Cycler:
         for index in times:
             sharing.at_work()
             self._forecast(schedule.steps[index], observer)
+            if self.failures.most is not None:
+                self._refill(schedule, index)
             before = self.rows, self.ensemble
             self._assimilate(schedule, index, observer)
             observer.reached(self.step, before, self.rows, self.ensemble)
+            if self.smoother is not None:
+                self.smoother.add(self.step, self._whole())
             if interrupted():
                 return
         self._forecast(until, observer)
@@ -109,6 +150,52 @@ class Cycler:
         self.diverged_at[self.rows[lost]] = steps
         self.rows, self.ensemble, self._mean = self.rows[~lost], self.ensemble[~lost], None
 
+    def stepped(self, step: int, ensemble: Tensor) -> Tensor:
+        if math.isfinite(ensemble.sum().item()):
+            return ensemble
+        failed, forecaster = ~ensemble.isfinite().all(-1), self.context.forecaster
+        self.failures.name(failed, self.rows, step, "model", None if forecaster is None else forecaster.model.function)
+        return self.failures.stood_in(ensemble, failed, self.rows, step)
+
+    def noise_added(self, before: Tensor, after: Tensor) -> None:
+        if self.smoother is not None:
+            self.smoother.noise_added(self.rows, before, after)
+
+    def _failed_in_operator(self, schedule: Schedule, index: int, rows: Tensor, predicted: Tensor) -> Tensor:
+        failed = (~predicted.isfinite() & schedule.present[rows, index, None]).any(-1)
+        self.failures.name(failed, rows, self.step, "operator", schedule.operator.function)
+        return failed
+
+    def _refill(self, schedule: Schedule, index: int) -> None:
+        """Replace the members that have failed since the last observation time, or fail in its operator."""
+        if len(self.rows) == 0:
+            return
+        predicted = schedule.operator(self.ensemble, self.step * self.dt)
+        failed = self._failed_in_operator(schedule, index, self.rows, predicted)
+        self.ensemble = self.failures.stood_in(self.ensemble, failed, self.rows, self.step)
+        if (lost := self.ensemble[:, 0, 0].isnan()).any():
+            self._drop(lost, self.step)
+        self._predicted, self._replaced = predicted[~lost], self.failures.pending.sum(1).to(predicted.dtype)
+        for place, mixing in self.failures.mixings(self.rows, self.draws, self.step).items():
+            self._mix(place, mixing)
+
+    def _mix(self, place: int, mixing: Mixing) -> None:
+        """Whatever is held member by member takes the same map, so that all covariances are the survivors'."""
+
+        def mixed(tensor: Tensor, at: int) -> Tensor:
+            return tensor.select_scatter(mixing(tensor[at]), 0, at)
+
+        assert self._predicted is not None
+        row, self._mean = int(self.rows[place]), None
+        self.ensemble, self._predicted = mixed(self.ensemble, place), mixed(self._predicted, place)
+        self.memory |= {
+            name: mixed(self.memory[name], row) for name in self.filter._member_memory if name in self.memory
+        }
+        if "centre" in self.memory:  # it was that of all members
+            self.memory["centre"] = self.memory["centre"].select_scatter(self.ensemble[place].detach().mean(0), 0, row)
+        if self.smoother is not None:
+            self.smoother.mix(row, mixing)
+
     def _forecast(self, until: int, observer: Observer) -> None:
         while self.step < until and len(self.rows):
             assert self.context.forecaster is not None
@@ -116,12 +203,13 @@ class Cycler:
             steps = min(until - self.step, max(1, most))
             centre = self.memory["centre"][self.rows] if "centre" in self.memory else None
             self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
-                self.ensemble, centre, self.step, steps, self.rows
+                self.ensemble, centre, self.step, steps, self.rows, witness=self._witness
             )
             if centre is not None:
                 self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, self.rows, centre.detach())}
             observer.forecast(self.step, self.rows, means, spreads, self.ensemble)
-            self._mean = means.select(1, -1)
+            limits = self.context.limits
+            self._mean = means.select(1, -1) if limits is None or limits.transformed is None else None
             if not math.isfinite(spreads.sum().item()):
                 overflowed = ~spreads.isfinite()
                 lost = overflowed.any(1)
@@ -135,12 +223,17 @@ class Cycler:
         if positions is not None:
             rows, ensemble, mean = rows[positions], ensemble[positions], mean[positions]
         observed = schedule.observed(index, rows, self.dt)
+        if schedule.errors.need_wrapping:
+            observed = schedule.wrapped(observed, index, rows, ensemble)
         if self.gross_error is not None:
             observed = schedule.screened(observed, index, rows, ensemble, self.gross_error)
         whole = len(rows) == self.batch
         memory = self.memory if whole else {name: tensor[rows] for name, tensor in self.memory.items()}
         draws = self.draws if whole else self.draws.take(rows)
-        return Problem(ensemble, mean, observed, self.step, rows, draws, memory, observer.traced(self.step, rows))
+        problem = Problem(ensemble, mean, observed, self.step, rows, draws, memory, observer.traced(self.step, rows))
+        if self._predicted is not None and not schedule.errors.need_wrapping:
+            problem.predicted = self._predicted if positions is None else self._predicted[positions]
+        return problem
 
     def _moments(self, ensemble: Tensor) -> tuple[Tensor, Tensor]:
         return self.context.backend.choose("statistics.moments", statistics.moments, ensemble)(ensemble)
@@ -149,14 +242,25 @@ class Cycler:
         positions = schedule.rows_observed(index, self.rows)
         if len(self.rows if positions is None else positions) == 0:
             return
+        if self.context.layout.moved(self.step):
+            self.filter._place_sensors()
+            if self.smoother is not None:
+                self.smoother.sensors_moved()
         problem = self._problem(schedule, index, positions, observer)
         analysis = self.filter._analyse(problem)
         ensemble, rows = analysis.ensemble, problem.rows
-        spread = self._moments(ensemble)[1]
+        if self.context.limits is not None:  # the sum of mean and anomalies may round past them
+            ensemble = ensemble.clamp(*self.context.limits.inner_bounds)
+        if self.smoother is not None:
+            self.smoother.update(problem, ensemble)
+        shown = self.shown(ensemble)
+        spread = self._moments(shown)[1]
         series = self._series(problem, analysis)
         if self.gross_error is not None:
             series["rejected"] = schedule.present[rows, index].sum(-1) - problem.observed.count
-        observer.analysed(Cycle(self.step, rows, problem, analysis, ensemble, spread, series))
+        if self._replaced is not None:
+            series["replaced_members"] = self._replaced[rows]
+        observer.analysed(Cycle(self.step, rows, problem, analysis, shown, spread, series))
         if len(rows) == self.batch:
             self.memory = self.memory | analysis.memory
         else:
@@ -164,6 +268,10 @@ class Cycler:
         self.ensemble = ensemble if positions is None else self.ensemble.index_copy(0, positions, ensemble)
         self._mean = None
         if not math.isfinite(spread.sum().item()):
+            if schedule.operator.function is not None:
+                self._failed_in_operator(
+                    schedule, index, rows, schedule.operator(problem.ensemble, problem.observed.time)
+                )
             self._drop(torch.isin(self.rows, rows[~spread.isfinite()]), self.step)
 
     def _series(self, problem: Problem, analysis: Analysis) -> dict[str, Tensor]:
@@ -182,4 +290,8 @@ class Cycler:
             series["chi_square"], log_determinant, squares = function(problem.misfits)
             series["log_determinant"] = log_determinant + observed.noise_log_determinant
             series["innovation_ratio"] = squares / observed.count
+            if isinstance(observed.operator, Deviance):
+                series["log_likelihood"] = observed.masked(
+                    observed.operator.log_evidence(problem.ensemble, observed.time)
+                ).sum(-1)
         return series

@@ -38,6 +38,10 @@ class Description:
     draws: Draws
     backend: Backend
     model_noise: Array = 0.0
+    parameter_noise: Array = 0.0
+    inputs: Tensor | None = None  # [step, input]
+    failed_share: float | None = None  # of the members, that may fail in a cycle and be replaced; None for none
+    smooth: bool | int = False
     assumed_noise: Array | Covariance | None = None  # the filter's R, if it is not that of the observations
     dt: float = 1.0
     geometry: Geometry | None = None

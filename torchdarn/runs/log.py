@@ -151,7 +151,14 @@ class Log:
         means, spreads = (
             part.tolist() for part in statistics.mean_and_deviation(run.cycler.whole_ensemble()[..., run.size :])
         )
+        scored = "smoother_rmse" in self.spool.names("field")
+        smoothed = np.ma.masked_invalid(self.spool.read("field.smoother_rmse")).mean(0).tolist() if scored else None
         for place, entry in enumerate(entries):
+            entry["failure"] = run.cycler.failures.sentence(place)
+            if run.description.failed_share is not None:
+                entry["replaced_members"] = run.cycler.failures.replaced(place)
+            if smoothed is not None:
+                entry["rmse_smoothed"] = smoothed[place] if entry["status"] == "ok" else None
             entry["rank_histogram"] = ranks[place] if ranks and entry["status"] == "ok" else None
             for name, mean, spread in zip(run.description.parameters, means[place], spreads[place], strict=True):
                 entry |= {f"parameter_{name}_mean": mean, f"parameter_{name}_spread": spread}

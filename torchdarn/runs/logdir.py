@@ -16,8 +16,10 @@ from torch import Tensor
 from torchdarn.config.cells import Cell, Experiment, Launch
 from torchdarn.config.schema import FREE_KEYS, Config, Settings, flatten
 from torchdarn.files.table import Table
+from torchdarn.filters.none import NoFilter
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import ODE
+from torchdarn.numerics.per_member import PerMember
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations
 from torchdarn.reporting.analysis_files import write_analyses
@@ -25,14 +27,17 @@ from torchdarn.runs import checkpoints, folder
 from torchdarn.runs.log import Log, batch_folder
 from torchdarn.runs.result import rows_of_field
 from torchdarn.runs.running import Run, execute
+from torchdarn.updates.base import Filter
 
 _RESULT = "result.safetensors"
 
 
 def _called(function: Any) -> str:
     function = function.tendency if isinstance(function, ODE) else function
+    function = function.f if isinstance(function, PerMember) else function
     own = function if hasattr(function, "__qualname__") else type(function)
-    return f"{getattr(own, '__module__', None)}.{own.__qualname__}"
+    module = str(getattr(own, "__module__", None))
+    return f"{'torchdarn' if module.startswith('torchdarn.') else module}.{own.__qualname__}"  # ours may move
 
 
 def _digest(*values: Any) -> str:
@@ -55,6 +60,10 @@ def _plain(value: Any) -> Any:
         return [_plain(entry) for entry in value]
     held = {} if inspect.isroutine(value) else getattr(value, "__dict__", {})
     own = {name: _plain(entry) for name, entry in held.items() if not name.startswith("_")}
+    if isinstance(value, Filter):  # without its defaults, to which a later release may add
+        usual = vars(type(value)() if value._is_built_in() else NoFilter())
+        own = {name: entry for name, entry in own.items() if name not in usual or entry != _plain(usual[name])}
+        return (value._name if value._is_built_in() else _called(value)) + f" {json.dumps(own)}"
     return _called(value) + (f" {json.dumps(own)}" if own else "")
 
 
@@ -79,6 +88,9 @@ def _settings(run: Run, observations: Observations) -> Settings:
     settings |= {
         f"observation.{key}": value for key, value in (own | {"gross_error": observations.gross_error}).items()
     }
+    settings |= {"observation.period": observations.period, "observation.likelihood": observations.likelihood}
+    settings |= {"smooth": given.smooth or None, "failed_share": given.failed_share}
+    settings["model.parameter_noise"] = given.parameter_noise if _plain(given.parameter_noise) != 0 else None
     own = {"name": filter._name} if filter._is_built_in() else {"name": "custom", "function": _called(filter)}
     settings |= {f"filter.{key}": value for key, value in (filter._given | own).items()}
     settings |= {"ensemble_size": like.shape[1], "steps": run.source.last_step, "repeats": len(like)}
@@ -104,11 +116,12 @@ def _cells(run: Run, settings: Settings) -> list[Cell]:
 
 def _identity(run: Run, observations: Observations, settings: Settings) -> Settings:
     """In a notebook a function changes under its name, so it is known by what it gives for a few members."""
-    given, context = run.description, run.cycler.context
+    given, context, track = run.description, run.cycler.context, run.cycler.context.layout.clock.track
     arrays = {"ensemble": context.first_ensemble, "steps": observations.steps, "values": observations.values}
-    arrays |= {"variances": observations.variances, "truth": given.truth, "locations": context.layout.locations}
+    arrays |= {"variances": observations.variances, "truth": given.truth, "locations": track and track.points}
     identity = {key: value for key, value in settings.items() if key not in (*FREE_KEYS, "device")}
     identity |= {f"the digest of {name}": _digest(value) for name, value in arrays.items()}
+    identity |= {} if given.inputs is None else {"the digest of inputs": _digest(given.inputs)}
     identity["the digest of geometry"] = _digest(context.layout.geometry.points, context.layout.geometry.periods)
     identity |= {"keep": sorted(given.watch.keep), "filter": _plain(given.filter)}
     if not given.filter._is_built_in():

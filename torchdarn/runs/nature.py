@@ -14,14 +14,16 @@ from filelock import FileLock
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.models.binding import ModelLike, bound_model, bound_noise
+from torchdarn.models.binding import ModelLike, bound_model, bound_noise, step_length
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import WithKnownParameters
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.observations.likelihood import Likelihood
 from torchdarn.runs import checkpoints
 from torchdarn.solvers.steps import DENSE_LIMIT
 
@@ -90,6 +92,7 @@ class Nature:
     parameters: Tensor | None = None  # [batch, parameter]: the true values of those that are estimated
     backend: str = "auto"
     name: str = "model"
+    inputs: Tensor | None = None
 
     def _first_states(self, draws: Draws) -> Tensor:
         """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
@@ -109,10 +112,11 @@ class Nature:
         """The true model, and its states [batch, 1, state] at step 0."""
         states = self._first_states(draws)
         sample = states.expand(-1, 2, -1) + states.new_tensor([[0.0], [0.1]])
+        clock = Clock(step_length(self.model, self.dt), self.inputs, cyclic=True)
         if self.parameters is None or isinstance(self.model, BuiltIn):
-            model = bound_model(self.model, self.name, sample, self.dt)
+            model = bound_model(self.model, self.name, sample, clock)
         else:
-            model = WithKnownParameters(self.model, self.name, sample, self.dt, self.parameters[0])
+            model = WithKnownParameters(self.model, self.name, sample, clock, self.parameters[0])
         forecaster = Forecaster(
             model, bound_noise(self.noise, states), draws, Backend(self.backend), Purpose.TRUTH_NOISE
         )
@@ -182,3 +186,5 @@ class Simulation:
     steps: int
     locations: Array | None = None
     gross_error: float | None = None
+    period: float | Sequence[float | None] | None = None
+    likelihood: Likelihood | None = None

@@ -39,9 +39,10 @@ class Result:
         status, diverged_at: "ok" and None, or "diverged" and its step, for each experiment.
         log_likelihood: `[batch]`, of all innovations, each taken as Gaussian.
         diagnostics: the cycle's series by name, each `[batch, time]`; NaN where nothing was observed.
-        smoothed: `[batch, time, state]`, from `IEnKS`.
+        smoothed, smoothed_spread: `[batch, time, state]`, with `smooth`. Without it `IEnKS` gives its own mean.
         backend: what computed it.
         advice: a sentence for each experiment whose innovations do not fit.
+        failures: a sentence for each experiment in which a member's model or operator failed.
         rmse: `[batch, time]`, of the mean without the parameters, if there is a `truth`.
         forecast_mean, forecast_spread: `[batch, time, state]`, just before each analysis.
         predicted_mean, predicted_spread: `[batch, time, sensor]`, of the operator on those members, without noise.
@@ -67,6 +68,8 @@ class Result:
     step_mean: Tensor | None = None
     step_spread: Tensor | None = None
     members: Tensor | None = None
+    smoothed_spread: Tensor | None = None
+    failures: list[str | None] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's model may not be fit to travel."""
@@ -93,11 +96,13 @@ class Result:
         count, start = int(inputs.count(steps, "steps", high=10**9)), self._own_labels().steps[-1]
         memory_limit.require(4 * count * self.mean[:, 0].numel(), self.mean, "Lower steps")
         rows = self.ensemble.isfinite().all((1, 2)).nonzero()[:, 0]
-        ensemble, history = self.ensemble, []
+        ensemble, history, limits = self.ensemble, [], forecaster.model.limits
         with torch.set_grad_enabled(ensemble.requires_grad and torch.is_grad_enabled()):
             for step in range(start, start + count):
                 if len(rows):
-                    moved, _, spreads = forecaster.advance(ensemble[rows], step, 1, rows)
+                    members = ensemble[rows] if limits is None else limits.inward(ensemble[rows])
+                    moved, _, spreads = forecaster.advance(members, step, 1, rows)
+                    moved = moved if limits is None else limits.outward(moved)
                     fine = spreads[:, 0].isfinite()
                     ensemble = ensemble.index_copy(0, rows, torch.where(fine[:, None, None], moved, torch.nan))
                     if not fine.all():
@@ -157,6 +162,7 @@ def result_of(run: Run, fields: dict[str, Tensor], labels: Labels) -> Result:
     diverged_at = [step if step >= 0 else None for step in cycler.diverged_at.tolist()]
     likelihood = tables.get("log_likelihood", cycler.ensemble.new_zeros(cycler.batch, 1)).nansum(1)
     smoothed, mean, truth = _smoothed(fields, labels.steps), fields.pop("analysis_mean"), run.source.truth_at_times()
+    fields.pop("smoother_rmse", None)
     result = Result(
         mean=mean,
         spread=fields.pop("analysis_spread"),
@@ -165,7 +171,9 @@ def result_of(run: Run, fields: dict[str, Tensor], labels: Labels) -> Result:
         diverged_at=diverged_at,
         log_likelihood=torch.where(cycler.diverged_at < 0, likelihood, -torch.inf),
         diagnostics=tables,
-        smoothed=smoothed,
+        smoothed=fields.pop("smoother_mean", smoothed),
+        smoothed_spread=fields.pop("smoother_spread", None),
+        failures=[cycler.failures.sentence(row) for row in range(cycler.batch)],
         backend=context.backend.description,
         advice=_advice(tables, diverged_at),
         rmse=None if run.scorer is None or truth is None else run.scorer.rmse(mean, truth),

@@ -12,21 +12,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchdarn.errors import InputError
-from torchdarn.models.binding import bound_model, bound_noise
-from torchdarn.models.forecast import Forecaster
-from torchdarn.numerics.covariance import Climatology, as_covariance
-from torchdarn.numerics.geometry import Geometry
-from torchdarn.observations.operators import bound_operator
 from torchdarn.reporting.tensorboard import Trace
+from torchdarn.runs.assembly import assembled
 from torchdarn.runs.cycle import Cycler
 from torchdarn.runs.description import Description
-from torchdarn.runs.nature import Prior, Simulation
 from torchdarn.runs.scoring import Scorer
-from torchdarn.runs.sources import Given, Simulated, Source
+from torchdarn.runs.sources import Stretch
 from torchdarn.runs.watcher import Watcher
-from torchdarn.updates.localization import Layout
-from torchdarn.updates.problem import Context
 
 PICTURE_STEPS, PICTURE_VARIABLES = 1000, 200  # of the first experiment's truth and estimate
 _PATIENCE = 2.0  # seconds before a progress bar appears
@@ -47,55 +39,14 @@ class Run:
 
     def __init__(self, description: Description) -> None:
         self.description, self._climatology = description, cache(description.climatology)
-        ensemble, self.source, context = self._assembled(description)
-        watch, self.size = description.watch, ensemble.shape[-1] - len(description.parameters)
-        gross_error = description.observations.gross_error
-        self.cycler = Cycler(description.filter, context, description.draws, gross_error, watch.diagnostics)
-        self.cycler.dt = description.dt if description.model is None else self.cycler.dt
+        self.source, context = assembled(description, self._climatology)
+        watch, self.size = description.watch, context.first_ensemble.shape[-1] - len(description.parameters)
+        self.cycler = Cycler(description, context, self.source.time_count)
         self.scorer = Scorer(self.cycler, watch, self.size) if self.source.has_truth else None
         chosen = (1, 500, self.source.last_step) if watch.trace_steps is None else watch.trace_steps
         asked = (step for step in chosen if step <= self.source.last_step)
         self.trace_steps = {self.source.next_analysis(step) for step in asked}
         self.done = self.source.first_step - 1
-
-    def _assembled(self, given: Description) -> tuple[Tensor, Source, Context]:
-        observations, count = given.observations, len(given.parameters)
-        nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
-        ensemble = given.ensemble
-        if isinstance(ensemble, Prior):
-            ensemble = ensemble.drawn(given.draws, nature and nature[1], self._climatology)
-        size, forecaster = ensemble.shape[-1] - count, None
-        if given.model is not None:
-            model = bound_model(given.model, given.name("model"), ensemble, given.dt, given.parameters)
-            forecaster = Forecaster(model, bound_noise(given.model_noise, ensemble, count), given.draws, given.backend)
-        operator = bound_operator(observations.operator, given.name("operator"), ensemble, count)
-        assumed = None
-        if given.assumed_noise is not None:
-            assumed = as_covariance(given.assumed_noise, given.name("assumed_noise"), operator.size, ensemble)
-        source: Source
-        if isinstance(observations, Simulation):
-            assert nature is not None
-            noise = as_covariance(observations.noise, given.name("noise"), operator.size, ensemble)
-            assumed = assumed or noise
-            source = Simulated(observations, *nature, operator, noise, assumed, ensemble)
-        else:
-            if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
-                raise InputError(
-                    f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
-                    "set observation.sensors, observation.stride or observation.function to match"
-                )
-            schedule = observations._schedule(operator, ensemble, assumed)
-            source, assumed = Given(schedule, ensemble, given.truth, given.last_step), schedule.noise
-        geometry = given.geometry or (Geometry._guess(size) if forecaster is None else forecaster.model.geometry(size))
-        layout = Layout(geometry.with_globals(count), operator, observations.locations, ensemble)
-
-        @cache
-        def climatology() -> Climatology | None:
-            found = self._climatology()
-            return None if found is None else found.with_parameters(ensemble[..., size:])
-
-        parts = ensemble, operator, assumed, layout, forecaster, given.backend, given.runs_model, climatology
-        return ensemble, source, Context(*parts)
 
     def state(self) -> dict[str, Tensor]:
         return self.cycler.state() | self.source.state() | ({} if self.scorer is None else self.scorer.state())
@@ -134,15 +85,28 @@ class Run:
                 "estimate": (max(first, 1) - 1, estimates[shown]),
             }
 
+    def _add_smoothed(self, block: Block, stretch: Stretch) -> None:
+        smoother = self.cycler.smoother
+        if smoother is None or (found := smoother.finished(self.done >= self.source.last_step)) is None:
+            return
+        tables = {"mean": found.mean, "spread": found.spread} if "analysis" in self.description.watch.keep else {}
+        if self.scorer is not None and stretch.truth is not None:
+            errors = self.scorer.rmse(found.mean, stretch.truth[:, [step - stretch.origin for step in found.steps]])
+            counted = errors.new_tensor(found.steps) > (self.description.watch.burn_in or -1)
+            tables["rmse"] = torch.where(counted, errors, torch.nan)
+        block.fields |= {f"smoother_{name}": (found.first, table.transpose(0, 1)) for name, table in tables.items()}
+
     def go_on(self, by_step: bool, interrupted: Callable[[], bool], on_step: Callable[[int], None]) -> Block:
         """To the end of the present stretch, or of the cycle in which it is interrupted."""
         cycler, keep = self.cycler, self.description.watch.keep
-        stretch = self.source.stretch(self.done, cycler.filter._looks_back)
+        stretch = self.source.stretch(
+            self.done, max(cycler.filter._looks_back, 0 if cycler.smoother is None else cycler.smoother.lag)
+        )
         watcher = Watcher(self.description, cycler, stretch, self.scorer, by_step, self.trace_steps, on_step)
         first = self.done + 1
         if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
             first = 0
-            watcher.steps.add_moments("step", 0, cycler.rows, cycler.ensemble)
+            watcher.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble))
         cycler.run(stretch.schedule, stretch.times, stretch.stop, watcher, interrupted)
         self.source.passed(cycler.step)
         block, self.done = Block(self.done + 1, traces=watcher.traces), cycler.step
@@ -153,6 +117,7 @@ class Run:
         block.fields = {name: (stretch.times.start, table.transpose(0, 1)) for name, table in timed.items()}
         for name, table in watcher.steps.tables(list(range(first, self.done + 1))).items():
             block.fields[name] = first, table.transpose(0, 1)
+        self._add_smoothed(block, stretch)
         if self.scorer is not None:
             self.scorer.count_ranks()
         if by_step:

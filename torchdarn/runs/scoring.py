@@ -37,7 +37,7 @@ class Scorer:
         assert forecaster is not None
         self.free = cycler.context.first_ensemble  # without assimilation
         self.forecaster = Forecaster(forecaster.model, forecaster.noise, cycler.draws, Backend(backend.name))
-        self.baseline_seconds = 0.0
+        self.baseline_seconds, self._shown = 0.0, cycler.shown
         batch, members, _ = self.free.shape
         self.ranks = self.free.new_zeros(batch, members + 1, dtype=torch.float64)
         self._counted: list[tuple[Tensor, Tensor]] = []
@@ -80,7 +80,7 @@ class Scorer:
     def baseline(self, first: int, truth: Tensor) -> Tensor:
         """The RMSE without assimilation, for the `truth` from step `first` on."""
         began, rows = time.perf_counter(), torch.arange(len(truth), device=truth.device)
-        means = [self.free.mean(1, keepdim=True)] * (first == 0)
+        means = [self._shown(self.free).mean(1, keepdim=True)] * (first == 0)
         if steps := truth.shape[1] - len(means):
             self.free, later, _ = self.forecaster.advance(self.free, max(first - 1, 0), steps, rows)
             means.append(later)

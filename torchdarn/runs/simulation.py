@@ -1,8 +1,10 @@
 """`simulate`: the truth, the observations and the first ensemble of a twin experiment."""
 
+from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,12 +12,15 @@ from torchdarn.errors import InputError
 from torchdarn.filters.none import NoFilter
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
-from torchdarn.numerics import inputs, memory_limit
+from torchdarn.numerics import memory_limit
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import check_covariance
-from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import Array, StateFunction, as_tensor, count, setting
+from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.likelihood import Likelihood
 from torchdarn.observations.operators import Pointwise
-from torchdarn.observations.record import Observations
+from torchdarn.observations.record import Observations, check_likelihood
 from torchdarn.runs.arguments import common_batch, keyed_draws
 from torchdarn.runs.description import Description, Watch
 from torchdarn.runs.nature import Nature, Prior, Simulation
@@ -34,7 +39,7 @@ class Twin(NamedTuple):
 
 def _state_size(model: ModelLike, size: int | None, mean: Tensor | None) -> int:
     sizes = {"the model": model.size if isinstance(model, BuiltIn) else None}
-    sizes["size"] = None if size is None else int(inputs.count(size, "size", high=2.0**53))
+    sizes["size"] = None if size is None else int(count(size, "size", high=2.0**53))
     sizes["initial_mean"] = None if mean is None or mean.ndim == 0 else mean.numel()
     known = {name: value for name, value in sizes.items() if value is not None}
     if not known:
@@ -48,7 +53,7 @@ def _state_size(model: ModelLike, size: int | None, mean: Tensor | None) -> int:
 def simulate(
     model: ModelLike,
     operator: StateFunction | None = None,
-    noise: Array = 1.0,
+    noise: Array | None = None,
     every: int = 1,
     steps: int = 1000,
     members: int = 20,
@@ -64,6 +69,11 @@ def simulate(
     dt: float = 1.0,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
+    inputs: Array | None = None,
+    geometry: Geometry | None = None,
+    locations: Array | None = None,
+    period: float | Sequence[float | None] | None = None,
+    likelihood: Likelihood | None = None,
 ) -> Twin:
     """Run the model as the truth, observe it with noise, and draw a first ensemble, all as the command line does.
 
@@ -71,8 +81,9 @@ def simulate(
     carry the model's climatology, which the nudging filters and the guard use unless they are given a covariance.
 
     Args:
-        model, model_noise, dt: those of `assimilate`.
-        operator, noise: those of `Observations`. By default every variable is observed.
+        model, model_noise, dt, inputs, geometry: those of `assimilate`. The spin-up goes round the inputs.
+        operator, noise, locations, period, likelihood: those of `Observations`. By default every variable is observed,
+            with noise 1.
         every: the steps between observations.
         repeats: the number of independent experiments.
         near_truth: draw the members round the truth, with `initial_variance` (0.01), and not from the climatology.
@@ -84,13 +95,11 @@ def simulate(
     >>> td.simulate(td.Lorenz96(), td.Pointwise("cubic", stride=2), every=4, steps=100, repeats=2)
     Twin(truth=[2, 101, 40], observations=[2, 25, 20], ensemble=[2, 20, 40])
     """
-    steps, members = int(inputs.count(steps, "steps", high=10**9)), int(inputs.count(members, "members", low=2))
-    every, operator = int(inputs.count(every, "every", high=steps)), Pointwise() if operator is None else operator
+    steps, members = int(count(steps, "steps", high=10**9)), int(count(members, "members", low=2))
+    every, operator = int(count(every, "every", high=steps)), Pointwise() if operator is None else operator
     built_in = model if isinstance(model, BuiltIn) else None
-    batch = common_batch(
-        {"repeats": int(inputs.count(repeats, "repeats"))} | (built_in._batch_sizes() if built_in else {})
-    )
-    mean = None if initial_mean is None else inputs.as_tensor(initial_mean, "initial_mean")
+    batch = common_batch({"repeats": int(count(repeats, "repeats"))} | (built_in._batch_sizes() if built_in else {}))
+    mean = None if initial_mean is None else as_tensor(initial_mean, "initial_mean")
     if mean is not None and (initial_variance is None or mean.ndim > 1):
         raise InputError("initial_mean must be a number or a vector, and needs initial_variance")
     if initial_variance is not None and mean is None and not near_truth:
@@ -99,12 +108,17 @@ def simulate(
         raise InputError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}")
     like = torch.zeros(1, dtype=dtype, device=device).expand(1, 1, _state_size(model, size, mean))
     memory_limit.require(batch * (3 * steps + 6 * members) * like.numel(), like, "Lower steps, repeats or the size")
-    spin_up = (built_in or BuiltIn)._spin_up if spin_up is None else int(inputs.count(spin_up, "spin_up", 0, 10**9))
-    prior, dt = Prior(members, like, mean, initial_variance, near_truth), float(inputs.setting(dt, "dt"))
-    nature, noise = Nature(model, like, model_noise, spin_up, dt, prior), check_covariance(noise, "noise")
-    simulation, climatology = Simulation(nature, operator, noise, [every] * batch, steps), cache(nature.climatology)
+    spin_up = (built_in or BuiltIn)._spin_up if spin_up is None else int(count(spin_up, "spin_up", 0, 10**9))
+    prior, dt = Prior(members, like, mean, initial_variance, near_truth), float(setting(dt, "dt"))
+    check_likelihood(likelihood, noise=noise, period=period)
+    forcing = None if inputs is None else checked_inputs(inputs, "inputs", [], np.empty(0), None)
+    nature = Nature(model, like, model_noise, spin_up, dt, prior, inputs=forcing)
+    noise, climatology = check_covariance(1.0 if noise is None else noise, "noise"), cache(nature.climatology)
+    sensors: dict[str, Any] = {"locations": locations, "period": period, "likelihood": likelihood}
+    simulation = Simulation(nature, operator, noise, [every] * batch, steps, **sensors)
     parts = model, prior, simulation, NoFilter(), keyed_draws(seed, batch, like), Backend()
-    run = Run(Description(*parts, dt=dt, climatology=climatology, watch=Watch(diagnostics=False)))
+    options: dict[str, Any] = {"dt": dt, "inputs": forcing, "geometry": geometry, "climatology": climatology}
+    run = Run(Description(*parts, watch=Watch(diagnostics=False), **options))
     truths, values, done = [], [], 0
     while done < steps:
         stretch = run.source.stretch(done, 0)
@@ -112,6 +126,8 @@ def simulate(
         truths.append(stretch.truth[:, min(done, 1) :])
         values.append(stretch.schedule.values)
         run.source.passed(done := stretch.stop)
-    observations = Observations(range(every, steps + 1, every), torch.cat(values, dim=1), operator, noise)
+    observations = Observations(
+        range(every, steps + 1, every), torch.cat(values, dim=1), operator, None if likelihood else noise, **sensors
+    )
     observations._climatology = climatology()
     return Twin(torch.cat(truths, dim=1), observations, run.cycler.ensemble)

@@ -11,8 +11,9 @@ from torchdarn.errors import InputError
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.covariance import Covariance
 from torchdarn.numerics.draws import Purpose, label
+from torchdarn.observations.likelihood import sampled
 from torchdarn.observations.operators import Operator
-from torchdarn.observations.schedule import Schedule
+from torchdarn.observations.schedule import Errors, Schedule
 from torchdarn.runs.nature import Simulation, advance_truth
 
 
@@ -32,6 +33,7 @@ class Stretch:
 class Source(ABC):
     first_step: int
     last_step: int
+    time_count: int
     has_truth: bool
     truth_at_every_step: bool
 
@@ -59,6 +61,7 @@ class Given(Source):
     def __init__(self, schedule: Schedule, like: Tensor, truth: Tensor | None, last_step: int | None) -> None:
         self.schedule, self.truth, self.length = schedule, truth, stretch_length(like)
         self.has_truth, self.last_step = truth is not None, last_step or schedule.steps[-1]
+        self.time_count = bisect.bisect_right(schedule.steps, self.last_step)
         self.first_step = int(self.has_truth and schedule.steps[0] > 0)
         self.truth_at_every_step = truth is not None and truth.shape[1] != len(schedule.steps)
 
@@ -91,12 +94,15 @@ class Simulated(Source):
         start: Tensor,
         operator: Operator,
         noise: Covariance,
-        assumed_noise: Covariance,
+        seen_by: Operator,
+        errors: Errors,
         like: Tensor,
     ) -> None:
+        """`operator` and `noise` make the observations; the filter is told `seen_by` and `errors`."""
         self.simulation, self.nature, self.operator, self.like = simulation, nature, operator, like
-        self.noise, self.assumed_noise = noise, assumed_noise
+        self.noise, self.seen_by, self.errors = noise, seen_by, errors
         self.last_step, self.length = simulation.steps, stretch_length(like)
+        self.time_count = simulation.steps // min(simulation.every)
         self.past = start  # the truth up to the start of the present stretch
 
     def state(self) -> dict[str, Tensor]:
@@ -123,10 +129,15 @@ class Simulated(Source):
             if not values.isfinite().all():
                 raise InputError(f"the observation operator is not finite on the truth, by step {stop}")
             labels = [label(Purpose.OBSERVATION_NOISE, step) for step in steps]
-            values = values + self.noise.root_times(draws.normal(labels, values.shape[2:], values.dtype))
+            if self.errors.likelihood is not None:
+                values = sampled(self.errors.likelihood, values, draws, labels)
+            else:
+                values = values + self.noise.root_times(draws.normal(labels, values.shape[2:], values.dtype))
+            if (period := self.errors.period) is not None:
+                values = torch.where(period > 0, values % period, values)
             unobserved = draws.keys.new_tensor(steps) % draws.keys.new_tensor(self.simulation.every)[:, None] > 0
             values[unobserved] = torch.nan
-        return Schedule(steps, values, self.operator, self.assumed_noise)
+        return Schedule(steps, values, self.seen_by, self.errors)
 
     def stretch(self, done: int, look_back: int) -> Stretch:
         start = done - done % self.length

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchdarn.numerics import statistics
+from torchdarn.observations.wrapped import circular_mean, nearest_turn
 from torchdarn.reporting.tensorboard import Trace
 from torchdarn.runs.cycle import Cycle, Cycler
 from torchdarn.runs.description import Description
@@ -42,6 +44,7 @@ class Watcher:
         return statistics.moments(ensemble[..., : self.size])[1]
 
     def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor, ensemble: Tensor) -> None:
+        ensemble = self.cycler.shown(ensemble)
         if self.scores_steps:
             self.forecasts.append((start, rows, means, self._spread(ensemble)[:, None] if self.parameters else spreads))
         if "steps" in self.keep and start + 1 not in self._observed_steps:
@@ -51,14 +54,19 @@ class Watcher:
         return rows[:1] if step in self.trace_steps and rows[0] == 0 else None
 
     def analysed(self, cycle: Cycle) -> None:
-        step, rows, analysis = cycle.step, cycle.rows, cycle.analysis
+        step, rows, analysis, limits = cycle.step, cycle.rows, cycle.analysis, self.cycler.context.limits
+        if limits is not None and limits.transformed is not None:
+            memory = {n: limits.outward(own) if n == "smoothed_mean" else own for n, own in analysis.memory.items()}
+            trace = analysis.trace and replace(analysis.trace, states=limits.outward(analysis.trace.states))
+            analysis = replace(analysis, mean=cycle.ensemble.mean(1), memory=memory, trace=trace)
+            cycle = replace(cycle, analysis=analysis)
         scores = {} if self.scorer is None else self.scorer.of_cycle(cycle, self.stretch)
         for name, values in (cycle.series | scores).items():
             self.series.add(name, step, rows, values)
         if self.scores_steps:
             self.extras.add("estimate", step, rows, analysis.mean)
             self.extras.add("spread", step, rows, self._spread(cycle.ensemble) if self.parameters else cycle.spread)
-        if "forecast" in self.keep:
+        if "forecast" in self.keep and not self.stretch.schedule.errors.need_wrapping:
             self._predicted = cycle.problem.predicted
         if "smoothed" in self.keep and "smoothed_mean" in analysis.memory:
             self.fields.add("smoothed_mean", step, rows, analysis.memory["smoothed_mean"])
@@ -70,11 +78,14 @@ class Watcher:
         predicted, self._predicted = self._predicted, None
         if predicted is None or predicted.shape[0] != rows.shape[0]:  # some experiments observed nothing
             predicted = self.cycler.context.operator(forecast, step * self.cycler.dt)
-        self.fields.add_moments("forecast", step, rows, forecast)
+        if (period := self.stretch.schedule.errors.period) is not None:
+            predicted = nearest_turn(predicted, circular_mean(predicted, period)[:, None], period)
+        self.fields.add_moments("forecast", step, rows, self.cycler.shown(forecast))
         self.fields.add_moments("predicted", step, rows, predicted)
 
     def reached(self, step: int, before: tuple[Tensor, Tensor], rows: Tensor, ensemble: Tensor) -> None:
         self.on_step(step)
+        ensemble = self.cycler.shown(ensemble)
         if "forecast" in self.keep and before[0].shape[0]:
             self._keep_forecast(step, *before)
         if "analysis" in self.keep:
@@ -96,7 +107,8 @@ class Watcher:
             tables["residual_bound"] = beta * tables["observations"].sqrt()
         if "log_determinant" in tables:
             constant = tables["observations"] * math.log(2 * math.pi)
-            tables["log_likelihood"] = -(tables["chi_square"] + tables.pop("log_determinant") + constant) / 2
+            gaussian = -(tables["chi_square"] + tables.pop("log_determinant") + constant) / 2
+            tables.setdefault("log_likelihood", gaussian)
         return tables
 
     def estimates(self, steps: list[int], tables: dict[str, Tensor]) -> tuple[Tensor, Tensor]:

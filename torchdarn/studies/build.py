@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,9 +25,13 @@ from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import StateFunction
+from torchdarn.numerics.per_member import PerMember
+from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
-from torchdarn.observations.record import Observations
-from torchdarn.runs.arguments import checked_ensemble
+from torchdarn.observations.record import Observations, check_likelihood
+from torchdarn.runs.arguments import checked_ensemble, failing_share
 from torchdarn.runs.description import Description, Watch
 from torchdarn.runs.nature import Nature, Prior, Simulation
 from torchdarn.studies import loading
@@ -37,6 +42,7 @@ _NAMES = {
     "model": "model.function",
     "operator": "observation.function",
     "noise": "observation.variance",
+    "inputs": "model.inputs",
     "values": "observation.file",
 }
 
@@ -90,10 +96,29 @@ class Setup:
             raise InputError("model.size is needed: the number of state variables")
         return members, size
 
+    def _function(self, group: str) -> StateFunction:
+        function = loading.function(self.settings, f"{group}.function")
+        return (
+            PerMember(function)
+            if self.settings[f"{group}.per_member"] and not isinstance(function, PerMember)
+            else function
+        )
+
+    @cached_property
+    def _table(self) -> Table:
+        return read_file(self.settings)
+
+    @cached_property
+    def _inputs(self) -> Tensor | None:
+        if (given := self.settings["model.inputs"]) is None:
+            return None
+        steps, times = ([], np.empty(0)) if self.is_twin else (self._table.steps.tolist(), self._table.times)
+        return checked_inputs(given, "model.inputs", steps, times, self.settings["observation.step_length"])
+
     def _model(self, true: bool) -> ModelLike:
         settings = self.settings
         if settings["model.name"] == CUSTOM:
-            function = loading.function(settings, "model.function")
+            function = self._function("model")
             ode = settings["model.kind"] == "ode"
             return ODE(function, settings["model.dt"], settings["model.substeps"]) if ode else function
         kind = _MODELS[settings["model.name"]]
@@ -142,37 +167,62 @@ class Setup:
         start = self._prior if self.given_members is None else self.given_members[..., : self.size]
         parameters = self._parameter_values("truth.parameters", model)
         running = settings["model.noise"] if noise is None else noise, settings["model.spin_up"], settings["model.dt"]
-        return Nature(model, self.like, *running, start, parameters, settings["backend"], "model.function")
+        return Nature(
+            model, self.like, *running, start, parameters, settings["backend"], "model.function", self._inputs
+        )
 
     def _noise(self, key: str) -> Covariance | Tensor | None:
         if isinstance(self.settings[key], int | float):
             return Diagonal.of(self.like.new_tensor(column(self.cells, key)).reshape(-1, 1))
         return loading.array(self.settings, key)
 
-    def _observations(self) -> Observations | Simulation:
-        settings = self.settings
-        name, gross_error = settings["observation.name"], settings["observation.gross_error"]
-        if name == CUSTOM:
-            operator = loading.function(settings, "observation.function")
-        else:
-            operator = Pointwise(name, settings["observation.stride"])
-        locations, noise = (
-            loading.array(settings, "observation.locations", allow_nan=True),
-            self._noise("observation.variance"),
+    def _operator(self) -> StateFunction:
+        name = self.settings["observation.name"]
+        if name == "interpolated":
+            return Interpolation(self._geometry() or Geometry.ring(self.size))
+        return self._function("observation") if name == CUSTOM else Pointwise(name, self.settings["observation.stride"])
+
+    def _observations(self) -> tuple[Observations | Simulation, Covariance | Tensor | None]:
+        """With the R that the filter assumes, unless they hold it themselves."""
+        settings, noise = self.settings, self._noise("observation.variance")
+        assumed = (
+            noise if settings["observation.assumed_variance"] is None else self._noise("observation.assumed_variance")
         )
+        options: dict[str, Any] = {
+            key: settings[f"observation.{key}"] for key in ("gross_error", "period", "likelihood")
+        }
+        options["locations"] = loading.array(settings, "observation.locations", allow_nan=True)
+        if options["likelihood"] is not None:
+            options["likelihood"] = loading.function(settings, "observation.likelihood")
+            check_likelihood(options["likelihood"], **{"observation.period": options["period"]})
         if self.is_twin:
             assert self._nature is not None and noise is not None
             every = self.each("observation.every")
-            return Simulation(self._nature, operator, noise, every, settings["steps"], locations, gross_error)
-        table = read_file(settings)
-        options: dict[str, Any] = {"variances": table.variances, "locations": locations, "gross_error": gross_error}
-        return Observations(table.steps, table.values, operator, 1.0, **options)
+            return Simulation(self._nature, self._operator(), noise, every, settings["steps"], **options), assumed
+        table, each_time = self._table, isinstance(assumed, Tensor) and assumed.ndim == 3
+        options["locations"] = (
+            getattr(table, "locations", None) if options["locations"] is None else options["locations"]
+        )
+        options |= {
+            "variances": table.variances,
+            "noise": assumed if each_time else None if options["likelihood"] else 1.0,
+        }
+        return Observations(table.steps, table.values, self._operator(), **options), None if each_time else assumed
 
     def _geometry(self) -> Geometry | None:
-        coordinates = loading.array(self.settings, "model.coordinates", allow_nan=True)
+        coordinates, radius = (
+            loading.array(self.settings, "model.coordinates", allow_nan=True),
+            self.settings["model.radius"],
+        )
         if coordinates is None and self.settings["model.period"] is not None:
             raise InputError("model.period needs model.coordinates")
-        return None if coordinates is None else Geometry(coordinates, self.settings["model.period"])
+        if coordinates is None or radius is None:
+            return None if coordinates is None else Geometry(coordinates, self.settings["model.period"])
+        if coordinates.shape[1:] != (2,):
+            raise InputError(
+                "with model.radius, model.coordinates must be a latitude and a longitude for each variable"
+            )
+        return Geometry.sphere(coordinates[:, 0], coordinates[:, 1], radius)
 
     def variable_names(self) -> list[str]:
         names, path = self.settings["model.variables"], self.settings["initial.file"]
@@ -201,15 +251,20 @@ class Setup:
             burn_in=settings["burn_in"],
             trace_steps=() if traced is None and not settings["log.tensorboard"] else traced,
         )
+        observations, noise = self._observations()
         return Description(
             model=self._model(true=False),
             ensemble=self._prior if drawn else self.given_members.to(self.like).repeat(self.batch, 1, 1),  # type: ignore[union-attr]
-            observations=self._observations(),
+            observations=observations,
             filter=self.filter,
             draws=Draws.seeded(self.each("seed"), [one.repeat for one in self.experiments], self.like.device),
             backend=Backend(settings["backend"], settings["compile"], self.batch),
             model_noise=settings["model.noise"],
-            assumed_noise=self._noise(assumed),
+            parameter_noise=settings["model.parameter_noise"] or 0.0,
+            inputs=self._inputs,
+            failed_share=failing_share(settings["failed_members"] or "stop", settings["failed_share"] or 0.5),
+            smooth=settings["smooth"] or False,
+            assumed_noise=noise,
             dt=settings["model.dt"],
             geometry=self._geometry(),
             parameters=self.parameters,
@@ -221,7 +276,7 @@ class Setup:
 
     def _sizes(self) -> tuple[int, int, int]:
         """Members, variables and sensors, the last as far as they are known without calling a user's operator."""
-        custom = self.settings["observation.name"] == CUSTOM
+        custom = self.settings["observation.name"] in (CUSTOM, "interpolated")
         return self.members, self.size, self.size if custom else -(-self.size // self.settings["observation.stride"])
 
     def values_at_once(self) -> int:

@@ -87,6 +87,7 @@ def run(*overrides: str) -> "xarray.Dataset":
         folder, entries = _in_this_process(plain) if plain == words else _as_multirun(plain)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(grid.explained(error)) from None
-    for sentence in consistency.sentences([entry.get("advice") for entry in entries]):
+    advice, failures = ([entry.get(name) for entry in entries] for name in ("advice", "failure"))
+    for sentence in (*consistency.failures(failures), *consistency.sentences(advice)):
         warnings.warn(sentence, stacklevel=2)
     return scores_as_dataset(entries).assign_attrs(folder=str(folder))

@@ -25,7 +25,11 @@ from torchdarn.updates.window import Window
 
 def _nearest(layout: Layout, points: np.ndarray) -> np.ndarray:
     tree, placed = layout.geometry._tree(layout.sensors)
-    return placed[tree.query(np.nan_to_num(points))[1]] if len(placed) else np.zeros(len(points), dtype=np.int64)
+    return (
+        placed[tree.query(layout.geometry._embedded(points))[1]]
+        if len(placed)
+        else np.zeros(len(points), dtype=np.int64)
+    )
 
 
 def _untapered_evidence(problem: Problem) -> Evidence:
@@ -76,6 +80,7 @@ class AdaptiveFilter(Filter):
     """A filter that tapers on neighbour lists, and that may learn its half-width and inflation as `GuardedMAP` does."""
 
     _can_localize = _can_adapt = True
+    _widths: Widths | None = None
 
     def _prepare_tuning(self, context: Context) -> Widths | None:
         """Returns the range of the half-width, if that is learned."""
@@ -87,7 +92,7 @@ class AdaptiveFilter(Filter):
             if layout.localization(self.localization) is not None:
                 self._regions = _SensorRegions(layout, size >= SMALLEST_TILED, batch)
         elif members <= size or not is_tall(context.operator.size, size):  # else a taper could only cost
-            widths = Widths.of(context, may_cut=True)
+            widths = self._widths = self._widths or Widths.of(context, may_cut=True)  # once, as it runs the model
             regional = widths is not None and widths.regional
             self._regions = None if widths is None else _SensorRegions(layout, regional, batch)
         count = 1 if self._regions is None else len(self._regions.sensors)

@@ -66,6 +66,9 @@ class BackgroundFilter(Filter):
             raise InputError(f"ensemble_weight needs covariance=hybrid, not {kind}")
         self._uses_ensemble = inputs.largest(self.ensemble_weight) > 0
 
+    def _place_sensors(self) -> None:
+        """Its taper is among the variables."""
+
     def _in_use(self) -> dict[str, Any]:
         return super()._in_use() | {"covariance": self._kind}
 

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, Literal, Self
@@ -16,6 +17,7 @@ from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, memory_limit, statistics
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.inputs import PerExperiment, Setting
+from torchdarn.numerics.limits import Limits
 from torchdarn.updates import inflation as inflating
 from torchdarn.updates import own_update
 from torchdarn.updates.guard import Bounds, Guard
@@ -68,6 +70,8 @@ class Filter(ABC):
         beta: β in the bound β√p on the residual norm.
         guard: a `Guard`, or True for the default one.
         bounds: those of `Guard`, with or without one: "auto", "off" or a pair (lower, upper).
+        transform: update each variable that has hard bounds as its logarithm, or its logit between two, so that no
+            members pile up on them: True, or a switch for each variable. Its noise and inflation act in that space too.
         exact_noise: add model noise without sampling error. With no more members than variables, only the mean and
             the variances are exact.
 
@@ -85,7 +89,8 @@ class Filter(ABC):
     _name: ClassVar[str]  # of a built-in filter, on the command line
     _title: ClassVar[str]  # and in figures
     _not_in_configs: ClassVar[tuple[str, ...]] = ()  # settings that a config's keys of the same name do not reach
-    _can_localize, _can_adapt = False, False
+    _can_localize, _can_adapt, _can_smooth, _takes_any_likelihood = False, False, True, False
+    _member_memory: ClassVar[tuple[str, ...]] = ("start_ensemble", "window_ensemble")  # [batch, member, state]
     _looks_back = 0  # observation times: how much earlier a smoother's estimate is
     _context: Context
     _given: dict[str, Any]
@@ -108,6 +113,7 @@ class Filter(ABC):
         beta: PerExperiment = 2.0,
         guard: Guard | bool = False,
         bounds: Bounds = None,
+        transform: bool | Sequence[bool] = False,
         exact_noise: bool = False,
         **own: Any,
     ) -> None:
@@ -115,7 +121,7 @@ class Filter(ABC):
         for name in own.keys() - declared.keys():
             raise TypeError(f"{type(self).__name__} has no setting {name}; it has {', '.join(self._settings())}")
         self.inflation = inflating.checked_factor(inflation)
-        self.exact_noise = bool(exact_noise)
+        self.exact_noise, self.transform = bool(exact_noise), transform
         self.additive_inflation = inputs.setting(additive_inflation, "additive_inflation", low_allowed=True)
         self.relaxation = inputs.setting(relaxation, "relaxation", high=1, low_allowed=True)
         self.rotate = bool(rotate)
@@ -227,6 +233,27 @@ class Filter(ABC):
 
     def _batch_sizes(self) -> dict[str, int]:
         return {name: len(values) for name, values in self._per_experiment().items()}
+
+    def _limits(self, like: Tensor) -> Limits | None:
+        """Its hard bounds, for an ensemble like this."""
+        size, switches = like.shape[-1], inputs.as_tensor(self.transform, "transform", like) != 0
+        if self.guard is None or not isinstance(self.guard.bounds, list):
+            if switches.any():
+                raise InputError("transform needs bounds=(lower, upper), which say what each variable's range is")
+            return None
+        if any(side.shape not in ((), (size,)) for side in (*self.guard.bounds, switches)):
+            raise InputError(f"each of the bounds, and transform, must be one value or have shape [{size}]")
+        lower, upper = (side.to(like).expand(size) for side in self.guard.bounds)
+        switches = switches & (lower.isfinite() | upper.isfinite())
+        return Limits(lower, upper, switches if switches.any() else None)
+
+    def _smoothing_width(self, like: Tensor) -> Setting | str:
+        """The half-width for a smoother beside it."""
+        return 0.0 if self._learns_half_width and like.shape[1] > like.shape[2] else self.localization
+
+    def _place_sensors(self) -> None:
+        """They have moved."""
+        self._prepare(self._context)
 
     def _bind(self, context: Context) -> tuple[Self, Memory]:
         """A copy made ready for one run, and its first memory. The user's object stays free for other runs."""

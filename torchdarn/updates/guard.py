@@ -57,6 +57,12 @@ def climb(
     return replace(analysis, trace=first.trace)
 
 
+def _filled(side: Any, open_end: float) -> Any:
+    if isinstance(side, list | tuple):
+        return [_filled(entry, open_end) for entry in side]
+    return open_end if side is None else side
+
+
 def _checked_bounds(bounds: Any) -> Any:
     if bounds is None or bounds is False or (isinstance(bounds, str) and bounds == "off"):
         return None
@@ -65,7 +71,7 @@ def _checked_bounds(bounds: Any) -> Any:
     try:
         lower, upper = bounds
         pair = [
-            torch.as_tensor(open_end if side is None else side, dtype=torch.float64, device="cpu")
+            torch.as_tensor(_filled(side, open_end), dtype=torch.float64, device="cpu")
             for side, open_end in ((lower, -torch.inf), (upper, torch.inf))
         ]
         ordered = bool((pair[0] < pair[1]).all())
@@ -82,7 +88,8 @@ class Guard:
     Args:
         covariance: the climatological covariance B, of which the diagonal is used. By default that of a built-in model
             or of a simulated twin; else it is learned during the run, starting from the first ensemble.
-        bounds: "auto", None, or hard limits (lower, upper), each a number, a vector or None.
+        bounds: "auto", None, or hard limits (lower, upper), each a number, a vector or None. Hard limits also hold
+            for every state that the model is given.
         widen: False keeps the bounds only.
     """
 
@@ -111,9 +118,8 @@ class Guard:
         else:
             bound.covariance = as_covariance(self.covariance, "covariance", size, ensemble, definite=False)
         if isinstance(self.bounds, list):
-            if any(side.shape not in ((), (size,)) for side in self.bounds):
-                raise InputError(f"each of the bounds must be a number or have shape [{size}]")
-            bound.bounds = [side.to(ensemble) for side in self.bounds]
+            assert context.limits is not None
+            bound.bounds = list(context.limits.inner_bounds)
         ensemble = ensemble.detach()
         return bound, {
             "climate_mean": ensemble.mean(1),

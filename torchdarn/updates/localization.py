@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.geometry import Geometry, gaspari_cohn
 from torchdarn.numerics.inputs import Setting
 from torchdarn.observations.operators import BoundPointwise, Operator
+from torchdarn.observations.wrapped import Wrapped
 
 ADAPTIVE = "adaptive"
 
@@ -27,34 +29,54 @@ def checked_half_width(value: Any) -> Setting | str:
 class Layout:
     """Where the state variables and the sensors are."""
 
-    def __init__(self, geometry: Geometry, operator: Operator, locations: Any, ensemble: Tensor) -> None:
+    def __init__(self, geometry: Geometry, operator: Operator, clock: Clock, ensemble: Tensor) -> None:
         if len(geometry.points) != ensemble.shape[-1]:
             raise InputError(f"geometry has {len(geometry.points)} points for {ensemble.shape[-1]} state variables")
-        self.geometry, self.operator, self.members = geometry, operator, ensemble.shape[1]
+        self.geometry, self.operator, self.members, self.clock = geometry, operator, ensemble.shape[1], clock
         self.sample = ensemble[0, :8].detach()
-        self.locations = None if locations is None else geometry.as_points(locations, "locations", operator.size)
+        self._sensors: np.ndarray | None = None  # until a filter asks for them
+        if clock.track is not None:
+            geometry.as_points(clock.track.at(0), "locations", operator.size)
 
-    @cached_property
+    @property
     def sensors(self) -> np.ndarray:
-        if self.locations is not None:
-            return self.locations
-        if isinstance(self.operator, BoundPointwise):
-            return self.geometry.points[self.operator.indices.cpu().numpy()]
-        return self._sensed_points()
+        if self._sensors is None:
+            self._sensors = self._sensors_at(0)
+        return self._sensors
+
+    def _sensors_at(self, step: int) -> np.ndarray:
+        if self.clock.track is not None:
+            return self.clock.track.at(step)
+        plain = self.operator
+        while isinstance(plain, Wrapped):
+            plain = plain.inner
+        if isinstance(plain, BoundPointwise):
+            return self.geometry.points[plain.indices.cpu().numpy()]
+        return self._sensed_points(step * self.clock.dt)
+
+    def moved(self, step: int) -> bool:
+        """Put the sensors where they are at this step. Returns whether anything that uses them is out of date."""
+        function = self.operator.function
+        if self._sensors is None or not (
+            self.clock.track is not None or (function is not None and function.depends_on_time)
+        ):
+            return False
+        before, self._sensors = self._sensors, self._sensors_at(step)
+        return not np.array_equal(before, self._sensors, equal_nan=True)
 
     @torch.no_grad()
-    def _sensed_points(self) -> np.ndarray:
+    def _sensed_points(self, time: float) -> np.ndarray:
         """Put each sensor at the variable that moves it most, or everywhere if a quarter of the state moves it."""
         size = self.sample.shape[-1]
         steps = statistics.variance(self.sample).sqrt().clamp(min=1e-3)
         states = self.sample[: 8 if size <= 512 else 2]
         states = torch.cat([states, -states[:1]])  # a sensor may be flat at all the members
-        base = self.operator(states, 0.0)
+        base = self.operator(states, time)
         strongest = base.new_zeros(self.operator.size)
         where, reached = torch.zeros_like(strongest, dtype=torch.int64), torch.zeros_like(strongest)
         for variables in torch.arange(size, device=steps.device).split(max(1, 2**17 // size)):
             offsets = steps.new_zeros(len(variables), size).scatter_(1, variables[:, None], steps[variables, None])
-            response = (self.operator(states + offsets[:, None], 0.0) - base).abs().nan_to_num(0, 0).sum(1)
+            response = (self.operator(states + offsets[:, None], time) - base).abs().nan_to_num(0, 0).sum(1)
             peak, index = response.max(0)
             where, strongest = torch.where(peak > strongest, variables[index], where), torch.maximum(peak, strongest)
             reached += (response > 0.01 * strongest).sum(0)

@@ -13,6 +13,7 @@ from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.limits import Limits
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator
 from torchdarn.solvers.trace import IterationTrace
@@ -33,6 +34,7 @@ class Context:
     backend: Backend
     runs_model: bool = True  # False if the forecasts are handed in, as they are to `Analyser`
     climatology: Callable[[], Climatology | None] = lambda: None  # computed only if it is asked for
+    limits: Limits | None = None  # if they transform, all of the above is in the filter's space
 
     def climate_covariance(self, full: bool) -> Covariance | None:
         return None if (found := self.climatology()) is None else found.covariance(full)

@@ -57,14 +57,19 @@ class Tiles:
         # The margin holds the variables that a sensor at the edge reads.
         windows = _reached(geometry, cores, points, radius + 1.01 * geometry.reach(4))
         variables, real_variables = pad_lists(windows)
-        sensors, real_sensors = pad_lists(_reached(geometry, cores, layout.sensors, radius))
         owner = np.empty(size, dtype=np.int64)
         for tile, (core, window) in enumerate(zip(cores, windows, strict=True)):
             owner[core] = tile * variables.shape[1] + np.searchsorted(window, core)
-        arrays = (variables, real_variables, sensors, real_sensors, owner, _colours(windows, size))
+        arrays = (variables, real_variables, owner, _colours(windows, size))
         tensors = (torch.from_numpy(array).to(like.device) for array in arrays)
-        self.variables, self.real_variables, self.sensors, self.real_sensors, self.owner, self.colours = tensors
+        self.variables, self.real_variables, self.owner, self.colours = tensors
         self.colour_count, self.count = int(self.colours.max()) + 1, len(cores)
+        self._cores, self._radius = cores, radius
+        self.place_sensors(layout)
+
+    def place_sensors(self, layout: Layout) -> None:
+        lists = pad_lists(_reached(layout.geometry, self._cores, layout.sensors, self._radius))
+        self.sensors, self.real_sensors = (torch.from_numpy(array).to(layout.sample.device) for array in lists)
 
     def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor) -> Tensor:
         """The windows [row, ..., variable] of a `field` [batch, ..., state]."""
@@ -96,7 +101,7 @@ class _OperatorOnTiles(Operator):
 
     def __init__(self, tiles: Tiles, whole: Operator, background: Tensor, experiments: Tensor, own: Tensor) -> None:
         self.tiles, self.whole, self.background, self.experiments, self.own = tiles, whole, background, experiments, own
-        self.size = tiles.sensors.shape[1]
+        self.size, self.is_skewed = tiles.sensors.shape[1], whole.is_skewed
 
     def take(self, rows: Tensor) -> Operator:
         taken = copy.copy(self)
@@ -111,7 +116,9 @@ class _OperatorOnTiles(Operator):
         targets = torch.where(tiles.real_variables[self.own], tiles.variables[self.own], size)
         canvas = torch.nn.functional.pad(self.background[layers // tiles.colour_count], (0, 1))
         canvas = canvas[..., None].expand(-1, -1, flat.shape[-1]).index_put((layer[:, None], targets), flat)
-        predicted = self.whole(canvas[:, :size].mT, time).mT[layer[:, None], tiles.sensors[self.own]]
+        predicted = self.whole.take(layers // tiles.colour_count)(canvas[:, :size].mT, time).mT[
+            layer[:, None], tiles.sensors[self.own]
+        ]
         return predicted.mT.reshape(*states.shape[:-1], self.size)
 
 
@@ -126,7 +133,7 @@ class _PointwiseOnTiles(_OperatorOnTiles):
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
         places = self._places().reshape(len(states), *[1] * (states.ndim - 2), -1)
-        return self.whole.function(states.gather(-1, places.expand(*states.shape[:-1], -1)))
+        return self.whole.formula(states.gather(-1, places.expand(*states.shape[:-1], -1)))
 
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         places = self._places()

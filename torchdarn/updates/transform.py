@@ -52,22 +52,28 @@ def global_transform(ensemble: Tensor, misfits: Tensor, way: _Way = by_products)
     return mean + increment, anomalies
 
 
+def local_layers(
+    anomalies: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: _Way = by_products
+) -> tuple[Tensor, Tensor]:
+    """The increments and the new `anomalies`, [batch, member, layer, state]. Each variable has one transform."""
+    innovation, scaled = statistics.scaled_anomalies(misfits)
+    length = max(1, _BLOCK_VALUES // (misfits[..., 0].numel() * max(neighbours.shape[1], anomalies.shape[2])))
+    by_variable = anomalies.movedim(3, 1).split(length, 1)
+    parts = [
+        _transformed(scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own, way)
+        for near, root, own in zip(neighbours.split(length), taper.sqrt().split(length, 1), by_variable, strict=True)
+    ]
+    increments, layers = (torch.cat(pieces, 1).movedim(1, -1).contiguous() for pieces in zip(*parts, strict=True))
+    return increments, layers
+
+
 def local_transform(
     ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: _Way = by_products
 ) -> tuple[Tensor, Tensor]:
     """The same for each variable alone, from its neighbouring sensors, with their R⁻¹ multiplied by the taper."""
     mean, anomalies = statistics.split(ensemble)
-    innovation, scaled = statistics.scaled_anomalies(misfits)
-    length = max(1, _BLOCK_VALUES // (ensemble[..., 0].numel() * neighbours.shape[1]))
-    blocks = zip(neighbours.split(length), taper.sqrt().split(length, 1), anomalies.split(length, 2), strict=True)
-    parts = [
-        _transformed(
-            scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own.mT[..., None], way
-        )
-        for near, root, own in blocks
-    ]
-    increments, columns = (torch.cat(pieces, 1)[..., 0] for pieces in zip(*parts, strict=True))
-    return mean + increments, columns.mT.contiguous()
+    increments, layers = local_layers(anomalies[:, :, None], misfits, neighbours, taper, way)
+    return mean + increments[:, 0], layers[:, :, 0]
 
 
 def transform(

@@ -1,0 +1,37 @@
+"""A model that is given only states within hard limits."""
+
+import torch
+from torch import Tensor
+
+from torchdarn.models.base import Model
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.limits import Limits
+
+
+class Bounded(Model):
+    """It works on states in the filter's space."""
+
+    def __init__(self, model: Model, limits: Limits) -> None:
+        self.model, self.dt, self.draws_noise, self.function = model, model.dt, model.draws_noise, model.function
+        self.limits, self._limits, model.limits = limits, limits, limits  # the stages of an ODE's step keep them too
+
+    def geometry(self, size: int) -> Geometry:
+        return self.model.geometry(size)
+
+    def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
+        return self._limits.inward(self.model.step(self._limits.clamp(self._limits.outward(states)), time, rows))
+
+    def fast_forecast(
+        self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        history = []
+        for _ in range(steps if self._limits.transformed is None else 0):
+            if (found := self.model.fast_forecast(self._limits.clamp(ensemble), 1, rows, backend)) is None:
+                return None
+            ensemble = found[0]
+            history.append(found[1:])
+        if not history:
+            return None
+        means, spreads = (torch.cat(parts, dim=1) for parts in zip(*history, strict=True))
+        return ensemble, means, spreads

@@ -1,0 +1,55 @@
+"""What a user's function may be told about the time: its step, that step's inputs, and where the sensors are."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics.inputs import Array, as_tensor
+
+
+@dataclass(frozen=True)
+class Track:
+    """The sensors' coordinates, [time, sensor, dimension], with one time if they stand still."""
+
+    points: np.ndarray
+    steps: Sequence[int]
+
+    @classmethod
+    def of(cls, locations: Array, steps: Sequence[int], dimensions: int, sensors: int | None) -> "Track":
+        points = as_tensor(locations, "locations", allow_nan=True).detach().cpu().numpy().astype(np.float64)
+        shape = list(points.shape)
+        still = points.ndim == 2 and shape[1] == dimensions and sensors in (None, shape[0])
+        if points.ndim == 1 or still:
+            points = points.reshape(1, shape[0], -1)
+        elif points.ndim == 2:
+            points = points[..., None]
+        if points.ndim != 3 or len(points) not in (1, len(steps)) or points.shape[2] != dimensions or not points.size:
+            raise InputError(
+                f"locations must have shape [{sensors or 'sensor'}, {dimensions}], or [{len(steps)}, "
+                f"{sensors or 'sensor'}, {dimensions}] if the sensors move; got {shape}"
+            )
+        return cls(points, steps)
+
+    def at(self, step: int) -> np.ndarray:
+        return self.points[min(bisect.bisect_left(self.steps, step), len(self.points) - 1)]
+
+
+@dataclass
+class Clock:
+    dt: float = 1.0
+    inputs: Tensor | None = None  # [step, input]
+    cyclic: bool = False  # a spin-up and a climatology go round the inputs
+    track: Track | None = None
+
+    def step_at(self, time: float) -> int:
+        return round(time / self.dt)
+
+    def inputs_at(self, step: int, taker: str) -> Tensor:
+        assert self.inputs is not None
+        if step >= len(self.inputs) and not self.cyclic:
+            raise InputError(f"inputs has {len(self.inputs)} rows, and {taker} needs row {step}, counted from 0")
+        return self.inputs[step % len(self.inputs)]

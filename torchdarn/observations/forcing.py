@@ -1,0 +1,53 @@
+"""The series that a model gets as its argument `inputs`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics.inputs import Array, as_tensor
+from torchdarn.observations import frames
+
+
+def _from_file(path: Path, name: str, step_length: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A bare array, or a table with a time for every step."""
+    from torchdarn.files import names, read_named_array, read_table
+
+    try:
+        values, columns = read_named_array(path, name)
+        if not any(names.role(column) in (*names.STEP, "time", "date", "year") for column in columns or ()):
+            return values, None
+        has_steps = any(names.role(column) in names.STEP for column in columns or ())
+    except InputError:
+        if step_length is None:
+            raise
+        has_steps = False
+    table = read_table(path, step_length=None if has_steps else step_length)
+    for row in np.flatnonzero(table.steps != np.arange(len(table.steps)))[:1]:
+        raise InputError(f"{name}: {path} has no row for step {row}; it needs one for every step from 0 on")
+    return table.values, table.times
+
+
+def checked_inputs(
+    value: Array | str | os.PathLike[str], name: str, steps: list[int], times: np.ndarray, step_length: Any
+) -> Tensor:
+    """[step, input]. Where both have dates, row k's must be that of the observation at step k."""
+    if isinstance(value, str | os.PathLike):
+        value, dates = _from_file(Path(value).expanduser(), name, step_length)
+    else:
+        value, dates, _ = frames.unpacked(value)
+        dates = frames.plain_times(dates) if dates is not None and frames.holds_dates(dates) else None
+    rows = as_tensor(value, name)
+    if rows.ndim not in (1, 2) or rows.numel() == 0:
+        raise InputError(f"{name} must have shape [step, input], got {list(rows.shape)}")
+    if dates is not None and dates.dtype.kind == times.dtype.kind == "M":
+        for step, time in zip(steps, times, strict=True):
+            if step < len(dates) and dates[step] != time:
+                raise InputError(
+                    f"row {step} of {name} is dated {dates[step]}, but step {step} is at {time}. Row 0 must be at the "
+                    "time of the first ensemble, which is the observations' start"
+                )
+    return rows.reshape(len(rows), -1)
