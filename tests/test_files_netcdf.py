@@ -132,3 +132,20 @@ def test_a_huge_variable_is_refused_unread(path):
         dataset.createVariable("y", "f4", GRID, chunksizes=(1, 100))
     with pytest.raises(InputError, match="limit"):
         read_table(path)
+
+
+def test_coordinates_over_the_time_the_sensors_or_both(path):
+    x = np.array([[1, 2], [np.nan, 4], [5, 6]])
+    variables = {"v": (GRID, VALUES), "x": (GRID[::-1], x.T), "y": ("sensor", [7, 8]), "z": ("step", [0, 1, 2])}
+    dataset = xr.Dataset(variables, {"step": [5, 2, 1], "sensor": ["b", "a"]})
+    dataset.to_netcdf(path)
+    table = read_table(path, coordinates=["x", "y", "z"], sensors=["a", "b"])
+    assert_array_equal(table.locations, [[[6, 8, 2], [5, 7, 2]], [[4, 8, 1], [np.nan, 7, 1]], [[2, 8, 0], [1, 7, 0]]])
+    dataset.fillna({"v": 0}).to_netcdf(path)
+    with pytest.raises(InputError, match=r"x\[sensor=0, step=1\]: a value has no coordinate"):
+        read_table(path, coordinates=["x", "y", "z"])
+
+
+def test_columns_are_for_text(read):
+    with pytest.raises(InputError, match="columns and skip_rows are for text"):
+        read({"v": (GRID, VALUES)}, skip_rows=1)

@@ -66,6 +66,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*above the header")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("text", [WIDE, LONG], ids=["wide", "long"])
 def test_forms_give_the_clean_result(read, text, form):
@@ -111,6 +112,23 @@ def test_sensor_names_in_a_long_file(read):
     assert read("step,sensor,value\n1,t,1\n1,T,2\n", sensors=["t", "T"]).values.tolist() == [[1, 2]]
 
 
+def test_coordinates_follow_each_sensor(read):
+    text = "step,lon,sensor,depth,lat\n2,5,b,1,6\n1,1,a,2,2\n1,3,b,3,4\n3,,a,,\n"
+    table = read(text, coordinates=["lat", "lon"])
+    assert_array_equal(table.locations, [[[2, 1], [4, 3]], [[NAN, NAN], [6, 5]], [[NAN, NAN]] * 2])
+    assert_array_equal(table.values, [[2, 3], [NAN, 1], [NAN, NAN]])
+    assert read(text, variable="depth").locations is None
+    text = text.replace("2,5,b", "2,,b")
+    assert read(text, coordinates=["lat", "lon"], sensors="a").locations[0].tolist() == [[2, 1]]
+    with pytest.raises(InputError, match="line 2, column 'lon': the row has a value"):
+        read(text, coordinates=["lat", "lon"])
+
+
+def test_the_sensors_of_a_wide_file_move_together(read):
+    table = read("step,x,a,b\n2,7,1,2\n1,5,3,4\n", coordinates="x")
+    assert (table.sensors, table.locations.tolist()) == (["a", "b"], [[[5], [5]], [[7], [7]]])
+
+
 def test_variable_picks_the_values_and_their_errors(read):
     table = read("step,station,u,u_std,v,v_std\n1,a,1,2,3,4\n", variable="v")
     assert (table.values.tolist(), table.variances.tolist()) == ([[3]], [[16]])
@@ -139,6 +157,7 @@ def test_errors_in_a_wide_file(read):
     assert read("step,value,variance\n1,1,3\n").variances.tolist() == [[3]]
 
 
+@pytest.mark.filterwarnings("ignore:.*above the header")
 def test_names_in_a_code_page(read):
     with pytest.warns(UnicodeWarning, match="set encoding"):
         assert read("step,Zürich\n1,2\n".encode("cp1252")).sensors == ["Zürich"]
@@ -245,7 +264,8 @@ def test_refusals_name_the_file_and_the_cause(read, content, options, message):
 @pytest.mark.parametrize(
     ("name", "value"),
     [("step_length", value) for value in (0, NAN, "1m", "MS", True)]
-    + [("sensors", []), ("sensors", ["a", "a"]), ("decimal", ";"), ("date_order", "x"), ("missing", [[1]])],
+    + [("sensors", []), ("sensors", ["a", "a"]), ("decimal", ";"), ("date_order", "x"), ("missing", [[1]])]
+    + [("columns", "step,a"), ("coordinates", []), ("skip_rows", -1), ("skip_rows", 1.5), ("skip_rows", True)],
 )
 def test_bad_options(read, name, value):
     with pytest.raises(InputError, match=f"{name} must"):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdarn.errors import InputError
-from torchdarn.files.source import Place, quoted
+from torchdarn.files.source import OptionNeeded, Place, quoted
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -43,8 +43,8 @@ def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
     for cell in distinct:
         try:
             parsed[cell] = _parse(cell, order)
-        except InputError as error:
-            raise InputError(f"{place(first[cell])}: {quoted(cell)} {error}") from None
+        except OptionNeeded as error:
+            raise OptionNeeded(f"{place(first[cell])}: {quoted(cell)} {error}", "date_order", *error.choices) from None
         except (ValueError, OverflowError):
             ordered = f" in the order {order} (date_order)" if order else ""
             raise InputError(
@@ -107,7 +107,9 @@ def _calendar_day(text: str, order: str | None) -> tuple[int, int, int]:
         return _year(left, order), int(middle), int(right)
     full_year = _year(right, order)
     if order is None and int(left) != int(middle) and max(int(left), int(middle)) <= 12:
-        raise InputError("may have the day or the month first; set date_order to dmy or mdy")
+        raise OptionNeeded(
+            "may have the day or the month first; set date_order to dmy or mdy", "date_order", "dmy", "mdy"
+        )
     return (full_year, int(left), int(middle)) if order == "mdy" else (full_year, int(middle), int(left))
 
 
@@ -115,5 +117,6 @@ def _year(text: str, order: str | None) -> int:
     if len(text) not in (2, 4) or not text.isdigit():
         raise ValueError(text)
     if len(text) == 2 and order is None:
-        raise InputError("has a two-digit year; set date_order to dmy, mdy or ymd (69 to 99 are then 1969 to 1999)")
+        message = "has a two-digit year; set date_order to dmy, mdy or ymd (69 to 99 are then 1969 to 1999)"
+        raise OptionNeeded(message, "date_order", "dmy", "mdy", "ymd")
     return int(text) if len(text) == 4 else datetime.strptime(text, "%y").year

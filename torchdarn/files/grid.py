@@ -34,7 +34,7 @@ def read_grid(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None
     names = None if header is None else header.names
     # With no header, an empty last column is only a trailing separator, unless values may be missing.
     width = len(names) if names else len(first.cells) if allow_nan else min(width, len(first.cells))
-    check_widths(rows, width, (header or first).line)
+    check_widths(rows, width, f"line {(header or first).line}")
     _check_first_row(above, header, rows, separator)
     skipped = int(names is not None and _labels_rows(names[0], [row.cells[0] for row in rows]) and width > 1)
     cells = [cell for row in rows for cell in row.cells[skipped:width]]

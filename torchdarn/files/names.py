@@ -16,6 +16,13 @@ SENSOR_BESIDE_VALUE = SENSOR | {"id", "name", "variable", "channel", "location"}
 VALUE = frozenset({"value", "values", "observation", "obs", "reading", "measurement"})
 NOTES = frozenset({"note", "notes", "remark", "remarks", "comment", "comments"})
 BATCH = frozenset({"experiment", "batch"})
+SITE_NUMBER = frozenset({"site no", "site number", "station no", "station number"})
+SHORT_YEAR = frozenset({"yyyy", "yr"})
+DECIMAL_YEAR = frozenset(
+    {"decimal", "decimal year", "decimal date", "decimal time", "year decimal", "date decimal", "time decimal"}
+    | {"dec year", "decyear", "decdate", "fractional year", "year fraction", "year frac"}
+)
+_SHORT_CALENDAR = ("yyyy yy yr", "mm mo mon mn", "dd dy", "hh hr", "mm mn mi min", "ss sec")
 
 
 def without_unit(name: str) -> str:
@@ -29,6 +36,24 @@ def role(name: str) -> str:
     'model time'
     """
     return " ".join(re.findall(r"[^\W_]+", without_unit(name).casefold()))
+
+
+def calendar_run(header: Sequence[str]) -> list[int]:
+    """Neighbours that name a year, a month and so on. Only its place tells what `mm` is.
+
+    >>> calendar_run(["site", "YY", "MM", "DD", "hh", "mm", "rain"]), calendar_run(["xx", "yy", "zz"])
+    ([1, 2, 3, 4, 5], [])
+    """
+    roles = [role(name) for name in header]
+    for first in range(len(roles)):
+        run: list[int] = []
+        for found, full, short in zip(roles[first : first + len(CALENDAR)], CALENDAR, _SHORT_CALENDAR, strict=False):
+            if found not in (full, *short.split()):
+                break
+            run.append(first + len(run))
+        if len(run) > 1:
+            return run
+    return []
 
 
 def folded(name: str) -> str:
@@ -51,6 +76,8 @@ def find(wanted: Sequence[str], names: Sequence[str], option: str) -> list[int]:
     positions = []
     for name in wanted:
         near = alike[folded(name)]
+        if not near and name.isdigit():  # the command line makes a number of 1_00060
+            near = [index for index, own in enumerate(names) if own.replace("_", "").lstrip("0") == name and "_" in own]
         found = [index for index in near if names[index] == name] or near
         if len(found) != 1:
             problem = "has more than once" if found else "lacks"

@@ -11,7 +11,7 @@ from torchdarn.files.netcdf import Dataset, Variable
 from torchdarn.files.netcdf_times import check_time_count, find_time, is_time, read_time
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings
-from torchdarn.files.source import listed, quoted
+from torchdarn.files.source import OptionNeeded, listed, quoted
 from torchdarn.files.uncertainty import pair_errors, to_variances
 
 
@@ -19,7 +19,10 @@ def read_netcdf(file: Path, options: Options) -> Readings:
     with netcdf.open_dataset(file) as dataset:
         time = find_time(dataset, options.time_column)
         axis = time.dimensions[0]
-        variables, errors = _choose_variables(dataset, time, options)
+        numeric = [item for item in dataset.variables.values() if netcdf.is_numeric(item)]
+        wanted = names.find(options.coordinates or [], [item.name for item in numeric], "coordinates")
+        coordinates = [numeric[index] for index in wanted]
+        variables, errors = _choose_variables(dataset, time, {item.name for item in coordinates}, options)
         batch, across = _other_dimensions(variables[0], axis)
         check_time_count(time)
         limits.check_shape([*variables[0].shape, len(variables)] if not across else variables[0].shape)
@@ -49,7 +52,30 @@ def read_netcdf(file: Path, options: Options) -> Readings:
             values.append(arranged(own, variable))
             if errors:
                 variances.append(arranged(_variances(errors.get(variable.name), variable, own, options), variable))
-        return Readings(times, sensors, np.concatenate(values, -1), np.concatenate(variances, -1) if errors else None)
+        joined, locations = np.concatenate(values, -1), None
+        if coordinates:
+            limits.check_shape([*joined.shape[-2:], len(coordinates)])
+            present = ~np.isnan(joined).reshape(-1, *joined.shape[-2:]).all(0)
+            found = [_coordinate(item, [axis, *across], columns, present, options) for item in coordinates]
+            locations = np.stack(found, -1)
+        return Readings(times, sensors, joined, np.concatenate(variances, -1) if errors else None, None, locations)
+
+
+def _coordinate(
+    variable: Variable, dimensions: list[str], columns: list[int] | slice, present: np.ndarray, options: Options
+) -> np.ndarray:
+    """`[time, sensor]`, from a variable over both, one or neither."""
+    shared = [name for name in dimensions if name in variable.dimensions]
+    if len(shared) != variable.ndim:
+        raise InputError(f"coordinates names {quoted(variable.name)}, which may vary only along {listed(dimensions)}")
+    numbers = _values(variable, options)
+    indices = np.arange(numbers.size).reshape(numbers.shape).transpose(list(map(variable.dimensions.index, shared)))
+    by_sensor = not set(dimensions[1:]).isdisjoint(shared)
+    indices = np.broadcast_to(indices[..., columns if by_sensor else None], present.shape)
+    located = numbers.reshape(-1)[indices]
+    for index in indices[present & np.isnan(located)][:1].tolist():
+        raise InputError(f"{netcdf.place_in(variable)(index)}: a value has no coordinate; fill it in, or set sensors")
+    return located
 
 
 def _other_dimensions(variable: Variable, axis: str) -> tuple[list[str], list[str]]:
@@ -63,7 +89,9 @@ def _other_dimensions(variable: Variable, axis: str) -> tuple[list[str], list[st
     return batch, across
 
 
-def _choose_variables(dataset: Dataset, time: Variable, options: Options) -> tuple[list[Variable], dict[str, Variable]]:
+def _choose_variables(
+    dataset: Dataset, time: Variable, coordinates: set[str], options: Options
+) -> tuple[list[Variable], dict[str, Variable]]:
     """The variables that hold values, and the errors of those that have some."""
     axis = time.dimensions[0]
     for name, variable in dataset.variables.items():
@@ -73,7 +101,7 @@ def _choose_variables(dataset: Dataset, time: Variable, options: Options) -> tup
     pairs = pair_errors([variable.name for variable in numeric], options.sensors)
     errors = {numeric[owner].name: numeric[error] for owner, error in pairs.items()}
     found = [item for item in netcdf.data_variables(dataset) if axis in item.dimensions and item.name != time.name]
-    taken = {error.name for error in errors.values()}
+    taken = {error.name for error in errors.values()} | coordinates
     found = [variable for variable in found if variable.name not in taken and not is_time(variable)]
     if pair_errors([variable.name for variable in found], options.sensors):  # a lone variable and a bare "std"
         errors[found[0].name] = found.pop()
@@ -85,7 +113,8 @@ def _choose_variables(dataset: Dataset, time: Variable, options: Options) -> tup
     alike = len({frozenset(variable.dimensions) for variable in found}) == 1
     gridded = any(name != axis and names.role(name) not in names.BATCH for name in found[0].dimensions)
     if len(found) > 1 and (gridded or not alike):
-        raise InputError(f"each of {listed(item.name for item in found)} may hold the values; set variable to one")
+        choices = [item.name for item in found]
+        raise OptionNeeded(f"each of {listed(choices)} may hold the values; set variable to one", "variable", *choices)
     if options.sensors is not None and not gridded:
         found = [found[index] for index in names.find(options.sensors, [item.name for item in found], "sensors")]
     if options.error_kind == "ignore":

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torchdarn.errors import InputError
-from torchdarn.files.source import Place, quoted
+from torchdarn.files.source import OptionNeeded, Place, quoted
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "-", "--", "–", "—"})
 
@@ -23,6 +23,7 @@ _GROUPED = {
     "comma": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '])[0-9]{3}(?:\1[0-9]{3})*(?:,[0-9]*)?"),
 }
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+FLAGS = "*#$†‡"  # no letters: 5k or 3M may be a unit, and 1.o a slip
 
 
 def _marks_that_fit(cell: str) -> list[str]:
@@ -32,6 +33,14 @@ def _marks_that_fit(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     return bool(_marks_that_fit(cell))
+
+
+def without_flag(cell: str) -> str:
+    """The number in `9.9*`, and nothing for a row of dashes. Other text stays as it is."""
+    bare = cell.rstrip(FLAGS + " ")
+    if bare.startswith("---") and not bare.strip("-"):
+        return ""
+    return bare if bare != cell and is_number(bare) else cell
 
 
 class Numerals:
@@ -59,7 +68,8 @@ class Numerals:
                 numbers.append(self._unusual(cell, index, place))
         values = np.array(numbers, dtype=np.float64)
         for index in np.flatnonzero(np.isinf(values))[:1].tolist():
-            raise InputError(f"{place(index)}: {quoted(cells[index])} is not finite; {self._way_out()}")
+            message = f"{place(index)}: {quoted(cells[index])} is not finite; {self._way_out()}"
+            raise OptionNeeded(message, "missing", [cells[index]])
         return values
 
     def _unusual(self, cell: str, index: int, place: Place) -> float:
@@ -68,7 +78,8 @@ class Numerals:
             return math.inf
         if _EITHER.fullmatch(tidy) and not self.stated and (self.mark is None or _SIGNS[mark] not in tidy):
             fix = "set decimal to point or comma" if self.settable else "save as CSV with commas between, such as 1.5,2"
-            raise InputError(f"{place(index)}: the mark in {quoted(cell)} may set off decimals or thousands; {fix}")
+            message = f"{place(index)}: the mark in {quoted(cell)} may set off decimals or thousands; {fix}"
+            raise OptionNeeded(message, "decimal", *_SIGNS)
         if grouped := _GROUPED[mark].fullmatch(tidy):
             tidy = tidy.replace(grouped[1], "")
         if _PLAIN[mark].fullmatch(tidy):
@@ -76,7 +87,8 @@ class Numerals:
         if is_number(cell):
             reason = f"decimal is set to {mark}" if self.stated else f"other numbers have a decimal {mark}"
             raise InputError(f"{place(index)}: {quoted(cell)} does not fit, as {reason}; use one decimal mark")
-        raise InputError(f"{place(index)}: {quoted(cell)} is not a number; {self._way_out()}")
+        message = f"{place(index)}: {quoted(cell)} is not a number; {self._way_out()}"
+        raise InputError(message) if re.search(r"\d", cell) else OptionNeeded(message, "missing", [cell])
 
     def _way_out(self) -> str:
         if not self.settable:

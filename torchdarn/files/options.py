@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from torchdarn.errors import InputError
@@ -21,6 +21,9 @@ class Options:
     decimal: str | None
     encoding: str | None
     missing: list[str] | None
+    columns: list[str] | None
+    skip_rows: int
+    coordinates: list[str] | None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -28,7 +31,18 @@ class Options:
         sensors = _texts(given["sensors"], "sensors")
         if sensors is not None and (not sensors or len(set(sensors)) < len(sensors)):
             raise InputError("sensors must name at least one sensor, and each only once")
+        columns, coordinates = _texts(given["columns"], "columns"), _texts(given["coordinates"], "coordinates")
+        if columns is not None and len(columns) < 2:
+            raise InputError(f"columns must be a list with a name for each column, the time's too; got {columns}")
+        if coordinates == []:
+            raise InputError("coordinates must name at least one column")
+        skip_rows = 0 if given["skip_rows"] is None else given["skip_rows"]
+        if isinstance(skip_rows, bool) or not isinstance(skip_rows, Integral) or skip_rows < 0:
+            raise InputError(f"skip_rows must be a whole number of lines, 0 or more; got {skip_rows!r}")
         return cls(
+            columns=columns,
+            skip_rows=int(skip_rows),
+            coordinates=coordinates,
             step_length=None if given["step_length"] is None else parse_step_length(given["step_length"]),
             sensors=sensors,
             missing=_texts(given["missing"], "missing"),

@@ -1,6 +1,6 @@
 """What every layout is read into, before its rows are put in order of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,3 +16,5 @@ class Readings:
     values: np.ndarray
     variances: np.ndarray | None
     sensor_of_row: np.ndarray | None = None  # -1 for a sensor that is left out
+    locations: np.ndarray | None = None  # [row, sensor, dimension], or [row, dimension] with `sensor_of_row`
+    notes: list[str] = field(default_factory=list)

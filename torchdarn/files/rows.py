@@ -61,16 +61,16 @@ def check_cell_count(text: str, separator: str) -> None:
         raise InputError(f"the file has more cells than the limit of {limits.TEXT_CELLS:,} for text; use NetCDF")
 
 
-def check_widths(rows: list[Row], width: int, model_line: int) -> None:
+def check_widths(rows: list[Row], width: int, header_place: str) -> None:
     """Empty cells past the last column pass only if every row has them: an unquoted 1,5 also adds a cell."""
     padded = max(width, len(rows[0].cells))
     for row in rows:
         if len(row.cells) != padded or any(row.cells[width:]):
-            line, count = (model_line, width)
+            model, count = header_place, width
             if len(row.cells) == width:
-                line, count = rows[0].line, padded
+                model, count = f"line {rows[0].line}", padded
             raise InputError(
-                f"line {row.line}: line {line} has {count} cells, but this has {len(row.cells)}; give each row one for "
+                f"line {row.line}: {model} has {count} cells, but this has {len(row.cells)}; give each row one for "
                 "each column (empty if missing), quote cells that hold the separator, and delete notes"
             )
 

@@ -1,30 +1,24 @@
-"""A delimited file of observations: its separator, header and columns."""
+"""A delimited file of observations: its columns, and what was skipped to get at them."""
 
-import re
 from dataclasses import dataclass
+from itertools import dropwhile
 
 from torchdarn.errors import InputError
-from torchdarn.files import limits, names
-from torchdarn.files.numerals import is_number
-from torchdarn.files.rows import (
-    SEPARATORS,
-    Row,
-    check_cell_count,
-    check_widths,
-    head_rows,
-    split_rows,
-)
+from torchdarn.files import margins
+from torchdarn.files.headers import Header, any_time_positions, find_header, given_header
+from torchdarn.files.options import Options
+from torchdarn.files.rows import Row, check_cell_count, check_widths, split_rows
 from torchdarn.files.source import Place, listed, quoted
-
-_TIME_LIKE = re.compile(r"[+\-−]?[.,]?\d|([A-Za-z]{3,9}[ ,.-]+){1,2}\d")
 
 
 @dataclass(frozen=True)
 class Sheet:
     separator: str
-    header_line: int
+    header_place: str
     names: list[str]
     rows: list[Row]
+    units: list[Row]
+    notes: list[str]  # a sentence for each thing that was skipped or stripped; later stages add theirs
 
     def column(self, position: int) -> list[str]:
         return [row.cells[position] for row in self.rows]
@@ -35,63 +29,80 @@ class Sheet:
     def place(self, position: int) -> Place:
         return lambda index: f"{self.line(index)}, column {quoted(self.names[position])}"
 
-
-def time_positions(header: list[str], time_column: str | None) -> list[int]:
-    """The columns that may hold the time. A `t` counts only in front, where it is no temperature."""
-    if time_column is not None:
-        return [index for index, name in enumerate(header) if names.folded(name) == names.folded(time_column)]
-    roles = [names.role(name) for name in header]
-    first = next((index for index, name in enumerate(header) if name), 0)
-    named = [index for index, role in enumerate(roles) if role in names.TIME]
-    return named or ([first] if roles[first : first + 1] == ["t"] else [])
+    def unit(self, position: int) -> str:
+        aligned = self.units and len(self.units[0].cells) >= len(self.names)
+        return self.units[0].cells[position] if aligned else ""
 
 
-def read_sheet(text: str, time_column: str | None) -> Sheet:
-    separator, header = _find_header(text, time_column)
+def read_sheet(text: str, options: Options) -> Sheet:
+    text = _without_first_lines(text, options.skip_rows)
+    if options.columns is None:
+        header = find_header(text, options.time_column)
+    else:
+        header = given_header(text, options.columns, options.time_column)
+    separator, width, line = header.separator, len(header.names), header.row.line
     check_cell_count(text, separator)
     rows = [
         row
-        for row in split_rows(text, separator, header.line)
-        if any(row.cells) and not row.is_comment and row.cells != header.cells  # joined files repeat the header
+        for row in split_rows(text, separator, max(line, 1))
+        if any(row.cells) and not row.is_comment and row.cells != header.row.cells  # joined files repeat the header
     ]
+    if options.columns is not None:
+        rows = list(dropwhile(lambda row: row.cells[0].startswith(("#", "%")) and len(row.cells) != width, rows))
+    notes = _notes_on_titles(text, header)
+    units = margins.unit_rows(rows, any_time_positions(header.names, options.time_column)[0])
+    if units:
+        notes.append(f"Skipped {_lines(units)}, with no data: {listed(filter(None, units[0].cells))}.")
+        repeated = [row.cells for row in units] + [row.cells for row in _titles(text, header)[-1:]]
+        rows = [row for row in rows if row.cells not in repeated]
+    rows = _without_remarks(rows, header, notes)
+    place = f"line {line}" if line else "columns"
     if not rows:
-        raise InputError(f"line {header.line}: there are no rows below the header")
-    check_widths(rows, len(header.names), header.line)
-    return Sheet(separator, header.line, header.names, rows)
+        raise InputError(f"{place}: there are no rows below the header")
+    try:
+        check_widths(rows, width, place)
+    except InputError as error:
+        if len(rows[0].cells) == width:
+            raise
+        raise InputError(f"{error}; or set skip_rows to the lines above the data, and columns to their names") from None
+    return Sheet(separator, place, header.names, rows, units, notes)
 
 
-def _find_header(text: str, time_column: str | None) -> tuple[str, Row]:
-    """The row that names a time column and looks most like the head of the rows below it."""
-    best: tuple[tuple[bool, ...], str, Row, list[Row]] | None = None
-    tried = [separator for separator in SEPARATORS if separator in text]
-    for separator in tried:
-        rows = head_rows(text, separator)
-        for index, row in enumerate(rows):
-            header = row.names if not is_number(row.cells[0]) else []
-            if len(header) < 2 or not (positions := time_positions(header, time_column)):
-                continue
-            below = next((later.cells for later in rows[index + 1 :] if not later.is_comment), [])
-            timed = len(below) > positions[0] and bool(_TIME_LIKE.match(below[positions[0]]))
-            fits = len(below) >= len(header) and not any(below[len(header) :])
-            score = (timed and fits, separator != " ", timed, not row.is_comment, fits)
-            if best is None or score > best[0]:
-                best = score, separator, row, rows[:index]
-        if best and best[0][0]:
-            break
-    if best is None:
-        raise InputError(_no_header(text, time_column))
-    _, separator, found, above = best
-    for row in above:
-        if len(row.cells) == len(found.cells) and _TIME_LIKE.match(row.cells[0]) and any(map(is_number, row.cells[1:])):
-            raise InputError(f"line {row.line}: data above the header of line {found.line}; move or delete it")
-    return separator, found
+def _without_first_lines(text: str, count: int) -> str:
+    """They are left empty, so that the others keep their numbers."""
+    if not count:
+        return text
+    *skipped, rest = text.split("\n", min(count, len(text)))
+    if len(skipped) < count or not rest.strip():
+        raise InputError(f"skip_rows is {count}, which leaves nothing of the file; lower it")
+    return "\n" * count + rest
 
 
-def _no_header(text: str, time_column: str | None) -> str:
-    rows = (row for separator in SEPARATORS[:-1] for row in head_rows(text, separator)[:10])
-    widest = max(rows, key=lambda row: len(row.cells), default=Row(1, []))
-    wanted = f"time_column {quoted(time_column)}" if time_column else "a column step, time or date"
-    return (
-        f"no header in the first {limits.HEADER_ROWS} rows has {wanted} and a column of values "
-        f"(line {widest.line} has {listed(widest.cells)}); add a header, or set time_column to the time's column"
-    )
+def _titles(text: str, header: Header) -> list[Row]:
+    above = "\n".join(text.split("\n", header.row.line)[: max(header.row.line - 1, 0)])
+    rows = split_rows(above, header.separator, strict=False)
+    return [row for row in rows if any(row.cells) and not row.cells[0].lower().startswith(("#", "sep="))]
+
+
+def _notes_on_titles(text: str, header: Header) -> list[str]:
+    titles = _titles(text, header)
+    return [f"Skipped {_lines(titles)}, above the header."] if titles else []
+
+
+def _without_remarks(rows: list[Row], header: Header, notes: list[str]) -> list[Row]:
+    width, end = len(header.names), len(rows)
+    while end and margins.is_closing_line(rows[end - 1], width, header.separator):
+        end -= 1
+    if closing := rows[end:]:
+        notes.append(f"Skipped {_lines(closing)}, below the data: {quoted(' '.join(closing[0].names))}.")
+    rows = rows[:end]
+    if header.separator == " " and (marked := [row for row in rows if margins.has_remark(row.cells, width)]):
+        words = dict.fromkeys(" ".join(row.cells[width:]) for row in marked)
+        count = f"line {marked[0].line}" + f" and {len(marked) - 1:,} more" * (len(marked) > 1)
+        notes.append(f"Skipped {listed(words)} at the end of {count}.")
+        rows = [Row(row.line, row.cells[:width]) if margins.has_remark(row.cells, width) else row for row in rows]
+    return rows
+
+
+def _lines(rows: list[Row]) -> str:
+    return f"line {rows[0].line}" if len(rows) == 1 else f"lines {rows[0].line} to {rows[-1].line}"

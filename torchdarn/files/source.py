@@ -21,6 +21,14 @@ _UNREAD = {
 }
 
 
+class OptionNeeded(InputError):
+    """An option would settle it. `inspect` goes on with the first of the choices."""
+
+    def __init__(self, message: str, option: str = "", *choices: str | list[str]) -> None:
+        super().__init__(message)
+        self.option, self.choices = option, choices
+
+
 @contextmanager
 def opened(path: str | os.PathLike[str], what: str | None = None) -> Iterator[tuple[Path, str]]:
     """The file and its format, told by content. Errors raised inside get the file's name in front."""

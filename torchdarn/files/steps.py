@@ -29,7 +29,7 @@ class Times:
     attributes: dict[str, Any] = field(default_factory=dict)  # CF's, that give such numbers their meaning
 
     def describe(self, index: int) -> str:
-        return f"{self.place(index)}: {self.name} {_shown(self.values[index])}"
+        return f"{self.place(index)}: {self.name} {shown(self.values[index])}"
 
 
 def to_steps(times: Times, options: Options) -> np.ndarray:
@@ -52,7 +52,7 @@ def to_steps(times: Times, options: Options) -> np.ndarray:
     return steps.astype(np.int64)
 
 
-def _shown(time: np.generic) -> str:
+def shown(time: np.generic) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto"))
     return f"{time.item():.15g}"
@@ -106,14 +106,14 @@ def _from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]
             raise InputError("start and the file's times must both name a zone (such as +01:00), or neither")
         start = given.moments[0]
     if length.unit == "microseconds":
-        return (values - start).astype(np.int64) / length.size, _shown(start), times.rounding / length.size
+        return (values - start).astype(np.int64) / length.size, shown(start), times.rounding / length.size
     # Local midnight on the first of a month may be the month before in UTC.
     local = times.dates.local if times.dates else values
     months = local.astype("datetime64[M]")
     days = (local - months) / np.timedelta64(1, "D")
     for index in np.flatnonzero(np.abs(days - days[0]) > 3)[:1].tolist():  # month ends are up to 3 days apart
         raise InputError(
-            f"{times.describe(index)} is not at the same point of its month as {_shown(values[0])}; "
+            f"{times.describe(index)} is not at the same point of its month as {shown(values[0])}; "
             "correct it, or set step_length in days"
         )
     first = months.min() if options.start is None else given.local[0].astype("datetime64[M]")

@@ -1,8 +1,10 @@
 """A file of observations as arrays, in order of time."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ class Table:
     times: np.ndarray  # [time]: int64, float64 or datetime64[us]
     time_name: str
     time_attributes: dict[str, Any] = field(default_factory=dict)  # CF's units and calendar, if `times` are numbers
+    notes: list[str] = field(default_factory=list)  # a sentence for each thing that was skipped or stripped
+    locations: np.ndarray | None = None  # float64 [time, sensor, dimension]; NaN where a sensor has no row
 
 
 def read_table(
@@ -40,6 +44,9 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[float | str] | float | str | None = None,
+    columns: Sequence[str] | None = None,
+    skip_rows: int = 0,
+    coordinates: Sequence[str] | str | None = None,
 ) -> Table:
     """Read observations from a CSV, TSV or NetCDF file. docs/files.md has the layouts.
 
@@ -54,6 +61,9 @@ def read_table(
         decimal: "point" or "comma"; "." and "," do too.
         encoding: of a text file with no byte-order mark.
         missing: more marks for a missing value, such as -999.
+        columns: a name for each column of a text file that has no header.
+        skip_rows: how many lines at the top of a text file to pass over.
+        coordinates: the columns or NetCDF variables that say where a sensor is at each time, such as ["lat", "lon"].
     """
     options = Options.checked(
         step_length=step_length,
@@ -66,33 +76,56 @@ def read_table(
         decimal=decimal,
         encoding=encoding,
         missing=missing,
+        columns=columns,
+        skip_rows=skip_rows,
+        coordinates=coordinates,
     )
     with opened(path) as (file, format):
-        if format == "npy":
-            raise InputError("a .npy file has no times; save the observations as CSV or NetCDF")
-        if format == "netcdf":
-            from torchdarn.files.netcdf_table import read_netcdf
-
-            return _in_order(read_netcdf(file, options), options)
-        return _in_order(read_delimited(file, options), options)
+        table = in_order(read_file(file, format, options), options)
+    if table.notes:
+        warnings.warn(f"{path}: {' '.join(table.notes)}", UserWarning, stacklevel=3)  # past read_observations
+    return table
 
 
-def _in_order(readings: Readings, options: Options) -> Table:
+def read_file(file: Path, format: str, options: Options) -> Readings:
+    if format == "npy":
+        raise InputError("a .npy file has no times; save the observations as CSV or NetCDF")
+    if format == "text":
+        return read_delimited(file, options)
+    if options.columns is not None or options.skip_rows:
+        raise InputError("columns and skip_rows are for text, but this is NetCDF; leave them out")
+    from torchdarn.files.netcdf_table import read_netcdf
+
+    return read_netcdf(file, options)
+
+
+def in_order(readings: Readings, options: Options) -> Table:
     steps, first_rows, slots = np.unique(to_steps(readings.times, options), return_index=True, return_inverse=True)
     sensor_of_row, shape = readings.sensor_of_row, (len(steps), len(readings.sensors))
-    limits.check_shape(shape)
+    limits.check_shape(shape if readings.locations is None else (*shape, readings.locations.shape[-1]))
     _check_repeats(readings, slots)
 
-    def arranged(array: np.ndarray) -> np.ndarray:
+    def arranged(array: np.ndarray, time_axis: int = -2) -> np.ndarray:
         if sensor_of_row is None:
-            return array.take(first_rows, axis=-2)
-        dense, kept = np.full(shape, np.nan), sensor_of_row >= 0
+            return array.take(first_rows, axis=time_axis)
+        dense, kept = np.full(shape + array.shape[1:], np.nan), sensor_of_row >= 0
         dense[slots[kept], sensor_of_row[kept]] = array[kept]
         return dense
 
     variances = None if readings.variances is None else arranged(readings.variances)
+    locations = None if readings.locations is None else arranged(readings.locations, 0)
     times, values = readings.times, arranged(readings.values)
-    return Table(steps, values, variances, readings.sensors, times.values[first_rows], times.name, times.attributes)
+    return Table(
+        steps,
+        values,
+        variances,
+        readings.sensors,
+        times.values[first_rows],
+        times.name,
+        times.attributes,
+        readings.notes,
+        locations,
+    )
 
 
 def _check_repeats(readings: Readings, slots: np.ndarray) -> None:

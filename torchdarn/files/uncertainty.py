@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files.names import role, without_unit
-from torchdarn.files.source import Place, listed, quoted
+from torchdarn.files.source import OptionNeeded, Place, listed, quoted
 
 _KINDS = {
     "variance": "variance|var",
@@ -20,6 +20,11 @@ _SUFFIX = re.compile(rf"(?:[ _.-]+(?:{'|'.join(_KINDS.values()).replace(' ', '[ 
 def named_kind(name: str) -> str | None:
     """What kind of error a name speaks of, if any."""
     return next((kind for kind, words in _KINDS.items() if re.search(rf"\b({words})\b", role(name))), None)
+
+
+def is_bare_error(name: str) -> bool:
+    """Whether a name such as `unc` does not say whose error it is."""
+    return bool(_SUFFIX.fullmatch(" " + role(name)[-200:]))
 
 
 def pair_errors(names: Sequence[str], sensors: Sequence[str] | None) -> dict[int, int]:
@@ -50,9 +55,13 @@ def to_variances(errors: np.ndarray, values: np.ndarray, name: str, stated: str 
             f"{quoted(name)} is a relative error; give it in the values' unit, or set error_kind to ignore"
         )
     if named not in ("std", "variance") and stated is None:
-        raise InputError(
+        raise OptionNeeded(
             f"{quoted(name)} may hold standard deviations or variances; "
-            "say std or variance in its name, or set error_kind to std, variance or ignore"
+            "say std or variance in its name, or set error_kind to std, variance or ignore",
+            "error_kind",
+            "std",
+            "variance",
+            "ignore",
         )
     if named in ("std", "variance") and stated not in (None, named):
         raise InputError(f"error_kind is {stated}, but the name {quoted(name)} says {named}; change one")
@@ -62,6 +71,6 @@ def to_variances(errors: np.ndarray, values: np.ndarray, name: str, stated: str 
     for index in np.flatnonzero((errors <= 0) | (variances == 0) | np.isinf(variances))[:1].tolist():
         raise InputError(
             f"{place(index)}: an error must be positive and finite, got {errors.flat[index]:g}; "
-            "correct it, or leave it empty to use noise"
+            "correct it, or to use noise leave it empty or add it to missing"
         )
     return variances
