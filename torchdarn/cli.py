@@ -81,6 +81,10 @@ def _dispatch() -> None:
         from torchdarn.reporting.command import report
 
         return report(sys.argv[2:])
+    if sys.argv[1:2] == ["inspect"]:
+        from torchdarn.files.inspection import inspect
+
+        return inspect(sys.argv[2:])
     if sys.argv[1:2] == ["paper"]:
         from torchdarn.studies.paper.command import paper
 

@@ -17,6 +17,7 @@ torchdarn: data assimilation with residual nudging.
     model=custom model.function=mine.step initial.file=members.csv      your model and data
   torchdarn filter=custom filter.function=mine.Mine    your filter
   torchdarn model.parameters=[forcing] initial.parameter_variance=4     estimate a parameter
+  torchdarn inspect FILE [step_length=6h ...]          how a file is read, and the options that it needs
   torchdarn report FOLDER                              a table and a chart of the runs in a folder
   torchdarn paper [--quick]                            every figure and claim of the paper
 
