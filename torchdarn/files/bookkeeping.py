@@ -2,8 +2,11 @@
 
 import re
 
+import numpy as np
+
+from torchdarn.errors import InputError
 from torchdarn.files import names
-from torchdarn.files.numerals import MISSING, is_number
+from torchdarn.files.numerals import MISSING, Numerals, is_number
 from torchdarn.files.sheet import Sheet
 
 _COUNTER = re.compile(r"record|(record|rec|row|scan) ?(no|nr|nbr|num|number|id)")
@@ -16,15 +19,18 @@ def kind_of_bookkeeping(sheet: Sheet, position: int) -> str | None:
     quality = _QUALITY.fullmatch(role)
     if not (quality or _COUNTER.fullmatch(role) or role in names.DECIMAL_YEAR | names.SITE_NUMBER):
         return None
-    cells = {cell for cell in sheet.column(position) if cell.casefold() not in MISSING}
-    if role in names.DECIMAL_YEAR:
-        return "the time again" if cells and all(re.fullmatch(r"\d{4}([.,]\d*)?", cell) for cell in cells) else None
+    cells = sorted({cell for cell in sheet.column(position) if cell.casefold() not in MISSING})
     if role in names.SITE_NUMBER:
         return "the site" if len(cells) == 1 else None
-    whole = all(re.fullmatch(r"-?[0-9]{1,18}", cell) for cell in cells)
+    try:
+        numbers = Numerals(cells, ",").read(cells, str)  # no year or code has thousands alone, so 1.000 is one
+    except InputError:
+        numbers = np.array([np.nan])
+    if role in names.DECIMAL_YEAR:
+        return "the time again" if cells and ((numbers >= 1000) & (numbers < 3000)).all() else None
+    whole = (numbers % 1 == 0).all()
     if not quality:
-        counts = {int(cell) for cell in cells} if whole else set()
-        rising = 2 * sum(count + 1 in counts for count in counts) >= len(counts) > 0
+        rising = whole and cells and np.isin(numbers + 1, numbers).mean() >= 0.5
         return "a record counter" if rising or sheet.unit(position) == "RN" else None
     # "Cd" may be cadmium and "air quality" an index, so numbers are codes only under a name that can be nothing else.
     plain = bool(re.match(r"qc|qf|.*flag", quality[2]))

@@ -64,8 +64,7 @@ def find_header(text: str, time_column: str | None) -> Header:
     header, certain = _plain_header(heads, time_column)
     if header is None or not certain or _are_units(header.names, time_column):
         other = _agency_header(text, heads, time_column)
-        above = other and header and other.row.line + 1 == header.row.line and not _are_units(other.names, time_column)
-        if other and (above or not certain):
+        if other and (header is None or not certain or _names_the_units(other, header, time_column)):
             header = other
     if header is None:
         raise InputError(_no_header(text, time_column))
@@ -136,6 +135,12 @@ def _are_units(header: list[str], time_column: str | None) -> bool:
     times = any_time_positions(header, time_column)
     others = [name for index, name in enumerate(header) if index not in times and name]
     return 2 * sum(bool(_UNIT.fullmatch(names.without_unit(name) or name)) for name in others) > len(others)
+
+
+def _names_the_units(header: Header, units: Header, time_column: str | None) -> bool:
+    """As `time,flow` does above `day,m3/s`, which could pass for a header too."""
+    above = header.separator == units.separator and header.row.line + 1 == units.row.line
+    return above and not header.row.is_comment and not _are_units(header.names, time_column)
 
 
 def _widest_in_numbers(text: str) -> Row:

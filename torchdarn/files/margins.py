@@ -10,17 +10,15 @@ from torchdarn.files.rows import Row
 TIME_LIKE = re.compile(r"[+\-−]?[.,]?\d|([A-Za-z]{3,9}[ ,.-]+){1,2}\d")
 
 _MOST_UNIT_ROWS = 4
-_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)  # the width and type of a column in an RDB file
+_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)  # the width and type of a column in an RDB file
 
 
 def unit_rows(rows: Iterable[Row], time_position: int) -> list[Row]:
     """The first rows, for as long as they hold neither a time nor a value."""
 
     def describes(row: Row) -> bool:
-        if all(map(_FORMAT.fullmatch, row.names)):
-            return True
         time = "".join(row.cells[time_position : time_position + 1])
-        if TIME_LIKE.match(time) and " since " not in time:
+        if TIME_LIKE.match(time) and " since " not in time and not _FORMAT.fullmatch(time):
             return False
         numbers = [cell for cell in row.cells if is_number(without_flag(cell))]
         return not numbers or (set(numbers) == {"1"} and sum(map(bool, row.cells)) > len(numbers) + 1)  # 1 is a unit

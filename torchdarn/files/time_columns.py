@@ -65,8 +65,12 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
     cells = columns[0]
     if len(columns) > 1:
         joined = " ".join if names.role(name) == "date" else _from_parts
-        if joined is _from_parts and any(len(cell) == 2 for cell in cells):
-            sheet.notes.append("Took years of two digits for 1969 to 2068.")
+        if joined is _from_parts:
+            columns[:5] = [
+                _as_digits(sheet, position, numerals) for position in positions[:5]
+            ]  # seconds have fractions
+            if any(len(year) == 2 for year in columns[0]):
+                sheet.notes.append("Took years of two digits for 1969 to 2068.")
         cells, name = [joined(parts) for parts in zip(*columns, strict=True)], "time"
     elif _are_numbers(cells, name, options):
         for index, cell in enumerate(cells):
@@ -93,8 +97,8 @@ def are_decimal_years(numbers: np.ndarray, name: str, step_unit: str) -> bool:
 
 def _with_zones(sheet: Sheet, cells: list[str]) -> list[str]:
     """The USGS writes local time, and its zone in a column. If that changes, the clock alone is an hour off."""
-    position = sheet.names.index("tz_cd") if "tz_cd" in sheet.names and ":" in cells[0] else None
-    if position is None or len(set(zones := sheet.column(position))) == 1:
+    position = next((at for at, name in enumerate(sheet.names) if names.role(name) == "tz cd"), None)
+    if position is None or ":" not in cells[0] or len(set(zones := sheet.column(position))) == 1:
         return cells
     for index, zone in enumerate(zones):
         if zone not in _USGS_ZONES:
@@ -105,6 +109,14 @@ def _with_zones(sheet: Sheet, cells: list[str]) -> list[str]:
 
 def whole_if_possible(times: np.ndarray) -> np.ndarray:
     return times.astype(np.int64) if ((times % 1 == 0) & (np.abs(times) < 2**53)).all() else times
+
+
+def _as_digits(sheet: Sheet, position: int, numerals: Numerals) -> list[str]:
+    """NumPy writes a year as 2024.0 or 2.024e+03."""
+    cells = sheet.column(position)
+    if all(cell.isdigit() or not is_number(cell) for cell in set(cells)):
+        return cells
+    return [f"{number:.15g}" for number in numerals.read(cells, sheet.place(position))]
 
 
 def _from_parts(parts: tuple[str, ...]) -> str:
