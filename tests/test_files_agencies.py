@@ -94,6 +94,9 @@ def read(tmp_path):
         ("step  a\n---- ---\n0  1\n", {}, {"a": [1]}, ["line 2"]),
         ("step;a\n0;1,5*\n1;2*\n2;0*\n", {"missing": "0*"}, {"a": [1.5, 2, NAN]}, ["2 numbers"]),
         ("# time in days\nstep m mm\n0 1 2\n", {}, {"m": [1], "mm": [2]}, []),
+        ("step a (m) b [K]\n0 1 2\n", {}, {"a (m)": [1], "b [K]": [2]}, []),
+        ("step\tq\tq_cd\n4n\t4n\t2s\n0\t1\t\n", {}, {"q": [1]}, ["line 2", "'q_cd'"]),
+        ("year,mo,dd,a\n2020,1,250,1\n2020,2,310,2\n", MONTHLY, {"dd": [250, 310], "a": [1, 2]}, []),
         ("% step a\n0 1\n", {}, {"a": [1]}, []),
         ("# Columns: step, a\n0 1\n", {}, {"a": [1]}, []),
         ("# step a b\n0,1,2\n", {}, {"a": [1], "b": [2]}, []),
@@ -117,6 +120,11 @@ def test_layouts_and_what_is_said_of_them(read, text, options, sensors, notes):
     assert len(table.notes) == len(notes) and all(map(str.__contains__, table.notes, notes)), table.notes
 
 
+def test_a_zone_that_does_not_change_is_left_alone(read):
+    table = read(GAUGE.replace("01:00\tEST", "02:00\tEDT"), missing="Eqp", start="2019-11-02 23:00", **HOURLY)
+    assert table.steps.tolist() == [1, 2, 3]
+
+
 def test_a_loggers_files_may_be_joined(read):
     assert read(LOGGER + LOGGER.replace("2020", "2021"), **HOURLY).steps.tolist() == [0, 1, 8760, 8761]
 
@@ -137,6 +145,8 @@ def test_columns_that_are_left_out_can_be_asked_for(read):
         ("step,air quality,quality,Cd\n0,3,1,2\n1,4,1,2\n", {}),
         ("step,a,a_qc\n0,1,0.5\n", {}),
         ("step,flag\n0,1\n", {}),
+        ("step,soil,soil_Cd,site_no\n0,1,2,3\n1,1,2,4\n", {}),
+        ("step,a,qc\n" + "".join(f"{step},1,{step}\n" for step in range(11)), {}),
     ],
 )
 def test_measurements_with_suggestive_names_stay(read, text, options):

@@ -43,6 +43,7 @@ def test_times_sensors_gaps_and_notes(shown):
         ("date,a\n2020-01-31,1\n2020-04-30,1\n", ", step_length='3month'"),
         ("date,a\n2020-01-31,1\n2020-02-01,1\n", ", step_length='1d'"),
         ("year,a\n2020.042,1\n2020.125,1\n", ", step_length='1month'"),
+        ("year,a\n2020.0014,1\n2020.0041,1\n", ", step_length='1d'"),
         ("time,a\n0.1,1\n0.3,1\n0.6,1\n", ", step_length='0.1'"),
         ("time,a\n1700000000,1\n1700000060,1\n", ", step_length='60', start='1700000000'"),
         ("date,a\n01/02/2020,1\n", ", step_length='1d', date_order='dmy'"),
