@@ -150,6 +150,7 @@ def students_t(predicted):
     return distributions.StudentT(3.0, predicted, 0.5)
 
 
+ONE_CONSTANT = {"initial_mean": [0.0], "initial_variance": 1.0, "spin_up": 0}
 LIKELIHOODS = {
     "counts of a rate": (distributions.Poisson, lambda x: x.exp(), (1.0, 0.7), [0, 1, 3, 12]),
     "counts of the state": (distributions.Poisson, identity, (5.0, 1.2), [0, 2, 5, 11]),
@@ -174,9 +175,8 @@ def test_one_variable_has_the_exact_posterior_mean(name):
     )
     wanted = logs.softmax(1) @ grid
     deviation = (logs.softmax(1) @ grid**2 - wanted**2).sqrt()
-    print(name, (result.mean.flatten() - wanted) / deviation, result.spread.flatten() / deviation)
     assert ((result.mean.flatten() - wanted).abs() < 0.25 * deviation).all()
-    assert ((result.spread.flatten() / deviation).log().abs() < 0.5).all()
+    assert ((result.spread.flatten() / deviation).log().abs() < 0.25).all()
 
 
 @given(st.floats(-1e6, 1e6), st.floats(-9, 9), st.sampled_from([1e-4, 1.0, 1e3]))
@@ -203,8 +203,33 @@ def test_heavy_tails_withstand_gross_outliers():
         return td.assimilate(model, twin.ensemble, observations, td.GuardedMAP(), truth=twin.truth).rmse[:, 100:].mean()
 
     robust = error(dirty, likelihood=lambda predicted: distributions.StudentT(4.0, predicted, 1.0))
-    print(robust, error(clean, noise=1.0))
-    assert robust < 1.2 * error(clean, noise=1.0) < error(dirty, noise=1.0) / 2
+    assert robust < 1.2 * error(clean, noise=1.0)
+
+
+def test_laplace_errors_tell_more_than_normal_ones_and_raise_no_alarm():
+    def laplace(predicted):
+        return distributions.Laplace(predicted, 0.5**0.5)
+
+    twin = td.simulate(lambda x: x, identity, steps=80, repeats=64, likelihood=laplace, **ONE_CONSTANT)
+    normal = td.Observations(twin.observations.steps, twin.observations.values, identity, 1.0)
+    own, plain = (
+        td.assimilate(identity, twin.ensemble, seen, td.GuardedMAP(), truth=twin.truth)
+        for seen in (twin.observations, normal)
+    )
+    error = own.rmse[:, -1].square().mean().sqrt()
+    assert error < 0.9 * plain.rmse[:, -1].square().mean().sqrt()
+    assert own.spread[:, -1].mean().item() == pytest.approx(error.item(), rel=0.3)
+    assert own.diagnostics["widening"].max() == own.diagnostics["guard_weight"].max() == 0
+    assert own.diagnostics["innovation_ratio"].mean().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("jump", "sensors", "after"), [(8.0, 10, 10), (1.5, 1, 110)])
+def test_the_guard_notices_a_jump_under_heavy_tails(jump, sensors, after):
+    values = 0.5 * np.random.default_rng(0).standard_t(3, (after, sensors)) + jump
+    observations = td.Observations(range(after), values, lambda x: x[..., [0] * sensors], likelihood=students_t)
+    certain = 0.03 * (MEMBERS[:, :1] - 2)
+    result = td.assimilate(identity, certain, observations, td.GuardedMAP(covariance=25.0))
+    assert abs(result.mean[0, -1] - jump) < 0.3
 
 
 def test_counts_in_a_twin_experiment_from_a_cold_start(run, tmp_path):

@@ -163,7 +163,7 @@ def test_every_filter_goes_on_past_a_failed_member(name):
 
     observations = td.Observations([2, 3, 5], VALUES, every_second, 1.0)
     result = td.assimilate(model, MEMBERS, observations, FILTERS[name](), failed_members="replace")
-    assert result.status == ["ok"] and result.failures[0].startswith("1 members were replaced")
+    assert result.status == ["ok"] and result.failures[0].startswith("1 member was replaced")
     if name == "guarded_map_one_run":
         others = td.assimilate(model, np.delete(MEMBERS, 4, 0), observations, td.GuardedMAP(model_runs=1))
         torch.testing.assert_close(result.mean[:, 0], others.mean[:, 0])

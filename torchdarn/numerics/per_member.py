@@ -25,7 +25,7 @@ def _attempt(
     try:
         with np.errstate(all="ignore"):
             result = function(**{state_name: given}, **named) if state_name else function(given, **named)
-        return np.atleast_1d(np.array(result, dtype=np.float64))
+        return np.atleast_1d(np.asarray(result, dtype=np.float64)).copy()
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 

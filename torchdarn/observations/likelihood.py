@@ -1,8 +1,8 @@
 """Errors that are not Gaussian, as deviance residuals.
 
 With ℓ(h) = log p(y | H(x) = h) and its maximum at h*, the residual r = sign(h* - h) √(2 (ℓ(h*) - ℓ(h))) has
-p(y | h) ∝ exp(-r²/2) exactly, and is about standard normal. So a filter that takes any operator takes any likelihood,
-as the observation 0 of -r with unit noise, and the guard's χ² tests keep their meaning.
+p(y | h) ∝ exp(-r²/2) exactly. So a filter that takes any operator takes any likelihood, as the observation 0 of -r with
+unit noise. r² is about χ², but larger by a factor where the tails are heavy, which the guard's tests allow for.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +22,8 @@ from torchdarn.observations.wrapped import Wrapped
 Likelihood = Callable[[Tensor], Distribution]
 
 _FLAT = 1e-4  # nearer to the maximum than this, the root loses its digits, and a straight line stands in
+_OCTAVES = 20  # of the distance from the maximum, in the sum over h; from _FLAT, a kink takes 17 to fall off
+_USUAL = (1.0, 3.0)  # Cauchy's is 2.8. A likelihood that never falls off has no such mean
 _IMPOSSIBLE = 30.0  # the residual of an h that the distribution does not allow
 
 
@@ -83,6 +85,7 @@ class Peaks(NamedTuple):
     best: Tensor  # h*
     height: Tensor  # ℓ(h*)
     slope: Tensor  # of the residual there
+    usual_square: Tensor  # the mean of r² under exp(ℓ(h)): 1 for a normal error, and 2 for Laplace's
 
     @classmethod
     @torch.no_grad()
@@ -116,7 +119,13 @@ class Peaks(NamedTuple):
             falls = [height - log_density(likelihood, best + side * 10**power, values) for side in (-1, 1)]
             fall = torch.maximum(*(one.nan_to_num(-1, -1) for one in falls))
             distance, power = 10**power, power + torch.where((fall >= 0) & (fall < _FLAT), half, -half)
-        return cls(values, best, height.nan_to_num(0, 0, 0), (2 * fall.clamp(_FLAT / 2, 2 * _FLAT)).sqrt() / distance)
+        mass, squares = torch.zeros_like(values), torch.zeros_like(values)
+        for offset in (side * 2.0**power for power in range(_OCTAVES) for side in (-1, 1)):
+            square = 2 * (height - log_density(likelihood, best + offset * distance, values)).nan_to_num(1e3, 1e3)
+            weight = abs(offset) * (square / -2).exp()
+            mass, squares = mass + weight, squares + weight * square
+        slope = (2 * fall.clamp(_FLAT / 2, 2 * _FLAT)).sqrt() / distance
+        return cls(values, best, height.nan_to_num(0, 0, 0), slope, (squares / mass).nan_to_num(1).clamp(*_USUAL))
 
 
 class Deviance(Wrapped):
@@ -130,7 +139,7 @@ class Deviance(Wrapped):
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
         predicted = self.inner(states, time).double()
-        values, best, height, slope = (against(part, predicted) for part in self.data)
+        values, best, height, slope = (against(part, predicted) for part in self.data[:4])
         logs = log_density(self.likelihood, predicted.detach(), values)
         possible = logs.isfinite()
         if predicted.requires_grad:  # an impossible h would put NaN in the gradient
@@ -138,6 +147,9 @@ class Deviance(Wrapped):
         fall, side = torch.where(possible, height - logs, 1), (predicted - best).sign()
         residual = torch.where(fall < _FLAT, slope * (predicted - best), side * (2 * fall.clamp(min=_FLAT)).sqrt())
         return torch.where(possible, residual, side * _IMPOSSIBLE + 0 * predicted).to(states.dtype)
+
+    def usual_squares(self) -> Tensor:
+        return Peaks(*self.data).usual_square
 
     def log_evidence(self, ensemble: Tensor, time: float) -> Tensor:
         """[batch, sensor]: the log of each observation's density, averaged over the members."""

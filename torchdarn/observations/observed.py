@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdarn.numerics import polar
 from torchdarn.numerics.covariance import Covariance, Dense, against, times_symmetric
+from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.operators import Operator
 
 
@@ -44,6 +45,13 @@ class Observed:
     @property
     def uncorrelated(self) -> bool:
         return self.whitener.ndim == 2
+
+    @property
+    def usual_square(self) -> Tensor | None:
+        """[batch]: the mean square of the truth's whitened misfits, if a likelihood makes it other than 1."""
+        if not isinstance(self.operator, Deviance):
+            return None
+        return self.masked(self.operator.usual_squares()).sum(-1).to(self.count) / self.count
 
     def masked(self, vectors: Tensor) -> Tensor:
         return vectors if self.present is None else torch.where(against(self.present, vectors), vectors, 0)

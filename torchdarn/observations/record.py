@@ -218,7 +218,7 @@ def read_observations(
         operator,
         noise,
         variances=table.variances,
-        locations=getattr(table, "locations", None) if locations is None else locations,
+        locations=table.locations if locations is None else locations,
         gross_error=gross_error,
         period=period,
         likelihood=likelihood,

@@ -289,7 +289,8 @@ class Cycler:
                 function = self.context.backend.choose("statistics.innovation_statistics", function, problem.mean)
             series["chi_square"], log_determinant, squares = function(problem.misfits)
             series["log_determinant"] = log_determinant + observed.noise_log_determinant
-            series["innovation_ratio"] = squares / observed.count
+            usual = observed.usual_square
+            series["innovation_ratio"] = squares / (observed.count if usual is None else observed.count * usual)
             if isinstance(observed.operator, Deviance):
                 series["log_likelihood"] = observed.masked(
                     observed.operator.log_evidence(problem.ensemble, observed.time)

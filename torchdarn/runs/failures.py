@@ -105,4 +105,5 @@ class Failures:
         if self.most is None:
             return f'{self._first[row]}. With failed_members="replace" the run would go on with the others'
         ending = f"; {self._ended[row]}" if row in self._ended else ""
-        return f"{self.replaced(row)} members were replaced. First, {self._first[row]}{ending}"
+        replaced = "1 member was" if self.replaced(row) == 1 else f"{self.replaced(row)} members were"
+        return f"{replaced} replaced. First, {self._first[row]}{ending}"

@@ -30,6 +30,8 @@ class Substitutes(NamedTuple):
     values: Tensor
     scanned: Tensor  # [batch]: whether the operator was too curved to do without the scan
     split: Tensor  # [batch]: whether a replaced observation folds back, and so allows two states
+    surprise: Tensor  # [batch, sensor]: the real observation's Φ, given all the others
+    squares: Tensor  # and its squared misfit there
 
 
 class Linearisation(NamedTuple):

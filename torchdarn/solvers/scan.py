@@ -8,6 +8,7 @@ as they are, and Gauss-Newton starts next to their best mode.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,15 +22,17 @@ _FLANK = 7  # the piece of the scan that lies 2 standard deviations out
 _MOST_SENSORS = 1024  # the scan makes matrices over pairs of sensors
 _PASSES = 2
 _CURVED = 0.1  # the share of the predicted variance that the linear model may miss
+_SKEWED = 1e-8  # the same under a likelihood, whose slope at one point tells little of what it is worth
 _BROAD = 0.02  # of the prior variance
-_LEAST_PRECISION = 0.1
+_LEAST_PRECISION, _LEAST_WEAK_PRECISION = 0.1, 0.003
 
 
 def _curved_sensors(problem: MapProblem, jacobian: Tensor, anomalies: Tensor) -> Tensor:
     """[batch, sensor]: whether the Jacobian at the background fails to predict the members' observations."""
     linear = anomalies @ jacobian.mT
     missed = problem.misfit(anomalies) + linear - problem.observed.misfit(problem.background)[:, None]
-    return ~(missed.square().mean(1) < _CURVED * (1 + linear.square().mean(1)))
+    share = _SKEWED if problem.observed.operator.is_skewed else _CURVED
+    return ~(missed.square().mean(1) < share * (1 + linear.square().mean(1)))
 
 
 def _directions(problem: MapProblem, jacobian: Tensor) -> Tensor:
@@ -44,17 +47,32 @@ def _directions(problem: MapProblem, jacobian: Tensor) -> Tensor:
     return torch.where(variances > 0, jacobian * variances.rsqrt(), 0)
 
 
-def _moments(grid: Tensor, misfits: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Of N(t; mean, variance) · exp(-misfit(t)² / 2), with the misfit linear between the points of the grid."""
+class _Posterior(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    cost: Tensor  # Φ at the mode
+    square: Tensor  # the misfit's part of it
+
+
+def _posterior(grid: Tensor, misfits: Tensor, mean: Tensor, variance: Tensor, weak: bool) -> _Posterior:
+    """Of N(t; mean, variance) · exp(-misfit(t)² / 2), with the misfit linear between the points of the grid.
+
+    Each piece counts at its peak, which makes the variance a tenth too small. That would outweigh a `weak` observation,
+    so there a piece on which little happens counts at its middle.
+    """
     spacing, mean, variance = grid[1] - grid[0], mean[..., None], variance[..., None]
     slopes = misfits.diff(dim=-1) / spacing
     precision = 1 / variance + slopes.square()
     ahead = (((mean - grid[:-1]) / variance - slopes * misfits[..., :-1]) / precision).clamp(min=0).minimum(spacing)
-    peaks, widths = grid[:-1] + ahead, torch.minimum(1 / precision, spacing.square() / 6)
-    heights = (peaks - mean).square() / variance + (misfits[..., :-1] + slopes * ahead).square()
+    level = (precision * spacing.square() < 1) & weak
+    ahead, widths = torch.where(level, spacing / 2, ahead), torch.minimum(1 / precision, spacing.square() / 6)
+    peaks = grid[:-1] + ahead
+    squares = (misfits[..., :-1] + slopes * ahead).square()
+    heights = (peaks - mean).square() / variance + squares
     weights = ((widths.log() - heights) / 2).softmax(-1)
     centre = (weights * peaks).sum(-1)
-    return centre, (weights * ((peaks - centre[..., None]).square() + widths)).sum(-1)
+    spread, (cost, mode) = (weights * ((peaks - centre[..., None]).square() + widths * ~level)).sum(-1), heights.min(-1)
+    return _Posterior(centre, spread, cost, squares.gather(-1, mode[..., None])[..., 0])
 
 
 def _profiles(problem: MapProblem, directions: Tensor, lines: Tensor, grid: Tensor) -> Tensor:
@@ -78,9 +96,10 @@ def _scan(problem: MapProblem, jacobian: Tensor, curved: Tensor) -> tuple[Tensor
     correlations = lines @ directions.mT
     # The prior of each t, given all the other observations.
     mean, variance = torch.zeros_like(misfits[..., 0]), torch.ones_like(misfits[..., 0])
+    weak = problem.observed.operator.is_skewed  # a small count or an outlier says little
     for _ in range(_PASSES):
-        centre, spread = _moments(grid, misfits, mean, variance)
-        precision = (1 / spread - 1 / variance).clamp(_LEAST_PRECISION, 1e4)
+        centre, spread, cost, square = _posterior(grid, misfits, mean, variance, weak)
+        precision = (1 / spread - 1 / variance).clamp(_LEAST_WEAK_PRECISION if weak else _LEAST_PRECISION, 1e4)
         values = centre + (centre - mean) / (variance * precision)
         total = correlations + torch.diag_embed(1 / precision)
         inverse = linalg.solve_with_root(linalg.cholesky(total), linalg.identity_like(total))
@@ -89,7 +108,7 @@ def _scan(problem: MapProblem, jacobian: Tensor, curved: Tensor) -> tuple[Tensor
     control, root = linalg.apply(directions.mT, weights).nan_to_num(0, 0, 0), precision.sqrt()
     replaced, slopes = curved & (spread > _BROAD), misfits.diff(dim=-1)
     split = replaced & (slopes[..., _FLANK] * slopes[..., -1 - _FLANK] < 0)
-    return control, replaced, directions * root[..., None], values * root, curved.any(-1), split.any(-1)
+    return control, replaced, directions * root[..., None], values * root, curved.any(-1), split.any(-1), cost, square
 
 
 def prepare(problem: MapProblem, anomalies: Tensor, looks: Looks) -> tuple[MapProblem, Tensor]:

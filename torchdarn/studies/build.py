@@ -200,9 +200,7 @@ class Setup:
             every = self.each("observation.every")
             return Simulation(self._nature, self._operator(), noise, every, settings["steps"], **options), assumed
         table, each_time = self._table, isinstance(assumed, Tensor) and assumed.ndim == 3
-        options["locations"] = (
-            getattr(table, "locations", None) if options["locations"] is None else options["locations"]
-        )
+        options["locations"] = table.locations if options["locations"] is None else options["locations"]
         options |= {
             "variances": table.variances,
             "noise": assumed if each_time else None if options["likelihood"] else 1.0,

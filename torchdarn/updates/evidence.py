@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.numerics import linalg
-from torchdarn.solvers.gauss_newton import Linearisation
+from torchdarn.solvers.gauss_newton import Linearisation, Substitutes
 
 
 def _pooled(values: Tensor, taper: Tensor | None) -> Tensor:
@@ -44,13 +44,28 @@ class Evidence(NamedTuple):
         noise_scale: Tensor,
         taper: Tensor | None = None,
         squared_distances: Tensor | None = None,
+        usual_square: Tensor | None = None,
     ) -> "Evidence":
-        """All but `chi_square` take S to be `noise_scale` times larger. The distances are a learned taper's."""
+        """All but `chi_square` take S to be `noise_scale` times larger. The distances are a learned taper's.
+
+        With a likelihood's `usual_square`, the innovations' size is known too roughly to tune by. So they are scaled
+        to fit, and only their correlations count.
+        """
         stacked, covariance = torch.cat([innovation[..., None], linear.jacobian], dim=-1), linear.covariance.detach()
         whitened = torch.linalg.solve_triangular(linear.root.detach(), stacked.detach(), upper=False)
         innovation, jacobian = whitened[..., 0], whitened[..., 1:]
+        noise_scale = noise_scale if usual_square is None else usual_square
         control = linalg.apply(jacobian.mT, innovation) * noise_scale.rsqrt()[:, None]
-        precision = jacobian.mT @ jacobian
+        precision, chi_square = jacobian.mT @ jacobian, innovation.square().sum(-1)
+        surprise = control.square() / linalg.diagonal(precision)
+        if usual_square is not None:
+            expected, found = (
+                (own * linalg.diagonal(covariance)).sum(-1) for own in (linalg.diagonal(precision), control.square())
+            )
+            control, chi_square = (
+                control * (expected / found).nan_to_num(0, 0).sqrt()[:, None],
+                chi_square / usual_square,
+            )
         influence = (jacobian @ covariance).mT @ jacobian
         own = (
             control * linalg.apply(covariance, control),
@@ -62,11 +77,19 @@ class Evidence(NamedTuple):
         if squared_distances is not None:
             slope = (squared_distances * covariance * (control[:, :, None] * control[:, None] - precision)).sum((1, 2))
         return cls(
-            chi_square=innovation.square().sum(-1),
+            chi_square=chi_square,
             expected=count.clamp(max=innovation.shape[-1]),
             width_slope=slope,
             increment=increment,
             freedom=freedom,
             information=square / 2,
-            surprise=control.square() / linalg.diagonal(precision),
+            surprise=surprise,
         )
+
+    def of_likelihood(self, substitutes: Substitutes | None, usual_square: Tensor) -> "Evidence":
+        """With the surprise of the real observations, since the stand-in of an outlier says nothing about the prior."""
+        if substitutes is None:
+            return self
+        weights = substitutes.rows.detach().square()
+        surprise = linalg.apply(weights.mT, substitutes.surprise.detach()) / (weights.sum(1) * usual_square[:, None])
+        return self._replace(surprise=torch.where(substitutes.scanned[:, None], surprise, self.surprise))

@@ -49,6 +49,10 @@ class _Solution(NamedTuple):
         """Φ, without the parts that say nothing about the prior: stand-ins, and misfits that no state could remove."""
         misfit, substitutes = self.minimum.misfit, self.problem.substitutes
         cost = torch.where(self.weights[:, 0, 0].isfinite(), self.minimum.cost, torch.inf)
+        if substitutes is not None and self.problem.observed.operator.is_skewed:  # nearly all are stand-ins
+            squares = torch.where(substitutes.replaced, substitutes.squares, misfit.square()).sum(-1)
+            share = (self.linear.root.shape[-1] / self.problem.observed.count).clamp(max=1)
+            return cost - misfit.square().sum(-1) + share * squares
         if self.linear.basis is not None:
             return cost - misfit.square().sum(-1) + self.linear.reduced(misfit).square().sum(-1)
         return cost if substitutes is None else cost - (misfit.square() * substitutes.replaced).sum(-1)
@@ -118,8 +122,12 @@ class MapUpdate:
         first, linear, substitutes = solution.analysis(prior), solution.linear, solution.problem.substitutes
         distances = self.taper.squared_distances(domains) if isinstance(self.taper, LearnedTaper) else None
         scale = noise_scale.of(problem.memory)[domains.experiments]
-        evidence = Evidence.of(solution.innovation, prior.problem.observed.count, linear, scale, prior.taper, distances)
+        usual = None if (whole := problem.observed.usual_square) is None else whole[domains.experiments]
+        sensors = prior.problem.observed.count
+        evidence = Evidence.of(solution.innovation, sensors, linear, scale, prior.taper, distances, usual)
         count, beta = evidence.expected.clamp(min=1), problem.each(self.beta)[domains.experiments]
+        if usual is not None:
+            beta, evidence = beta * usual.sqrt(), evidence.of_likelihood(substitutes, usual)
         # An error of the first ensemble shows in Φ only as far as the sensors see the prior at all.
         excused = problem.memory["allowance"][domains.experiments] * (2 * evidence.freedom.amax(-1)).clamp(max=1)
         limit = widening.alarm_limit(count, beta) + excused.nan_to_num()

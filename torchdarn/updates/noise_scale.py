@@ -39,6 +39,8 @@ def of(memory: Memory) -> Tensor:
 def learned(problem: Problem, alarmed: Tensor) -> Memory:
     """An experiment whose guard was `alarmed` has lost its way, and tells nothing about the noise."""
     observed, memory = problem.observed, problem.memory
+    if observed.operator.is_skewed:  # `Evidence` does without
+        return {}
     innovation, scaled = statistics.scaled_anomalies(problem.misfits)
     before = statistics.scaled_anomalies(observed.misfit(memory["start_ensemble"]))[1]
     noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
