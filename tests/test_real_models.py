@@ -269,6 +269,22 @@ def test_a_transformed_variable_gets_the_kalman_update_of_its_logarithm_or_logit
     torch.testing.assert_close(result.mean[:, -1], result.ensemble.mean(1))
 
 
+def test_the_model_is_run_again_in_the_transformed_space():
+    def model(x):
+        return x / (1 + x)
+
+    inner, bounds = RNG.normal(-1, 1, (20, 1)), {"bounds": (0, None), "transform": True}
+    plain, result = (
+        td.assimilate(step, members, td.Observations([2], [-2.5], operator, 0.01), td.GuardedMAP(rotate=False, **own))
+        for step, members, operator, own in (
+            (lambda z: model(z.exp()).log(), inner, identity, {"bounds": "off"}),
+            (model, np.exp(inner), torch.log, bounds),
+        )
+    )
+    assert result.diagnostics["model_runs"] > 1
+    torch.testing.assert_close(result.ensemble, plain.ensemble.exp())
+
+
 @each_filter
 def test_transformed_members_do_not_pile_up_on_the_bound(name):
     filter = FILTERS[name]()

@@ -115,7 +115,7 @@ class GuardedMAP(Filter):
         self._map = MapUpdate(Partition(tiles), taper, method, self.max_iterations, self.beta, looks)
         self._window = Window(context, may_rerun=inputs.largest(self.model_runs) > 1)
         self._through = ThroughModel(
-            replace(self._map, looks=Looks(looks.free)), self._window, self.guard, self.model_runs
+            replace(self._map, looks=Looks(looks.free)), self._window, self.guard.widen, self.model_runs
         )
         widths = taper.widths if isinstance(taper, LearnedTaper) else None
         self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)

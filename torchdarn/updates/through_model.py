@@ -10,7 +10,6 @@ from torchdarn.numerics import statistics
 from torchdarn.numerics.inputs import Setting
 from torchdarn.solvers.settle import choose
 from torchdarn.updates.domains import Fields
-from torchdarn.updates.guard import Guard
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.portions import Portions, Progress
 from torchdarn.updates.problem import Problem
@@ -39,14 +38,15 @@ def _size(bend: Tensor, weights: Tensor) -> Tensor:
 class ThroughModel:
     update: MapUpdate
     window: Window
-    guard: Guard
+    guarded: bool
     model_runs: Setting
 
     def _step(self, noisy: bool, opened: int | None, portion: Problem, progress: Progress) -> Progress:
         found = self.update.carried_back(portion, progress.start, progress.noise if noisy else None)
         # Neither the model nor the operator is given a state that overflowed: that experiment ends, as failed.
         fine = found["start"].isfinite().all((1, 2))
-        start = self.guard._within_hard_bounds(choose(fine, found["start"], progress.start))
+        start, limits = choose(fine, found["start"], progress.start), self.window.context.limits
+        start = start if limits is None else start.clamp(*limits.inner_bounds)
         forecast, bend = self.window.run(portion, start, opened)
         noise = found.get("noise", progress.noise)
         fine = fine & (forecast + noise).isfinite().all((1, 2))
@@ -85,7 +85,7 @@ class ThroughModel:
             return (self.update.plain(last), progress), progress.active
 
         (found, progress), _ = self.update.looks.through(iterated)
-        limit = plain["limit"][at] if self.guard.widen else torch.inf
+        limit = plain["limit"][at] if self.guarded else torch.inf
         passed = (progress.cost + found["cost"] < limit) & ~plain["split"][at]
         if start.shape[1] <= start.shape[2]:  # members that span the state reach back, and may rightly widen
             ratios = statistics.variance(found["anomalies"].detach()) / statistics.variance(
