@@ -65,7 +65,7 @@ class IEnKS(Filter):
         if context.forecaster is None:
             raise InputError("IEnKS runs the model itself, so it needs one: pass model=")
         if self.lag > 1 and (context.forecaster.noise is not None or self.guard is not None):
-            raise InputError("lag must be 1 when there is model noise or a guard")
+            raise InputError("lag must be 1 when there is model noise or a guard, or with bounds")
         layout, localization = context.layout, context.layout.localization(self.localization)
         self._local = localization.neighbours(layout.geometry.points, layout.sensors) if localization else None
         # Only plain draws can follow the members through one global transform, step by step.
