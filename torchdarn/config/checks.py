@@ -7,14 +7,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchdarn.config import filters, limits
-from torchdarn.config.schema import CUSTOM, Settings
+from torchdarn.config import filters, limits, truth
+from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, Settings
 from torchdarn.errors import InputError
 
+_MODELS, _OBSERVATIONS = (
+    tuple(sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))) for group in ("model", "observation")
+)
 _CHOICES = {
-    "model.name": ("lorenz96", "lorenz63", "kuramoto_sivashinsky", "linear", "custom"),
-    "model.kind": ("step", "ode"),
-    "observation.name": ("linear", "cubic", "exponential", "interpolated", "custom"),
+    **dict.fromkeys(("model.name", "truth.model"), _MODELS),
+    **dict.fromkeys(("model.kind", "truth.kind"), ("step", "ode")),
+    "observation.name": _OBSERVATIONS,
     "failed_members": ("stop", "replace"),
     "filter.name": (*filters.listed(), CUSTOM),
     **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},
@@ -22,14 +25,15 @@ _CHOICES = {
     "backend": ("auto", "torch"),
 }
 _POSITIVE = """steps repeats threads memory_gb model.size model.dt model.radius failed_share
-    model.substeps model.length observation.stride
+    model.substeps model.length observation.stride observation.count truth.size truth.dt truth.substeps
     observation.every observation.gross_error filter.beta filter.gamma_scale filter.gamma_ratio
     filter.perturbation filter.delta filter.lag filter.model_runs"""
 _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
-    filter.damping"""
+    filter.damping truth.spin_up observation.seed"""
 _VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance", "initial.parameter_variance")
 _ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations", "model.inputs")
+_ARRAYS += ("truth.matrix",)
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
@@ -117,6 +121,9 @@ def _check_instruments(settings: Settings) -> None:
         "failed_share": ("failed_members=replace", settings["failed_members"] == "replace"),
         "model.per_member": ("model=custom", settings["model.name"] == CUSTOM),
         "observation.per_member": ("observation=custom", settings["observation.name"] == CUSTOM),
+        **dict.fromkeys(
+            ("observation.count", "observation.seed"), ("observation=moving", settings["observation.name"] == "moving")
+        ),
         "model.radius": (
             "model.coordinates, and no model.period",
             settings["model.coordinates"] is not None and settings["model.period"] is None,
@@ -131,13 +138,28 @@ def _check_instruments(settings: Settings) -> None:
             raise InputError(f"{key} needs {wanted}")
 
 
+def _check_truth(settings: Settings) -> None:
+    true, twin = truth.resolved(settings), settings["observation.file"] is None
+    for key in (f"truth.{name}" for name in ("model", *truth.OWN_KEYS) if name not in ("forcing", "noise")):
+        if settings[key] is not None and not twin:
+            raise InputError(f"{key} needs a truth, and a run on observation.file has none")
+    for key in ("truth.function", "truth.kind", "truth.substeps", "truth.per_member"):
+        if settings[key] is not None and true["truth.name"] != CUSTOM:
+            raise InputError(f"{key} needs truth.model=custom")
+    if true["truth.name"] == CUSTOM and not true["truth.function"]:
+        raise InputError("truth.model=custom needs truth.function=module.name")
+    if settings["observation.name"] == "slow" and settings["model.name"] != "two_scale_lorenz":
+        raise InputError("observation=slow needs model=two_scale_lorenz; observation=linear reads any other model")
+
+
 def _check_parameters(settings: Settings) -> None:
     names, custom = settings["model.parameters"] or [], settings["model.name"] == CUSTOM
     if len(set(names)) < len(names) or not all(name.isidentifier() and name.isascii() for name in names):
         raise InputError(f"model.parameters must be different names of letters, digits and _; got {names}")
     drawn = settings["initial.file"] is None or settings["initial.near_truth"]
     needed = {"initial.parameters": custom and drawn, "initial.parameter_variance": drawn}
-    for key, is_needed in (needed | {"truth.parameters": custom and settings["observation.file"] is None}).items():
+    unknown = (custom or settings["truth.model"] == CUSTOM) and settings["observation.file"] is None
+    for key, is_needed in (needed | {"truth.parameters": unknown}).items():
         value = settings[key]
         if value is None and names and is_needed:
             raise InputError(f"model.parameters needs {key}, with a number for each of {', '.join(names)}")
@@ -163,11 +185,13 @@ def checked(settings: Settings) -> Settings:
     twin = settings["observation.file"] is None
     defaults = {
         "repeats": repeats(settings),
+        "truth.forcing": truth.forcing(settings),
         "steps": 1000 if twin else None,
         "ensemble_size": None if settings["initial.file"] else 20,
     }
     settings = settings | {key: value for key, value in defaults.items() if settings[key] is None}
     _check_combinations(settings)
+    _check_truth(settings)
     _check_parameters(settings)
     _check_instruments(settings)
     return settings

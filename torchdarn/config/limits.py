@@ -11,9 +11,12 @@ _LARGEST = {
     "steps": 10**9,
     "model.spin_up": 10**9,
     "model.substeps": 10**7,
+    "truth.spin_up": 10**9,
+    "truth.substeps": 10**7,
     "threads": 10**4,
     # Far beyond any memory. Below these, the run says how much it would need.
     "model.size": 10**15,
+    "truth.size": 10**15,
     "ensemble_size": 10**15,
     "observation.stride": 2**63 - 1,
 }

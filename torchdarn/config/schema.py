@@ -13,8 +13,24 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
+@dataclass(kw_only=True)
+class ModelKeys:
+    """Those that stand for the model's own default if they are None, and that another model refuses."""
+
+    side: int | None = None
+    friction: float | None = None
+    froude: float | None = None
+    rossby: float | None = None
+    slow: int | None = None
+    fast: int | None = None
+    coupling: float | None = None
+    amplitude_ratio: float | None = None
+    speed_ratio: float | None = None
+    closure: list[float] | None = None
+
+
 @dataclass
-class ModelConfig:
+class ModelConfig(ModelKeys):
     name: str = "lorenz96"
     size: int | None = None
     dt: float = 1.0
@@ -41,10 +57,24 @@ class ModelConfig:
 
 
 @dataclass
-class TruthConfig:
-    forcing: float = 8.0
+class TruthConfig(ModelKeys):
+    model: str | None = None
+    forcing: float | None = None
     noise: float | None = None
     parameters: list[float] | None = None
+    size: int | None = None
+    dt: float | None = None
+    spin_up: int | None = None
+    sigma: float | None = None
+    rho: float | None = None
+    beta: float | None = None
+    length: float | None = None
+    damping: float | None = None
+    matrix: Any = None
+    function: str | None = None
+    kind: str | None = None
+    substeps: int | None = None
+    per_member: bool | None = None
 
 
 @dataclass
@@ -60,6 +90,8 @@ class ObservationConfig:
     period: Any = None
     likelihood: str | None = None
     per_member: bool | None = None
+    count: int | None = None
+    seed: int | None = None
     file: str | None = None
     # How to read the file.
     step_length: Any = None

@@ -4,6 +4,7 @@ The operations are those of the torch code, in its order and unfused, so both gi
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import prange
@@ -16,6 +17,17 @@ from torchdarn.kernels.threads import Threaded
 
 
 @inlined
+def put_stage(
+    state: np.ndarray, ahead: np.ndarray, slopes: np.ndarray, at: int, slope: Any, dt: float, stage: int
+) -> None:
+    if stage == 3:
+        store(ahead, at, load(state, at) + splat(dt / 6) * (load(slopes, at) + slope))
+    else:
+        store(slopes, at, slope if stage == 0 else load(slopes, at) + splat(2.0) * slope)
+        store(ahead, at, load(state, at) + splat(dt if stage == 2 else dt / 2) * slope)
+
+
+@inlined
 def _stage(
     state: np.ndarray, point: np.ndarray, ahead: np.ndarray, slopes: np.ndarray, forcing: float, dt: float, stage: int
 ) -> None:
@@ -25,11 +37,7 @@ def _stage(
     for at in range(0, end, LANES):
         front = load(point, at + LANES if at + LANES < end else 0)
         slope = (front - two_back) * back - here + splat(forcing)
-        if stage == 3:
-            store(ahead, at, load(state, at) + splat(dt / 6) * (load(slopes, at) + slope))
-        else:
-            store(slopes, at, slope if stage == 0 else load(slopes, at) + splat(2.0) * slope)
-            store(ahead, at, load(state, at) + splat(dt if stage == 2 else dt / 2) * slope)
+        put_stage(state, ahead, slopes, at, slope, dt, stage)
         two_back, back, here = back, here, front
 
 
@@ -43,7 +51,7 @@ def _step(state: np.ndarray, scratch: np.ndarray, forcing: float, dt: float) -> 
 
 
 @compiled
-def _moments(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarray) -> float:
+def moments_in_lanes(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarray) -> float:
     size = len(mean)
     squares = splat(0.0)
     for variable in range(size):
@@ -59,24 +67,35 @@ def _moments(groups: np.ndarray, real: np.ndarray, members: int, mean: np.ndarra
 
 
 @compiled
-def _forecast_one(
-    ensemble: np.ndarray, forcing: float, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
-) -> None:
+def to_lanes(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[group, variable, lane], and which slots hold real members."""
     members, size = ensemble.shape
-    groups = np.empty((padded(members) // LANES, size, LANES))
-    scratch = np.empty((3, size, LANES))
-    real = np.empty(padded(members))
+    groups, real = np.empty((padded(members) // LANES, size, LANES)), np.empty(padded(members))
     for slot in range(len(real)):
         real[slot] = slot < members
         for variable in range(size):
             groups[slot // LANES, variable, slot % LANES] = ensemble[min(slot, members - 1), variable]
+    return groups, real
+
+
+@compiled
+def from_lanes(groups: np.ndarray, out: np.ndarray) -> None:
+    for member in range(len(out)):
+        for variable in range(out.shape[1]):
+            out[member, variable] = groups[member // LANES, variable, member % LANES]
+
+
+@compiled
+def _forecast_one(
+    ensemble: np.ndarray, forcing: float, dt: float, out: np.ndarray, means: np.ndarray, spreads: np.ndarray
+) -> None:
+    groups, real = to_lanes(ensemble)
+    scratch = np.empty((3, ensemble.shape[1], LANES))
     for step in range(len(spreads)):
         for group in range(len(groups)):
             _step(groups[group], scratch, forcing, dt)
-        spreads[step] = _moments(groups, real, members, means[step])
-    for member in range(members):
-        for variable in range(size):
-            out[member, variable] = groups[member // LANES, variable, member % LANES]
+        spreads[step] = moments_in_lanes(groups, real, len(ensemble), means[step])
+    from_lanes(groups, out)
 
 
 @Threaded

@@ -4,7 +4,7 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +21,14 @@ States = TypeVar("States", Tensor, np.ndarray)
 Forecast = tuple[Tensor, Tensor, Tensor]
 
 
+class FreeRun(NamedTuple):
+    """Its first time units are `dropped`, and then `states` are kept, a `gap` of time apart."""
+
+    dropped: float
+    gap: float
+    states: int
+
+
 def any_number(value: PerExperiment, name: str) -> Setting:
     return inputs.setting(value, name, low=-np.inf)
 
@@ -29,6 +37,7 @@ class BuiltIn(ABC):
     _name: ClassVar[str]
     _parameters: ClassVar[tuple[str, ...]] = ()  # each may differ between experiments, or be estimated
     _spin_up: ClassVar[int] = 500
+    _free_run: ClassVar[FreeRun | None] = None  # where draws from a normal distribution would be no states of it
     _kernel: Callable[[Tensor, dict[str, Tensor], int, Backend], Forecast] | None = None
 
     def __init__(self, size: int, dt: float, smallest: int = 1) -> None:

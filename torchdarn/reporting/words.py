@@ -13,11 +13,16 @@ _NAMES = {
         "lorenz63": "Lorenz-63",
         "kuramoto_sivashinsky": "Kuramoto-Sivashinsky",
         "linear": "linear model",
+        "two_scale_lorenz": "two-scale Lorenz",
+        "truncated_lorenz": "truncated two-scale Lorenz",
+        "quasi_geostrophic": "quasi-geostrophic ocean",
     },
     "observation": {
         "linear": "linear observations",
         "cubic": "cubic observations",
         "exponential": "exponential observations",
+        "moving": "moving sensors",
+        "slow": "slow variables observed",
     },
     "initial.near_truth": {"False": "cold start", "True": "start near the truth"},
     "observation.stride": {"1": "fully observed", "2": "half observed"},
@@ -43,10 +48,20 @@ _COUNTS = {
     "ensemble_size": "{} members",
     "model.size": "{} variables",
     "steps": "{} steps",
+    "observation.count": "{} sensors",
     "observation.every": "analyses every {} steps",
 }
 _PROBLEM = (
-    *("model", "model.size", "observation", "observation.stride", "observation.every", "observation.variance"),
+    *(
+        "model",
+        "model.size",
+        "truth.model",
+        "observation",
+        "observation.count",
+        "observation.stride",
+        "observation.every",
+        "observation.variance",
+    ),
     *("observation.assumed_variance", "ensemble_size", "steps", "initial.near_truth"),
 )
 _LONGEST_VALUE = 60
@@ -66,6 +81,8 @@ def phrase(key: str, value: Any) -> str:
     key, text = key.removesuffix(".name"), _shortened(value)
     if text in (names := _NAMES.get(key, {})):
         return names[text]
+    if key == "truth.model":
+        return f"truth from {phrase('model', value)}"
     if key in ("case", "filter", "model"):
         return text
     if isinstance(value, bool):
@@ -82,10 +99,13 @@ def phrases(settings: Settings) -> str:
 def heading(settings: Settings, chosen: tuple[str, ...] = ()) -> str:
     """A line for the filter and one for the problem. The `chosen` keys are named even if they are minor."""
     given = {key.removesuffix(".name"): value for key, value in settings.items() if value is not None}
+    given |= {"truth.model": given["truth.function"]} if "truth.function" in given else {}
     for group in ("model", "observation", "filter"):
         if function := given.get(f"{group}.function"):
             given[group] = function
     unused = {"observation.stride"} if "observation.function" in given else set()
+    if given.get("observation") in ("moving", "slow"):
+        unused.add("observation.stride")
     if "observation.file" in given:
         unused |= {"observation.every", "initial.near_truth"}
     if "initial.file" in given or "initial.mean" in given:

@@ -15,9 +15,10 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.clock import Clock, Track
 from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.observations.operators import Operator, bound_operator
+from torchdarn.observations.operators import Operator
 from torchdarn.observations.record import Observations, checked_period
 from torchdarn.observations.schedule import Errors
+from torchdarn.observations.sensors import MovingSensors, MovingTrack, bound_sensors
 from torchdarn.observations.wrapped import OfTransformed, Wrapped
 from torchdarn.runs.description import Description
 from torchdarn.runs.nature import Prior, Simulation
@@ -27,6 +28,10 @@ from torchdarn.updates.problem import Context
 
 
 def track_of(observations: Observations | Simulation, geometry: Geometry) -> Track | None:
+    if isinstance(observations.operator, MovingSensors):
+        if observations.locations is not None:
+            raise InputError("moving sensors know where they are; leave locations out")
+        return MovingTrack(geometry.points[None], (), observations.operator)
     if observations.locations is None:
         return None
     dimensions = geometry.points.shape[1]
@@ -68,10 +73,11 @@ def _source(
         assumed = as_covariance(given.assumed_noise, given.name("assumed_noise"), operator.size, like)
     if isinstance(observations, Simulation):
         assert nature is not None
+        dt = step_length(given.model, given.dt)
         noise = as_covariance(observations.noise, given.name("noise"), operator.size, like)
         period = checked_period(observations.period, like, operator.size)
         errors = Errors(assumed or noise, period=period, likelihood=observations.likelihood)
-        return Simulated(observations, *nature, operator, noise, seen_by, errors, like), errors.noise
+        return Simulated(observations, *nature, operator, noise, seen_by, errors, like, dt), errors.noise
     if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
         raise InputError(
             f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
@@ -87,7 +93,8 @@ def assembled(given: Description, climatology: Callable[[], Climatology | None])
         raise InputError(f"likelihood is not available in {type(filter).__name__}; guarded_map has it")
     nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
     members = given.ensemble
-    members = members.drawn(given.draws, nature and nature[1], climatology) if isinstance(members, Prior) else members
+    if isinstance(members, Prior):
+        members = members.drawn(given.draws, nature and nature[1][..., : members.like.shape[-1]], climatology)
     size, limits = members.shape[-1] - count, filter._limits(members)
     members = members if limits is None else limits.clamp(members)
     clock, model, forecaster = Clock(step_length(given.model, given.dt), given.inputs), None, None
@@ -97,7 +104,7 @@ def assembled(given: Description, climatology: Callable[[], Climatology | None])
         forecaster = Forecaster(model if limits is None else Bounded(model, limits), noise, given.draws, given.backend)
     geometry = given.geometry or (Geometry._guess(size) if model is None else model.geometry(size))
     clock.track = track_of(observations, geometry)
-    seen_by = operator = bound_operator(observations.operator, given.name("operator"), members, count, clock)
+    seen_by = operator = bound_sensors(observations.operator, given.name("operator"), members, count, clock)
     transforms = limits is not None and limits.transformed is not None
     if limits is not None and transforms:
         members, seen_by = limits.inward(members), OfTransformed(operator, limits)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models.binding import ModelLike, bound_model, bound_noise, step_length
-from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.built_in import BuiltIn, FreeRun
 from torchdarn.models.custom import WithKnownParameters
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.backend import Backend
@@ -29,8 +30,22 @@ from torchdarn.solvers.steps import DENSE_LIMIT
 
 
 @dataclass(frozen=True)
+class Sampled(Climatology):
+    """With the states of its free run: [state of the run, variable] for each experiment, or once for all."""
+
+    states: list[Tensor]
+
+    def picked(self, draws: Draws, places: range) -> Tensor:
+        """[batch, place, variable] of each experiment's shuffle. Place 0 is the truth's; the others go round."""
+        count = len(self.states[0])
+        order = draws.uniform(label(Purpose.TRUTH_START, 1), count).argsort().cpu()
+        order = order[:, [place and 1 + (place - 1) % (count - 1) for place in places]]
+        return torch.stack([self.states[row % len(self.states)][own] for row, own in enumerate(order)])
+
+
+@dataclass(frozen=True)
 class Prior:
-    """Members from a normal distribution: round the truth, round a mean, or else the climatology."""
+    """Members from a normal distribution round the truth or round a mean, or else from the climatology."""
 
     members: int
     like: Tensor  # [1, 1, state], without the parameters
@@ -48,8 +63,9 @@ class Prior:
         normal = draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.like.shape[-1]), self.like.dtype)
         if (centre := truth if self.near_truth else self.mean) is not None:
             members = centre.to(self.like) + self.covariance(self.like).root_times(normal)
+        elif isinstance(climate := climatology(), Sampled):
+            members = climate.picked(draws, range(1, self.members + 1)).to(self.like)
         else:
-            climate = climatology()
             assert climate is not None
             members = climate.mean[:, None] + climate.covariance(full=True).root_times(normal)
         if self.parameter_means is None or self.parameter_variances is None:
@@ -93,6 +109,26 @@ class Nature:
     backend: str = "auto"
     name: str = "model"
     inputs: Tensor | None = None
+    substeps: int = 1  # its steps in one of the filter's model
+    shared: int | None = None  # how many of its variables, the first ones, the filter's model has; None for all
+
+    def behind(self, model: ModelLike, size: int, dt: float, true_name: str) -> "Nature":
+        """As the truth for a filter with this model. A step function whose `dt` is left at 1 has no time scale."""
+        if size > self.like.shape[-1]:
+            raise InputError(f"{true_name} has {self.like.shape[-1]} variables, fewer than the model's {size}")
+        own = step_length(self.model, self.dt)
+        theirs = step_length(model, own if dt == 1 else dt)
+        substeps = round(min(theirs / own, 1e7))
+        if not math.isclose(substeps * own, theirs, rel_tol=1e-6):
+            raise InputError(
+                f"the model's dt, {theirs:g}, must be a whole number of steps of {true_name}, whose dt is {own:g}"
+            )
+        inputs = None if self.inputs is None else self.inputs.repeat_interleave(substeps, 0)
+        return replace(self, substeps=substeps, shared=size, inputs=inputs)
+
+    @property
+    def _free_run(self) -> FreeRun | None:
+        return self.model._free_run if isinstance(self.model, BuiltIn) else None
 
     def _first_states(self, draws: Draws) -> Tensor:
         """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
@@ -100,17 +136,22 @@ class Nature:
         offsets = draws.uniform(label(Purpose.TRUTH_START), size)[:, None] - 0.5
         if isinstance(self.model, BuiltIn):
             return self.model._started(offsets)
-        offsets = offsets.to(self.like.dtype)
+        shared = self.shared or size
+        first, rest = offsets.to(self.like.dtype).split([shared, size - shared], dim=-1)
         if isinstance(self.start, Tensor):
-            members = self.start.to(offsets)
-            return members.mean(-2).reshape(-1, 1, size)[:1] + members.std(-2).mean() * offsets
-        if self.start is not None and self.start.mean is not None:
-            return self.start.mean.to(offsets) + self.start.covariance(offsets).root_times(offsets * 12**0.5)
-        return offsets
+            members = self.start.to(first)
+            first = members.mean(-2).reshape(-1, 1, shared)[:1] + members.std(-2).mean() * first
+        elif self.start is not None and self.start.mean is not None:
+            first = self.start.mean.to(first) + self.start.covariance(first).root_times(first * 12**0.5)
+        return torch.cat([first, rest], dim=-1)
 
     def spun_up(self, draws: Draws) -> tuple[Forecaster, Tensor]:
         """The true model, and its states [batch, 1, state] at step 0."""
-        states = self._first_states(draws)
+        if self._free_run is not None and isinstance(climate := replace(self, shared=None).climatology(), Sampled):
+            return self._run_in(climate.picked(draws, range(1)).to(self.like.device), draws)
+        return self._run_in(self._first_states(draws), draws)
+
+    def _run_in(self, states: Tensor, draws: Draws) -> tuple[Forecaster, Tensor]:
         sample = states.expand(-1, 2, -1) + states.new_tensor([[0.0], [0.1]])
         clock = Clock(step_length(self.model, self.dt), self.inputs, cyclic=True)
         if self.parameters is None or isinstance(self.model, BuiltIn):
@@ -125,8 +166,21 @@ class Nature:
             states = advance_truth(forecaster, states, start, min(piece, -start))[0]
         return forecaster, states
 
+    def _sampled_run(self, run: FreeRun) -> dict[str, Tensor]:
+        """Always by the model's kernel, which rounds in its own way: each backend then starts from the same states."""
+        dt, draws = step_length(self.model, self.dt), Draws.seeded([label(Purpose.CLIMATOLOGY)], [0], "cpu")
+        own, gap = replace(self, spin_up=round(run.dropped / dt), backend="auto"), max(1, round(run.gap / dt))
+        forecaster, state = own._run_in(self._first_states(draws), draws)
+        states = state.new_empty(run.states, state.shape[-1])
+        for place in range(run.states):
+            states[place] = state = advance_truth(forecaster, state, place * gap, gap)[0]
+        covariance = states.mT.cov() if states.shape[-1] <= DENSE_LIMIT else states.var(0)
+        return {"mean": states.mean(0), "covariance": covariance, "states": states}
+
     def _long_run(self) -> dict[str, Tensor]:
         """100 runs of 1,000 steps side by side, which is as quick in torch as in a kernel; fewer for a large state."""
+        if self._free_run is not None:
+            return self._sampled_run(self._free_run)
         size = self.like.shape[-1]
         runs = max(2, min(100, 100_000 // size))
         forecaster, states = self.spun_up(
@@ -146,7 +200,7 @@ class Nature:
 
     def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
         identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
-        identity["spin_up"] = self.spin_up
+        identity["spin_up"] = self._free_run or self.spin_up
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
         path, on_host = cache_folder() / f"climatology-1-{digest}.safetensors", replace(self, like=self.like.cpu())
         try:
@@ -170,9 +224,14 @@ class Nature:
             found = [replace(self, model=model)._cached_run(model._settings()) for model in models]
         else:
             found, order = [self._long_run()], [0]
-        return Climatology(
-            *(torch.stack([found[at][name] for at in order]).to(self.like) for name in ("mean", "covariance"))
+        shared = slice(self.shared)
+        mean, moments = (
+            torch.stack([found[at][name][(shared,) * found[at][name].ndim] for at in order]).to(self.like)
+            for name in ("mean", "covariance")
         )
+        if self._free_run is None:
+            return Climatology(mean, moments)
+        return Sampled(mean, moments, [found[at]["states"][:, shared] for at in order])
 
 
 @dataclass(frozen=True)

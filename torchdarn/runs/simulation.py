@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.filters.none import NoFilter
-from torchdarn.models.binding import ModelLike
+from torchdarn.models.binding import ModelLike, step_length
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import memory_limit
 from torchdarn.numerics.backend import Backend
@@ -49,6 +49,19 @@ def _state_size(model: ModelLike, size: int | None, mean: Tensor | None) -> int:
     return next(iter(known.values()))
 
 
+def _true_size(model: ModelLike, size: int | None, usual: int) -> int:
+    own = model.size if isinstance(model, BuiltIn) else None
+    if own is not None and size not in (None, own):
+        raise InputError(f"true_size is {size}, but {model!r} has {own} variables")
+    return own or (usual if size is None else int(count(size, "true_size", high=2.0**53)))
+
+
+def _batch_sizes(model: ModelLike, true: ModelLike) -> dict[str, int]:
+    models = {"": model} | ({} if true is model else {"true_model's ": true})
+    built_in = {owner: one for owner, one in models.items() if isinstance(one, BuiltIn)}
+    return {owner + name: size for owner, one in built_in.items() for name, size in one._batch_sizes().items()}
+
+
 @torch.no_grad()
 def simulate(
     model: ModelLike,
@@ -74,6 +87,8 @@ def simulate(
     locations: Array | None = None,
     period: float | Sequence[float | None] | None = None,
     likelihood: Likelihood | None = None,
+    true_model: ModelLike | None = None,
+    true_size: int | None = None,
 ) -> Twin:
     """Run the model as the truth, observe it with noise, and draw a first ensemble, all as the command line does.
 
@@ -90,6 +105,10 @@ def simulate(
         initial_mean, initial_variance: draw them, and your own model's truth, from this normal distribution.
         size: the number of variables of your own model, if `initial_mean` does not say.
         spin_up: steps of the truth that are dropped before step 0: 500, or a built-in model's own number.
+        true_model: the truth's model, if it differs from the filter's `model`. It takes as many of its own steps as
+            make one of the model's; `model_noise` and `spin_up` count those. A step function whose `dt` is left at 1
+            goes step for step with it. If it has more variables, only the first ones are observed and returned.
+        true_size: the number of variables of a `true_model` of your own; by default the model's.
 
     >>> import torchdarn as td
     >>> td.simulate(td.Lorenz96(), td.Pointwise("cubic", stride=2), every=4, steps=100, repeats=2)
@@ -97,8 +116,11 @@ def simulate(
     """
     steps, members = int(count(steps, "steps", high=10**9)), int(count(members, "members", low=2))
     every, operator = int(count(every, "every", high=steps)), Pointwise() if operator is None else operator
-    built_in = model if isinstance(model, BuiltIn) else None
-    batch = common_batch({"repeats": int(count(repeats, "repeats"))} | (built_in._batch_sizes() if built_in else {}))
+    if true_model is None and true_size is not None:
+        raise InputError("true_size needs true_model")
+    true, true_name = (model, "model") if true_model is None else (true_model, "true_model")
+    built_in = true if isinstance(true, BuiltIn) else None
+    batch = common_batch({"repeats": int(count(repeats, "repeats"))} | _batch_sizes(model, true))
     mean = None if initial_mean is None else as_tensor(initial_mean, "initial_mean")
     if mean is not None and (initial_variance is None or mean.ndim > 1):
         raise InputError("initial_mean must be a number or a vector, and needs initial_variance")
@@ -112,7 +134,12 @@ def simulate(
     prior, dt = Prior(members, like, mean, initial_variance, near_truth), float(setting(dt, "dt"))
     check_likelihood(likelihood, noise=noise, period=period)
     forcing = None if inputs is None else checked_inputs(inputs, "inputs", [], np.empty(0), None)
-    nature = Nature(model, like, model_noise, spin_up, dt, prior, inputs=forcing)
+    true_like = like[..., :1].expand(1, 1, _true_size(true, true_size, like.shape[-1]))
+    memory_limit.require(6 * batch * true_like.numel(), like, "Lower repeats or the size")
+    nature = Nature(
+        true, true_like, model_noise, spin_up, step_length(model, dt), prior, name=true_name, inputs=forcing
+    )
+    nature = nature.behind(model, like.shape[-1], dt, true_name)
     noise, climatology = check_covariance(1.0 if noise is None else noise, "noise"), cache(nature.climatology)
     sensors: dict[str, Any] = {"locations": locations, "period": period, "likelihood": likelihood}
     simulation = Simulation(nature, operator, noise, [every] * batch, steps, **sensors)
@@ -129,5 +156,5 @@ def simulate(
     observations = Observations(
         range(every, steps + 1, every), torch.cat(values, dim=1), operator, None if likelihood else noise, **sensors
     )
-    observations._climatology = climatology()
+    observations._climatology = climatology().to(like)  # without a free run's states
     return Twin(torch.cat(truths, dim=1), observations, run.cycler.ensemble)

@@ -12,7 +12,7 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.covariance import Covariance
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.observations.likelihood import sampled
-from torchdarn.observations.operators import Operator
+from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.schedule import Errors, Schedule
 from torchdarn.runs.nature import Simulation, advance_truth
 
@@ -97,10 +97,11 @@ class Simulated(Source):
         seen_by: Operator,
         errors: Errors,
         like: Tensor,
+        dt: float,
     ) -> None:
         """`operator` and `noise` make the observations; the filter is told `seen_by` and `errors`."""
         self.simulation, self.nature, self.operator, self.like = simulation, nature, operator, like
-        self.noise, self.seen_by, self.errors = noise, seen_by, errors
+        self.noise, self.seen_by, self.errors, self.dt = noise, seen_by, errors, dt
         self.last_step, self.length = simulation.steps, stretch_length(like)
         self.time_count = simulation.steps // min(simulation.every)
         self.past = start  # the truth up to the start of the present stretch
@@ -121,8 +122,8 @@ class Simulated(Source):
         steps = [step for step in range(start + 1, stop + 1) if any(step % every == 0 for every in intervals)]
         values = truth.new_empty(len(truth), 0, self.operator.size)
         if steps:
-            states, dt = truth[:, [step - start - 1 for step in steps]], self.nature.model.dt
-            if self.operator.pointwise:
+            states, dt = truth[:, [step - start - 1 for step in steps]], self.dt
+            if isinstance(self.operator, BoundPointwise):
                 values = self.operator(states, 0.0)
             else:
                 values = torch.stack([self.operator(states[:, at], step * dt) for at, step in enumerate(steps)], 1)
@@ -139,12 +140,21 @@ class Simulated(Source):
             values[unobserved] = torch.nan
         return Schedule(steps, values, self.seen_by, self.errors)
 
+    def _advanced(self, start: int, stop: int) -> Tensor:
+        """The truth [batch, step, state] at the filter's steps after `start`."""
+        states, substeps, path = self.past[:, -1:], self.simulation.nature.substeps, []
+        piece = max(1, self.length // substeps)
+        for first in range(start, stop, piece):
+            states, own = advance_truth(self.nature, states, first * substeps, min(piece, stop - first) * substeps)
+            path.append(own[:, substeps - 1 :: substeps].contiguous())
+        return torch.cat(path, dim=1)
+
     def stretch(self, done: int, look_back: int) -> Stretch:
         start = done - done % self.length
         self._stop, self._kept = min(start + self.length, self.last_step), 1 + look_back * max(self.simulation.every)
-        path = advance_truth(self.nature, self.past[:, -1:], start, self._stop - start)[1]
-        self._path = torch.cat([self.past, path], dim=1)
-        truth, parameters = self._path.to(self.like.dtype), self.simulation.nature.parameters
+        self._path = torch.cat([self.past, self._advanced(start, self._stop)], dim=1)
+        truth = self._path[..., : self.simulation.nature.shared].to(self.like.dtype)
+        parameters = self.simulation.nature.parameters
         if parameters is not None:
             truth = torch.cat([truth, parameters.to(truth)[:, None].expand(*truth.shape[:2], -1)], dim=-1)
         schedule = self._schedule(start, self._stop, truth[:, self.past.shape[1] :])

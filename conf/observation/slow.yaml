@@ -1,0 +1,3 @@
+# The slow variables of two_scale_lorenz.
+name: slow
+stride: 1
