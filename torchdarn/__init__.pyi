@@ -16,6 +16,9 @@ from .models.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashin
 from .models.linear import LinearModel as LinearModel
 from .models.lorenz63 import Lorenz63 as Lorenz63
 from .models.lorenz96 import Lorenz96 as Lorenz96
+from .models.quasi_geostrophic import QuasiGeostrophic as QuasiGeostrophic
+from .models.two_scale_lorenz import TruncatedLorenz as TruncatedLorenz
+from .models.two_scale_lorenz import TwoScaleLorenz as TwoScaleLorenz
 from .numerics.geometry import Geometry as Geometry
 from .numerics.inputs import PerExperiment as PerExperiment
 from .numerics.per_member import PerMember as PerMember
@@ -23,6 +26,7 @@ from .observations.interpolation import Interpolation as Interpolation
 from .observations.operators import Pointwise as Pointwise
 from .observations.record import Observations as Observations
 from .observations.record import read_observations as read_observations
+from .observations.sensors import MovingSensors as MovingSensors
 from .runs.analyser import Analyser as Analyser
 from .runs.assimilation import assimilate as assimilate
 from .runs.filter_check import check_filter as check_filter

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchdarn.config import checks, composing, grid
+from torchdarn.config import checks, composing, grid, truth
 from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
 from torchdarn.config.schema import CUSTOM, FREE_KEYS, Settings, flatten
 from torchdarn.files import storage
@@ -24,6 +24,7 @@ _LARGEST_BATCH = {"cpu": 4096, "cuda": 2**20}
 def _identity(config: dict[str, Any], cells: list[Cell]) -> Settings:
     """All that decides a run's numbers: its settings, the content of its input files, and a user's filter."""
     settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
+    settings["truth.forcing"] = truth.forcing(settings)  # earlier releases stored its default as a number
     settings["the order of grid and cases"] = [key for key in settings if key.startswith(("grid.", "cases."))]
     for path in sorted({path for cell in cells for path in checks.input_files(cell.settings).values()}):
         with path.open("rb") as file:

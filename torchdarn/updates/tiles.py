@@ -14,6 +14,7 @@ from torch import Tensor
 from torchdarn.numerics.geometry import Geometry, pad_lists
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise, Operator
+from torchdarn.observations.sensors import BoundMoving
 from torchdarn.updates.localization import Layout
 
 SMALLEST_TILED = 128
@@ -83,7 +84,7 @@ class Tiles:
     def observed(self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
         present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]
-        kind = _PointwiseOnTiles if isinstance(whole.operator, BoundPointwise) else _OperatorOnTiles
+        kind = _PointwiseOnTiles if isinstance(whole.operator, BoundPointwise | BoundMoving) else _OperatorOnTiles
         return replace(
             whole,
             operator=kind(self, whole.operator, background, experiments, tiles),
@@ -123,20 +124,21 @@ class _OperatorOnTiles(Operator):
 
 
 class _PointwiseOnTiles(_OperatorOnTiles):
-    whole: BoundPointwise
+    whole: BoundPointwise | BoundMoving
     pointwise = True
 
-    def _places(self) -> Tensor:
+    def _places(self, time: float) -> Tensor:
         tiles = self.tiles
+        indices = self.whole.indices_at(time) if isinstance(self.whole, BoundMoving) else self.whole.indices
         window = torch.where(tiles.real_variables[self.own], tiles.variables[self.own], self.background.shape[-1])
-        return torch.searchsorted(window, self.whole.indices[tiles.sensors[self.own]]).clamp(max=window.shape[1] - 1)
+        return torch.searchsorted(window, indices[tiles.sensors[self.own]]).clamp(max=window.shape[1] - 1)
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
-        places = self._places().reshape(len(states), *[1] * (states.ndim - 2), -1)
+        places = self._places(time).reshape(len(states), *[1] * (states.ndim - 2), -1)
         return self.whole.formula(states.gather(-1, places.expand(*states.shape[:-1], -1)))
 
     def jacobian(self, states: Tensor, time: float) -> Tensor:
-        places = self._places()
+        places = self._places(time)
         slopes = self.whole.derivative(states.gather(-1, places))
         return states.new_zeros(len(states), self.size, states.shape[-1]).scatter_(
             2, places[..., None], slopes[..., None]
