@@ -19,7 +19,8 @@ from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.guard import Bounds, Guard
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
-from torchdarn.updates.tapers import FixedTaper, LearnedTaper
+from torchdarn.updates.sensed import Sensed
+from torchdarn.updates.tapers import FixedTaper, LearnedTaper, SensedTaper, Taper
 from torchdarn.updates.through_model import ThroughModel
 from torchdarn.updates.tiles import SMALLEST_TILED, Tiles
 from torchdarn.updates.widths import Widths
@@ -92,9 +93,14 @@ class GuardedMAP(Filter):
         own = (24 * members + 500) * size if tiled else _dense_values(size, sensors)
         return super()._working_values(members, size, sensors) + own
 
-    def _localized(self, context: Context) -> tuple[Tiles | None, FixedTaper | LearnedTaper | None]:
+    def _localized(self, context: Context) -> tuple[Tiles | None, Taper | None]:
         layout, like, tiles = context.layout, context.first_ensemble, None
         fixed = None if self._learns_half_width else layout.localization(self.localization)
+        if self._localizes and _may_be_tiled(context) and Sensed.suits(layout):
+            sensed, widths = Sensed(layout), Widths.of(context, may_cut=False) if fixed is None else None
+            memory_limit.require(8 * sensed.values_each, like)
+            widths = widths and widths.for_a_smooth_field(layout.geometry)
+            return sensed, SensedTaper(sensed, widths, None if fixed is None else fixed.half_widths)
         widths = Widths.of(context, _may_be_tiled(context)) if self._learns_half_width else None
         if fixed is not None and fixed.radius < layout.geometry.reach(like.shape[-1] // 3) and _may_be_tiled(context):
             tiles = Tiles(layout, fixed.radius)
@@ -117,7 +123,7 @@ class GuardedMAP(Filter):
         self._through = ThroughModel(
             replace(self._map, looks=Looks(looks.free)), self._window, self.guard.widen, self.model_runs
         )
-        widths = taper.widths if isinstance(taper, LearnedTaper) else None
+        widths = None if taper is None else taper.widths
         self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)
 
     def _place_sensors(self) -> None:
@@ -131,7 +137,7 @@ class GuardedMAP(Filter):
     def _plain(self, forecast: Problem, bend: Tensor) -> tuple[_Plain, Tensor]:
         """The guarded update, and the experiments in which it should be iterated through the model."""
         widens, trace = self._map.looks.any(forecast.memory["widening"] > 0), None
-        problem = widening.widened(forecast) if widens else forecast
+        problem = widening.widened(forecast, isinstance(self._map.taper, SensedTaper)) if widens else forecast
         if problem.traced is not None and self._map.partition.tiles is None:
             trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
         found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}

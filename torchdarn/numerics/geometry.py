@@ -86,6 +86,13 @@ class Geometry:
         chords = np.where(self.periods > 0, lengths / np.pi * np.sin(np.pi * gaps / lengths), gaps)
         return np.nan_to_num(np.square(chords).sum(-1))
 
+    def _on_chords(self) -> np.ndarray:
+        """The points in a space whose distances are those chords."""
+        wraps = self.periods > 0
+        radii = self.periods[wraps] / (2 * np.pi)
+        angles = self.points[:, wraps] / radii
+        return np.hstack([self.points[:, ~wraps], radii * np.cos(angles), radii * np.sin(angles)])
+
     def _places(self) -> np.ndarray:
         return np.unique(self.points[~np.isnan(self.points).any(-1)], axis=0)
 
@@ -169,6 +176,9 @@ class _Sphere(Geometry):
 
     def _squared_chords(self, points: np.ndarray) -> np.ndarray:
         return np.square(self._chords(points[..., :, None, :], points[..., None, :, :]))
+
+    def _on_chords(self) -> np.ndarray:
+        return self._embedded(self.points)
 
     def _extent(self) -> float:
         places = self._places()

@@ -49,7 +49,7 @@ class Partition:
 
     def _groups(self, problem: Problem) -> Iterator[Domains]:
         everything = torch.arange(len(problem.mean) * self.count, device=problem.mean.device)
-        length = len(everything) if self.tiles is None else max(1, _GROUP_VALUES // self.tiles.variables.shape[1] ** 2)
+        length = len(everything) if self.tiles is None else max(1, _GROUP_VALUES // self.tiles.values_each)
         return (Domains(self.tiles, group // self.count, group % self.count) for group in everything.split(length))
 
     def solve(self, problem: Problem, solve: Callable[[Domains], Fields]) -> Fields:
@@ -66,8 +66,8 @@ class Partition:
 
     def spread_out(self, values: Tensor) -> Tensor:
         """[batch, region] as a field [batch, state], or one that broadcasts as such."""
-        return values if self.tiles is None else values[:, self.tiles.owner // self.tiles.variables.shape[1]]
+        return values if self.tiles is None else self.tiles.spread_out(values)
 
     def means(self, field: Tensor) -> Tensor:
         """A field [batch, state] as [batch, region]."""
-        return field.mean(1, keepdim=True) if self.tiles is None else field[:, self.tiles.variables].mean(-1)
+        return field.mean(1, keepdim=True) if self.tiles is None else self.tiles.means(field)

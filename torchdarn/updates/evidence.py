@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdarn.numerics import linalg
 from torchdarn.solvers.gauss_newton import Linearisation, Substitutes
+from torchdarn.updates.sensed import Whole
 
 
 def _pooled(values: Tensor, taper: Tensor | None) -> Tensor:
@@ -93,3 +94,8 @@ class Evidence(NamedTuple):
         weights = substitutes.rows.detach().square()
         surprise = linalg.apply(weights.mT, substitutes.surprise.detach()) / (weights.sum(1) * usual_square[:, None])
         return self._replace(surprise=torch.where(substitutes.scanned[:, None], surprise, self.surprise))
+
+    def over(self, whole: Whole) -> "Evidence":
+        """From the sensed variables to all."""
+        *sums, surprise = whole.spread_out(self.increment, self.freedom, self.information, self.surprise)
+        return Evidence(*self[:3], *(field.nan_to_num() for field in sums), surprise)  # type: ignore[call-arg]

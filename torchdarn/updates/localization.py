@@ -35,6 +35,7 @@ class Layout:
         self.geometry, self.operator, self.members, self.clock = geometry, operator, ensemble.shape[1], clock
         self.sample = ensemble[0, :8].detach()
         self._sensors: np.ndarray | None = None  # until a filter asks for them
+        self.time = 0.0  # at which they were found
         if clock.track is not None:
             geometry.as_points(clock.track.at(0), "locations", operator.size)
 
@@ -61,7 +62,7 @@ class Layout:
             self.clock.track is not None or (function is not None and function.depends_on_time)
         ):
             return False
-        before, self._sensors = self._sensors, self._sensors_at(step)
+        before, self._sensors, self.time = self._sensors, self._sensors_at(step), step * self.clock.dt
         return not np.array_equal(before, self._sensors, equal_nan=True)
 
     @torch.no_grad()

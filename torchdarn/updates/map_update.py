@@ -23,7 +23,8 @@ from torchdarn.updates.domains import Domains, Fields, Partition
 from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.guard import Guard, climb
 from torchdarn.updates.problem import Analysis, Problem
-from torchdarn.updates.tapers import FixedTaper, LearnedTaper
+from torchdarn.updates.sensed import Whole
+from torchdarn.updates.tapers import SensedTaper, Taper
 
 
 class _Prior(NamedTuple):
@@ -31,6 +32,7 @@ class _Prior(NamedTuple):
     anomalies: Tensor
     taper: Tensor | None
     caps: Tensor  # on the iterations
+    whole: Whole | None = None  # if the domain has only the sensed variables
 
 
 class _Solution(NamedTuple):
@@ -58,16 +60,20 @@ class _Solution(NamedTuple):
         return cost if substitutes is None else cost - (misfit.square() * substitutes.replaced).sum(-1)
 
     def analysis(self, prior: _Prior) -> Analysis:
-        series = {
-            "iterations": self.minimum.counts,
-            "cost": self.cost,
-            "prior_variance": statistics.variance(prior.anomalies),
-        }
-        mean, anomalies = (
-            prior.problem.background + self.minimum.shift,
-            prior.anomalies - self.weights @ self.linear.cross,
-        )
-        return Analysis(mean, anomalies, series)
+        if (whole := prior.whole) is None:
+            mean = prior.problem.background + self.minimum.shift
+            before, after = prior.anomalies, prior.anomalies - self.weights @ self.linear.cross
+        else:
+            controls = torch.cat([self.minimum.control[:, None], self.weights @ self.linear.jacobian], dim=1)
+            shifts = whole.shifts(controls, whole.anomalies)
+            mean, before, after = whole.mean + shifts[:, 0], whole.anomalies, whole.anomalies - shifts[:, 1:]
+        series = {"iterations": self.minimum.counts, "cost": self.cost, "prior_variance": statistics.variance(before)}
+        return Analysis(mean, after, series)
+
+
+def _covariance(anomalies: Tensor, taper: Tensor | None) -> Tensor:
+    covariance = anomalies.mT @ (anomalies / (anomalies.shape[1] - 1))
+    return covariance if taper is None else covariance * taper
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class MapUpdate:
     """Its results are fields [batch, ..., state] and numbers [batch, region], by name."""
 
     partition: Partition
-    taper: FixedTaper | LearnedTaper | None
+    taper: Taper | None
     jacobian: str
     max_iterations: Setting
     beta: Setting
@@ -86,12 +92,15 @@ class MapUpdate:
         return int(inputs.largest(self.max_iterations))
 
     def _prior(self, problem: Problem, domains: Domains) -> _Prior:
-        anomalies = domains.cut(problem.anomalies)
-        taper = None if self.taper is None else self.taper.of(problem, domains)
-        covariance = anomalies.mT @ (anomalies / (anomalies.shape[1] - 1))
-        covariance = covariance if taper is None else covariance * taper
+        anomalies, whole, taper = domains.cut(problem.anomalies), None, None
+        if isinstance(self.taper, SensedTaper):
+            whole = self.taper.whole(problem, domains)
+            taper = whole.taper[..., whole.variables]
+        elif self.taper is not None:
+            taper = self.taper.of(problem, domains)
+        covariance = _covariance(anomalies, taper)
         own = MapProblem(domains.observed(problem), domains.cut(problem.mean), covariance, self.jacobian)
-        return _Prior(own, anomalies, taper, problem.each(self.max_iterations)[domains.experiments])
+        return _Prior(own, anomalies, taper, problem.each(self.max_iterations)[domains.experiments], whole)
 
     def _solve(self, prior: _Prior, trace: IterationTrace | None = None) -> _Solution:
         problem, control = scan.prepare(prior.problem, prior.anomalies, self.looks)
@@ -104,9 +113,16 @@ class MapUpdate:
     def _widened(self, prior: _Prior, first: Analysis, at: Tensor, variances: Tensor, draws: Tensor) -> Analysis:
         """The update of the domains `at`, with these variances added to the variables that are to blame."""
         problem, anomalies = prior.problem.take(at), prior.anomalies[at]
-        variances = variances * widening.blame(problem, anomalies, first.mean[at])
-        problem = replace(problem, covariance=problem.covariance + torch.diag_embed(variances))
-        wider = _Prior(problem, anomalies + variances.sqrt()[:, None] * draws, None, prior.caps[at])
+        if prior.whole is None or prior.taper is None:
+            variances = variances * widening.blame(problem, anomalies, first.mean[at])
+            problem = replace(problem, covariance=problem.covariance + torch.diag_embed(variances))
+            wider = _Prior(problem, anomalies + variances.sqrt()[:, None] * draws, None, prior.caps[at])
+        else:  # noise at the sensors alone would only put spikes there
+            variances = variances * widening.blame(problem, anomalies, first.mean[at][:, prior.whole.variables])
+            whole = prior.whole.take(at).scaled(widening.factors(variances, anomalies))
+            anomalies = whole.anomalies[..., whole.variables]
+            problem = replace(problem, covariance=_covariance(anomalies, prior.taper[at]))
+            wider = _Prior(problem, anomalies, None, prior.caps[at], whole)
         return self._solve(wider).analysis(wider)
 
     def _guarded(
@@ -120,7 +136,7 @@ class MapUpdate:
         prior = self._prior(problem, domains)
         solution = self._solve(prior, trace)
         first, linear, substitutes = solution.analysis(prior), solution.linear, solution.problem.substitutes
-        distances = self.taper.squared_distances(domains) if isinstance(self.taper, LearnedTaper) else None
+        distances = None if self.taper is None else self.taper.squared_distances(domains)
         scale = noise_scale.of(problem.memory)[domains.experiments]
         usual = None if (whole := problem.observed.usual_square) is None else whole[domains.experiments]
         sensors = prior.problem.observed.count
@@ -148,7 +164,7 @@ class MapUpdate:
             "scanned": scanned,
             "split": split,
         }
-        return found | analysis.series | evidence._asdict()
+        return found | analysis.series | (evidence if prior.whole is None else evidence.over(prior.whole))._asdict()
 
     def guarded(self, problem: Problem, guard: Guard, trace: IterationTrace | None) -> Fields:
         """The update of the forecast, made again with a wider prior in the domains where it fails the guard's test."""
@@ -172,6 +188,9 @@ class MapUpdate:
             controls = solution.minimum.control[:, None] - solution.weights @ solution.linear.jacobian
 
             def moved(field: Tensor) -> Tensor:
+                if prior.whole is not None:
+                    members = field[domains.experiments]
+                    return members + prior.whole.shifts(controls, statistics.split(members)[1])
                 members = domains.cut(field)
                 covariance = prior.anomalies.mT @ statistics.split(members)[1] / (members.shape[1] - 1)
                 return members + controls @ (covariance if prior.taper is None else covariance * prior.taper)

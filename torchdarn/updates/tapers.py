@@ -11,6 +11,7 @@ from torchdarn.numerics.geometry import Geometry
 from torchdarn.updates.domains import Domains
 from torchdarn.updates.localization import Layout, Localization
 from torchdarn.updates.problem import Problem
+from torchdarn.updates.sensed import Sensed, Whole
 from torchdarn.updates.tiles import Tiles
 from torchdarn.updates.widths import Widths
 
@@ -21,9 +22,15 @@ def _blocks(points: np.ndarray) -> list[np.ndarray]:
     return np.array_split(points, -(-len(points) // 64))
 
 
+def _gaussian(squares: Tensor, half_widths: Tensor) -> Tensor:
+    # The floor keeps products clear of subnormal numbers, which slow a CPU down a hundredfold.
+    return (squares * ((_SIGMAS / half_widths).square() / -2)[:, None, None]).clamp_(min=-30).exp_()
+
+
 @dataclass(frozen=True)
 class FixedTaper:
     values: Tensor  # [batch, region, point, point]
+    widths = None
 
     @classmethod
     def on(cls, localization: Localization, tiles: Tiles | None) -> "FixedTaper":
@@ -33,6 +40,9 @@ class FixedTaper:
         blocks = _blocks(points[tiles.variables.cpu().numpy()])
         real = tiles.real_variables[:, :, None] & tiles.real_variables[:, None]
         return cls(torch.cat([localization.between(block, block) for block in blocks], dim=1) * real)
+
+    def squared_distances(self, domains: Domains) -> None:
+        return None
 
     def of(self, problem: Problem, domains: Domains) -> Tensor:
         return self.values[problem.rows[domains.experiments] % len(self.values), domains.regions]
@@ -61,8 +71,7 @@ class GaussianTaper:
         )
 
     def at(self, half_widths: Tensor) -> Tensor:
-        # The floor keeps products clear of subnormal numbers, which slow a CPU down a hundredfold.
-        taper = (self.squares * ((_SIGMAS / half_widths).square() / -2)[:, None, None]).clamp_(min=-30).exp_()
+        taper = _gaussian(self.squares, half_widths)
         if (is_global := self.is_global) is None:
             return taper
         # A global point cannot be fully correlated with places that are not with one another. It follows their sum.
@@ -89,3 +98,27 @@ class LearnedTaper:
 
     def of(self, problem: Problem, domains: Domains) -> Tensor:
         return self.gaussian.take(domains.regions).at(self.widths.effective(domains.own(problem.memory["half_width"])))
+
+
+@dataclass(frozen=True)
+class SensedTaper:
+    """Between the sensed variables and all: learned if it has `widths`, and else of the `half_widths` [batch or 1]."""
+
+    sensed: Sensed
+    widths: Widths | None
+    half_widths: Tensor | None
+
+    def squared_distances(self, domains: Domains) -> Tensor | None:
+        return None if self.widths is None else self.sensed.squares[None, :, self.sensed.variables[0]]
+
+    def whole(self, problem: Problem, domains: Domains) -> Whole:
+        rows = domains.experiments
+        if self.widths is not None:
+            taper = _gaussian(self.sensed.squares, self.widths.effective(domains.own(problem.memory["half_width"])))
+        else:
+            assert self.half_widths is not None
+            taper = self.sensed.fixed_taper(self.half_widths[problem.rows[rows] % len(self.half_widths)])
+        return Whole(problem.mean[rows], problem.anomalies[rows], self.sensed.variables[0], taper)
+
+
+Taper = FixedTaper | LearnedTaper | SensedTaper

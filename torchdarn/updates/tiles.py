@@ -81,6 +81,18 @@ class Tiles:
         slots = windows.movedim(-1, 1).reshape(len(windows) // self.count, -1, *windows.shape[1:-1])
         return slots[:, self.owner].movedim(1, -1).contiguous()
 
+    def spread_out(self, values: Tensor) -> Tensor:
+        """[batch, tile] as a field."""
+        return values[:, self.owner // self.variables.shape[1]]
+
+    def means(self, field: Tensor) -> Tensor:
+        return field[:, self.variables].mean(-1)
+
+    @property
+    def values_each(self) -> int:
+        """The size of a tile's largest matrix."""
+        return self.variables.shape[1] ** 2
+
     def observed(self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
         present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]

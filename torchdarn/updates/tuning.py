@@ -45,7 +45,7 @@ class Tuning:
         memory = {"log_gain": ensemble.new_full((batch, size), math.log(gain))}
         memory["rate"] = ensemble.new_full((batch, 1), _FIRST_RATE)
         if self.widths is not None:
-            half_width = ensemble.new_full((batch, self.regions), self.widths.first)
+            half_width = self.widths.starting(ensemble)[:, None].repeat(1, self.regions)
             memory |= {"half_width": half_width, "width_slope_square": torch.zeros_like(half_width)}
         memory |= noise_scale.first_memory(ensemble, self.context.operator.size)
         return memory | trust.first_memory(self.context) | self.window.opened(ensemble, step)

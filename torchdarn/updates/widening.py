@@ -50,6 +50,11 @@ def blame(prior: MapProblem, anomalies: Tensor, analysis: Tensor) -> Tensor:
     return (failed[..., None] * torch.where(reads, 1, ties * significant)).amax(1).detach()
 
 
+def factors(variances: Tensor, anomalies: Tensor) -> Tensor:
+    """Those on the anomalies that add these variances. NaN for a variable without spread."""
+    return (1 + variances / statistics.variance(anomalies.detach())).sqrt().nan_to_num(torch.nan, torch.nan)
+
+
 def first_memory(ensemble: Tensor) -> Memory:
     return {name: torch.zeros_like(ensemble[:, 0]).detach() for name in ("strain", "widening")}
 
@@ -58,10 +63,10 @@ def _has_all_directions(ensemble: Tensor) -> bool:
     return ensemble.shape[1] > ensemble.shape[2] + _SPARE_MEMBERS
 
 
-def widened(problem: Problem) -> Problem:
+def widened(problem: Problem, smoothly: bool) -> Problem:
     """Each variance raised by its share `memory["widening"]`: by a factor, or by noise if directions are missing."""
     shares = problem.memory["widening"]
-    if _has_all_directions(problem.ensemble):
+    if smoothly or _has_all_directions(problem.ensemble):
         members = problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
     else:
         noise = Diagonal.of(shares * problem.variances.detach())

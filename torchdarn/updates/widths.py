@@ -1,12 +1,14 @@
 """The range in which a half-width is learned, and whether each region of the state has its own."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdarn.numerics import statistics
+from torchdarn.numerics.geometry import Geometry
 from torchdarn.updates.problem import Context
 from torchdarn.updates.tiles import CORE, SMALLEST_TILED
 
@@ -44,6 +46,7 @@ class Widths:
     widest: float
     regional: bool  # if not, there is no taper at the widest
     drift: float
+    neighbours: np.ndarray | None = None  # [2, pair]: variables side by side, if the field's smoothness counts
 
     @classmethod
     def of(cls, context: Context, may_cut: bool) -> "Widths | None":
@@ -67,6 +70,23 @@ class Widths:
         if wrong or not automatic or context.layout.members > size:
             return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT)
         return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT)
+
+    def for_a_smooth_field(self, geometry: Geometry) -> "Widths":
+        some = np.arange(0, len(geometry.points), max(1, len(geometry.points) // 512))
+        near, distances = geometry.neighbours(geometry.points[some], geometry.points, 1.01 * self.narrowest)
+        beside = np.isfinite(distances) & (distances > 0) & (near > some[:, None])
+        places = np.nonzero(beside)
+        return replace(self, neighbours=np.stack([some[places[0]], near[places]])) if beside.any() else self
+
+    def starting(self, ensemble: Tensor) -> Tensor:
+        """[batch]. Variables within a correlation length count as one, so the first half-width grows with it."""
+        first = ensemble.new_full(ensemble.shape[:1], self.first)
+        if self.neighbours is None:
+            return first
+        one, other = (statistics.split(ensemble.detach()[..., own])[1] for own in self.neighbours.tolist())
+        correlations = (one * other).sum(1) / (one.norm(dim=1) * other.norm(dim=1))
+        length = (-2 * correlations.clamp(max=1).nanmedian(1).values.log()).rsqrt()  # as for a Gaussian
+        return (first * length.nan_to_num(1).clamp(min=1)).clamp(max=self.widest)
 
     @property
     def radius(self) -> float:
