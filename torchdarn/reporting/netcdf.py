@@ -11,6 +11,7 @@ import numpy as np
 
 from torchdarn.files import storage
 from torchdarn.meanings import MEANINGS
+from torchdarn.reporting.maps import Maps
 from torchdarn.reporting.spool import Spool
 
 
@@ -69,6 +70,12 @@ def _write_first_experiment(file: Any, spool: Spool) -> None:
         coordinate(file, "variable", range(variables))
         for name in ("truth", "estimate"):
             data_variable(file, name, ("picture_step", "variable"))[:] = spool.read(f"field.{name}")
+    if (maps := Maps.in_spool(spool)) is not None:
+        axes = {"step": maps.steps, "field": range(maps.values["estimate"].shape[1])} | maps.axes
+        dimensions = tuple(coordinate(file, f"map_{name}", values).name for name, values in axes.items())
+        for name, values in maps.values.items():
+            variable = data_variable(file, f"map_{name}", dimensions)
+            variable[:], variable.long_name = values, f"{name} of experiment 0 after the analysis"
     traces = [name.split(".") for name in spool.names("trace")]
     for step, name in sorted(traces, key=lambda trace: trace[1] != "iteration"):
         values = spool.read(f"trace.{step}.{name}")

@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 
 from torchdarn.config.schema import Settings
-from torchdarn.reporting import figures, space_time, words
+from torchdarn.reporting import figures, maps, space_time, words
 
 _MOST_POINTS = 2000
 
@@ -70,8 +70,7 @@ def _series_figure(file: Any, entries: _Entries, heading: str) -> Any:
     return figure
 
 
-def _diagnostics_figure(file: Any, entries: _Entries, heading: str) -> Any:
-    figure = figures.new_figure(11, 6, heading)
+def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
     axes = figure.subplot_mosaic([["truth", "ranks"], ["estimate", "chi"], ["error", "crps"]], width_ratios=[2, 1])
     truth = file["truth"][:]
     for name, values, colours, low, high in space_time.fields(truth, file["estimate"][:]):
@@ -81,6 +80,12 @@ def _diagnostics_figure(file: Any, entries: _Entries, heading: str) -> Any:
         note = f" ({space_time.NO_VALUE_NOTE})" if np.isnan(values).any() else ""
         axes[name].set_title(f"{name} of repeat 0{note}", fontsize=9, loc="left")
         axes[name].set(ylabel="variable", xlabel="step" if name == "error" else "")
+    return axes
+
+
+def _diagnostics_figure(file: Any, entries: _Entries, heading: str, has_maps: bool = False) -> Any:
+    figure = figures.new_figure(11, 3 if has_maps else 6, heading)
+    axes = figure.subplot_mosaic([["ranks", "chi", "crps"]]) if has_maps else _draw_space_time(figure, file)
     if counts := [entry["rank_histogram"] for entry in entries if entry["rank_histogram"]]:
         total = np.sum(counts, axis=0)
         axes["ranks"].stairs(total / max(total.sum(), 1), np.arange(len(total) + 1) - 0.5, fill=True)
@@ -88,7 +93,7 @@ def _diagnostics_figure(file: Any, entries: _Entries, heading: str) -> Any:
     axes["ranks"].set(xlabel="rank of the truth among the members", ylabel="share")
     _draw_lines(axes["chi"], file, entries, {"chi_square": ("χ²", "C0"), "observations": ("expected", "k--")})
     _draw_lines(axes["crps"], file, entries, {"crps": ("CRPS", "C0")}, figures.ERROR_REACH)
-    axes["chi"].set(ylabel="innovation χ²")
+    axes["chi"].set(xlabel="step" if has_maps else "", ylabel="innovation χ²")
     axes["crps"].set(xlabel="step", ylabel="CRPS")
     for name in ("ranks", "chi", "crps"):
         figures.key_above(axes[name])
@@ -96,14 +101,17 @@ def _diagnostics_figure(file: Any, entries: _Entries, heading: str) -> Any:
 
 
 def draw_run(folder: Path, summary: dict[str, Any], settings: Settings | None = None) -> None:
-    """`series.png`, and for a twin run `diagnostics.png`, of the first cell. `settings` are that cell's."""
+    """`series.png`, a twin run's `diagnostics.png` and a grid's `maps.png`, of the first cell, whose are `settings`."""
     params = summary["experiments"][0]["params"]
     entries = [entry for entry in summary["experiments"] if entry["params"] == params]
-    heading = f"{words.heading(params | (settings or summary['settings']), tuple(params))}\n{_curve_note(entries)}"
+    title = words.heading(params | (settings or summary["settings"]), tuple(params))
+    heading = f"{title}\n{_curve_note(entries)}"
     with netCDF4.Dataset(folder / "series.nc") as file:
         file.set_auto_mask(False)
         for variable in file.variables.values():
             variable.set_var_chunk_cache(2**20)
         figures.save(_series_figure(file, entries, heading), folder / "series.png")
+        if (found := maps.Maps.in_file(file)) is not None:
+            figures.save(maps.figure(found, title), folder / "maps.png")
         if "truth" in file.variables and "crps" in file.variables:
-            figures.save(_diagnostics_figure(file, entries, heading), folder / "diagnostics.png")
+            figures.save(_diagnostics_figure(file, entries, heading, found is not None), folder / "diagnostics.png")

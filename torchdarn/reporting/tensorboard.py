@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdarn.config.cells import Cell
 from torchdarn.config.schema import Settings
-from torchdarn.reporting import events, hparams, space_time, words
+from torchdarn.reporting import events, hparams, maps, space_time, words
 from torchdarn.reporting.board_runs import BoardRun
 from torchdarn.reporting.spool import Spool
 
@@ -162,8 +162,10 @@ class Board:
         }
         file, cell = self.files[0], self.runs[0].cell
         file.append(events.record(summary=summary.custom_scalars({"Mean over the repeats": layout})))
-        if "truth" in self.spool.names("field"):
-            heading = words.heading(cell.params | cell.settings, tuple(cell.params))
+        heading = words.heading(cell.params | cell.settings, tuple(cell.params))
+        if (found := maps.Maps.in_spool(self.spool)) is not None:
+            file.append(events.record(summary=summary.image("maps", maps.image(found, heading), dataformats="HWC")))
+        elif "truth" in self.spool.names("field"):
             picture = space_time.image(self.spool.read("field.truth"), self.spool.read("field.estimate"), heading)
             file.append(events.record(summary=summary.image("truth_estimate_error", picture, dataformats="HWC")))
 

@@ -2,6 +2,7 @@
 
 import bisect
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -45,6 +46,10 @@ class Source(ABC):
     def next_analysis(self, step: int) -> int:
         """The first experiment's first observation time from this step on, or else its last."""
 
+    @abstractmethod
+    def times(self) -> Sequence[int]:
+        """The first experiment's observation times."""
+
     def passed(self, step: int) -> None:  # noqa: B027
         pass
 
@@ -64,6 +69,9 @@ class Given(Source):
         self.time_count = bisect.bisect_right(schedule.steps, self.last_step)
         self.first_step = int(self.has_truth and schedule.steps[0] > 0)
         self.truth_at_every_step = truth is not None and truth.shape[1] != len(schedule.steps)
+
+    def times(self) -> Sequence[int]:
+        return self.schedule.steps[: self.time_count]
 
     def truth_at_times(self) -> Tensor | None:
         return self.truth[:, self.schedule.steps] if self.truth is not None and self.truth_at_every_step else self.truth
@@ -115,6 +123,9 @@ class Simulated(Source):
     def next_analysis(self, step: int) -> int:
         every = self.simulation.every[0]
         return min(-(-step // every), self.last_step // every) * every
+
+    def times(self) -> Sequence[int]:
+        return range(self.simulation.every[0], self.last_step + 1, self.simulation.every[0])
 
     def _schedule(self, start: int, stop: int, truth: Tensor) -> Schedule:
         """A whole stretch is observed at once, even after a resume, so that its numbers never depend on the cut."""
