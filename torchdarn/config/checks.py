@@ -32,8 +32,8 @@ _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
     filter.damping truth.spin_up observation.seed"""
 _VARIANCES = ("observation.variance", "observation.assumed_variance", "initial.variance", "initial.parameter_variance")
-_ARRAYS = (*_VARIANCES, "initial.mean", "model.matrix", "model.coordinates", "observation.locations", "model.inputs")
-_ARRAYS += ("truth.matrix",)
+_MATRICES = ("model.matrix", "truth.matrix")
+_ARRAYS = (*_VARIANCES, *_MATRICES, "initial.mean", "model.coordinates", "observation.locations", "model.inputs")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
@@ -186,6 +186,7 @@ def checked(settings: Settings) -> Settings:
     defaults = {
         "repeats": repeats(settings),
         "truth.forcing": truth.forcing(settings),
+        "truth.noise": settings["truth.model"] and truth.resolved(settings)["truth.noise"],
         "steps": 1000 if twin else None,
         "ensemble_size": None if settings["initial.file"] else 20,
     }

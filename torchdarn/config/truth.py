@@ -13,7 +13,7 @@ OWN_KEYS = tuple(name for name in asdict(TruthConfig()) if name not in ("model",
 @cache
 def _defaults(name: str) -> Settings:
     path = CONFIG_FOLDER / "model" / f"{name}.yaml"
-    return asdict(ModelConfig()) | (dict(OmegaConf.load(path)) if path.is_file() else {})  # type: ignore[arg-type]
+    return asdict(ModelConfig()) | (dict(OmegaConf.load(path)) if path.is_file() else {})
 
 
 def forcing(settings: Settings) -> float:
