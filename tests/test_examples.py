@@ -32,6 +32,21 @@ def test_learn_forcing():
     assert example("learn_forcing.py")["forcing"].item() == pytest.approx(8, rel=0.02)
 
 
+def test_river(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = example("river.py")["main"](scored=slice("2013-01-10", "2013-06-30"), members=40)
+    assert scores["forecast"] > scores["persistence"] + 0.02 and 0.8 < scores["coverage"] < 0.98
+    assert (tmp_path / "river.png").exists()
+
+
+def test_epidemic(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = example("epidemic.py")["main"](days=120, members=40)
+    # Small counts are mostly scatter, which the filter averages out. Over the whole year it does not beat persistence.
+    assert scores["forecast"] < scores["persistence"] and 0.8 < scores["coverage"] < 0.98
+    assert (tmp_path / "epidemic.png").exists()
+
+
 def test_sensor_readings_from_the_command_line(run, tmp_path):
     shutil.copytree(ROOT / "examples/sensors", tmp_path, dirs_exist_ok=True)
     pendulum = example("sensors/pendulum.py")
