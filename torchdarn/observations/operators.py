@@ -18,6 +18,8 @@ _POINTWISE: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tenso
     "linear": (lambda x: x, torch.ones_like),
     "cubic": (lambda x: x * x * x / 5, lambda x: 0.6 * x * x),
     "exponential": (lambda x: (x * x / 10).exp(), lambda x: x / 5 * (x * x / 10).exp()),
+    "arctan": (torch.atan, lambda x: 1 / (1 + x * x)),
+    "steep": (lambda x: x / 2 * (1 + (x / 10) ** 10), lambda x: 0.5 + 5.5 * (x / 10) ** 10),
 }
 
 
@@ -41,15 +43,18 @@ class Operator(ABC):
 
 
 class Pointwise:
-    """An observation operator: x, x³/5 or exp(x²/10) of variables 0, `stride`, 2 × `stride`, ...
+    """An observation operator: a formula of variables 0, `stride`, 2 × `stride`, ...
 
-    Unlike the same formula as a function, it has an analytic Jacobian and the CPU kernels.
+    "linear" is x, "cubic" x³/5, "exponential" exp(x²/10), "arctan" arctan x, and "steep" (x/2)(1 + (x/10)¹⁰). Unlike
+    the same formula as a function, it has an analytic Jacobian, and the first three have CPU kernels.
 
     >>> Pointwise("cubic", stride=2)([5.0, 1.0, 10.0]).tolist()
     [25.0, 200.0]
     """
 
-    def __init__(self, kind: Literal["linear", "cubic", "exponential"] = "linear", stride: int = 1) -> None:
+    def __init__(
+        self, kind: Literal["linear", "cubic", "exponential", "arctan", "steep"] = "linear", stride: int = 1
+    ) -> None:
         inputs.count(stride, "stride", high=2.0**63)
         self.kind, self.stride = inputs.choice(kind, "kind", _POINTWISE), int(stride)
 

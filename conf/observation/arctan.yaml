@@ -1,0 +1,2 @@
+# arctan x
+name: arctan
