@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper guard-study problem-study bench reference
+.PHONY: run test setup paper scores guard-study problem-study bench reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -25,6 +25,9 @@ reference: setup
 
 paper: setup
 	$(BIN)/torchdarn paper $(ARGS)
+
+scores: setup
+	$(BIN)/python -m benchmarks.scores $(ARGS)
 
 guard-study: setup
 	$(BIN)/python -m benchmarks.guard_study $(ARGS)
