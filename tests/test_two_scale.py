@@ -111,9 +111,8 @@ def test_the_true_forcing_is_the_usual_one_of_each_model(run):
 
 
 def test_the_short_form_of_wilks_setting(run):
-    summary = run(
-        "model=two_scale_lorenz observation=slow +setting=wilks_2005 filter=etkf filter.inflation=1.1 steps=3000 repeats=2 baseline=false"
-    )
+    setting = "model=two_scale_lorenz observation=slow +setting=wilks_2005"
+    summary = run(f"{setting} filter=etkf filter.inflation=1.1 steps=3000 repeats=2 baseline=false")
     assert scores(summary, "rmse_analysis").mean() < 0.35
     assert scores(summary, "rmse_climatology").mean() == pytest.approx(0.93, rel=0.1)
 

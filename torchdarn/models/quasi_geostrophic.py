@@ -46,16 +46,20 @@ def jacobian(a: Tensor, b: Tensor) -> Tensor:
     return total.addcmul(a_y[..., 1:-1], b_x[..., 1:-1, :], value=-1)
 
 
+def _sines(inner: Tensor) -> Tensor:
+    """Minus the sine transform of each row. At 129 points an FFT is quicker than a matrix product."""
+    return torch.fft.rfft(pad(inner, (1, inner.shape[-1] + 1))).imag[..., 1:-1]
+
+
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
 def _coefficients(side: int, froude: float, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    """The orthogonal sine transform, the eigenvalues of (∇² - F)⁻¹, and the wind's curl at each y."""
+    """The eigenvalues of (∇² - F)⁻¹ with the scale of the sine transforms, and the wind's curl at each y."""
     cells = side - 1
     places = torch.arange(1, cells, dtype=torch.float64, device=device)
-    sines = (places.outer(places) % (2 * cells) * (math.pi / cells)).sin() * (2 / cells) ** 0.5
     values = -(2 * cells * (places * (math.pi / 2 / cells)).sin()).square()
     wind = -2 * math.pi * (places[:, None] * (2 * math.pi / cells)).sin()
-    return [part.to(dtype) for part in (sines, 1 / (values[:, None] + values - froude), wind)]
+    return [part.to(dtype) for part in ((2 / cells) ** 2 / (values[:, None] + values - froude), wind)]
 
 
 class QuasiGeostrophic(BuiltIn):
@@ -90,10 +94,8 @@ class QuasiGeostrophic(BuiltIn):
         self.rossby = float(inputs.setting(rossby, "rossby", low_allowed=True))
 
     def _stepped(self, fields: Tensor, friction: Tensor) -> Tensor:
-        (sines, inverse, wind), cells = (
-            _coefficients(self.side, self.froude, fields.dtype, fields.device),
-            self.side - 1,
-        )
+        inverse, wind = _coefficients(self.side, self.froude, fields.dtype, fields.device)
+        cells = self.side - 1
 
         def tendency(inner: Tensor, time: float) -> Tensor:
             stream = pad(inner, _COAST)
@@ -101,7 +103,7 @@ class QuasiGeostrophic(BuiltIn):
             change = torch.addcmul(wind, laplacian(pad(laplacian(vorticity), _COAST)), friction * -float(cells**6))
             change.sub_(jacobian(stream, vorticity), alpha=self.rossby * cells**4 / 12)
             change.sub_(_along_x(stream[..., 1:-1, :]), alpha=cells / 2)
-            return sines @ (sines @ change @ sines * inverse) @ sines
+            return _sines(_sines(_sines(_sines(change).mT) * inverse).mT)
 
         return pad(rk4(tendency, fields[:, 1:-1, 1:-1], 0.0, self.dt), _COAST)
 

@@ -80,7 +80,7 @@ def figure(maps: Maps, heading: str) -> Any:
     rows, ((up, y), (across, x)) = maps.rows(), maps.axes.items()
     columns, aspect = len(next(iter(rows.values()))), float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
     drawn = figures.new_figure(
-        3.4 * columns + 0.4, (2.5 * aspect + 0.4) * len(rows) + 0.5, f"{heading}\nRepeat 0, after the analysis"
+        3.4 * columns + 0.4, (2.5 * aspect + 0.45) * len(rows) + 0.55, f"{heading}\nRepeat 0, after the analysis"
     )
     from matplotlib import colormaps
 
@@ -96,7 +96,7 @@ def figure(maps: Maps, heading: str) -> Any:
             axes.set_title(
                 f"{_TITLES[name]}\n{place}" + f" ({NO_VALUE_NOTE})" * bool(np.isnan(values).any()), fontsize=9
             )
-            axes.set(xlabel=across, ylabel=up, box_aspect=aspect)
+            axes.set(xlabel=across, ylabel=up)
             axes.label_outer()
     return drawn
 
