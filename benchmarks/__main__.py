@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import common
 
-SECTIONS = ("startup", "paper", "peer", "kernels", "scaling", "compiling", "sharing")
+SECTIONS = ("startup", "paper", "peer", "kernels", "scaling", "compiling", "sharing", "ocean")
 
 common.OVERRIDES += [argument for argument in sys.argv[1:] if "=" in argument]
 chosen = [argument for argument in sys.argv[1:] if "=" not in argument] or SECTIONS

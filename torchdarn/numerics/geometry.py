@@ -71,10 +71,11 @@ class Geometry:
 
     def separation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The distance between matching points."""
-        gaps = np.abs(one - other)
-        wrapped = gaps % np.where(self.periods > 0, self.periods, np.inf)
-        gaps = np.where(self.periods > 0, np.minimum(wrapped, self.periods - wrapped), gaps)
-        return np.nan_to_num(np.sqrt(np.square(gaps).sum(-1)))
+        squares: Any = 0.0
+        for dimension, period in enumerate(self.periods):
+            gaps = np.abs(one[..., dimension] - other[..., dimension])
+            squares = squares + np.square(np.minimum(gaps % period, period - gaps % period) if period else gaps)
+        return np.nan_to_num(np.sqrt(squares))
 
     def distances(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The distance between all pairs, with any leading axes."""
@@ -119,15 +120,15 @@ class Geometry:
 
     def neighbours(self, centres: np.ndarray, points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
         """For each centre, the indices of the points within the radius and their distances, padded with infinity."""
-        tree, placed = self._tree(points)
-        everywhere = np.setdiff1d(np.arange(len(points)), placed)
-        found = tree.query_ball_point(self._embedded(centres), self._chord(radius), return_sorted=True)
-        lists = [
-            np.arange(len(points)) if is_global else np.concatenate([placed[near], everywhere])
-            for near, is_global in zip(found, np.isnan(centres).any(-1), strict=True)
-        ]
-        indices, real = pad_lists(lists)
-        return indices, np.where(real, self.separation(centres[:, None], points[indices]), np.inf)
+        (tree, placed), (own_tree, own), count = self._tree(points), self._tree(centres), len(points)
+        pairs = own_tree.sparse_distance_matrix(tree, self._chord(radius), output_type="ndarray")
+        # Each pair as one number, which sorts by the centre and puts the global points after the others.
+        everywhere, is_global = np.flatnonzero(np.isnan(points).any(-1)), np.isnan(centres).any(-1)
+        keys = [2 * count * own[pairs["i"]] + placed[pairs["j"]], 2 * count * own[:, None] + count + everywhere]
+        keys += [2 * count * centre + np.arange(count) for centre in np.flatnonzero(is_global)]
+        owners, near = np.divmod(np.sort(np.concatenate(keys, axis=None)), 2 * count)
+        indices, real = _padded(near % count, np.bincount(owners, minlength=len(centres)))
+        return indices, np.where(real, self.separation(centres[:, None], points.take(indices, 0)), np.inf)
 
     def reach(self, count: int) -> float:
         """The typical distance within which a variable finds `count` others; infinite if there are fewer."""
@@ -187,10 +188,13 @@ class _Sphere(Geometry):
 
 def pad_lists(lists: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Lists of indices as one array padded with zeros, and the mask of its real entries."""
-    lengths = np.array([len(entries) for entries in lists])
+    return _padded(np.concatenate(lists), np.array([len(entries) for entries in lists]))
+
+
+def _padded(entries: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     real = np.arange(max(lengths.max(), 1)) < lengths[:, None]
     indices = np.zeros(real.shape, dtype=np.int64)
-    indices[real] = np.concatenate(lists)
+    indices[real] = entries
     return indices, real
 
 

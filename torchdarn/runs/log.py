@@ -89,6 +89,8 @@ class Log:
             self.spool.write(f"series.{name}", block.first_step - self.run.source.first_step, _array(values.mT))
         for name, (first, values) in block.fields.items():
             self.spool.write(f"field.{name}", first, _array(values))
+        for name, array in block.maps.items():
+            self.spool.write(f"map.{name}", 0, array)
         for trace in block.traces:
             for name, curve in ({"iteration": trace.iterations} | trace.curves).items():
                 self.spool.write(f"trace.{trace.step}.{name}", 0, curve)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -17,6 +18,7 @@ from torchdarn.runs.assembly import assembled
 from torchdarn.runs.cycle import Cycler
 from torchdarn.runs.description import Description
 from torchdarn.runs.scoring import Scorer
+from torchdarn.runs.snapshots import Snapshots
 from torchdarn.runs.sources import Stretch
 from torchdarn.runs.watcher import Watcher
 
@@ -32,6 +34,7 @@ class Block:
     series: dict[str, Tensor] = field(default_factory=dict)  # [batch, step]
     fields: dict[str, tuple[int, Tensor]] = field(default_factory=dict)  # [row, ...], with the row that it starts at
     traces: list[Trace] = field(default_factory=list)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Run:
@@ -46,7 +49,7 @@ class Run:
         chosen = (1, 500, self.source.last_step) if watch.trace_steps is None else watch.trace_steps
         asked = (step for step in chosen if step <= self.source.last_step)
         self.trace_steps = {self.source.next_analysis(step) for step in asked}
-        self.done = self.source.first_step - 1
+        self.done, self._snapshots = self.source.first_step - 1, Snapshots(self.source, self.cycler)
 
     def state(self) -> dict[str, Tensor]:
         return self.cycler.state() | self.source.state() | ({} if self.scorer is None else self.scorer.state())
@@ -102,6 +105,8 @@ class Run:
         stretch = self.source.stretch(
             self.done, max(cycler.filter._looks_back, 0 if cycler.smoother is None else cycler.smoother.lag)
         )
+        maps: dict[str, np.ndarray] = {}
+        on_step = self._snapshots.watching(stretch, on_step, maps) if by_step else on_step
         watcher = Watcher(self.description, cycler, stretch, self.scorer, by_step, self.trace_steps, on_step)
         first = self.done + 1
         if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
@@ -109,7 +114,7 @@ class Run:
             watcher.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble))
         cycler.run(stretch.schedule, stretch.times, stretch.stop, watcher, interrupted)
         self.source.passed(cycler.step)
-        block, self.done = Block(self.done + 1, traces=watcher.traces), cycler.step
+        block, self.done = Block(self.done + 1, traces=watcher.traces, maps=maps), cycler.step
         times = [step for at in stretch.times if (step := stretch.schedule.steps[at]) <= self.done]
         timed = watcher.fields.tables(times)
         if "diagnostics" in keep:
