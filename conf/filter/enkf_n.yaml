@@ -1,0 +1,2 @@
+# The finite-size ensemble Kalman filter, which finds its own inflation.
+name: enkf_n

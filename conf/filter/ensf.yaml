@@ -1,0 +1,2 @@
+# The ensemble score filter.
+name: ensf

@@ -1,0 +1,2 @@
+# The serial, localized rank histogram filter.
+name: rhf
