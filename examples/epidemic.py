@@ -38,8 +38,7 @@ def main(days=365, members=100):
     first = rng.lognormal(np.log([POPULATION, 400, 800, 0.25]), [0.01, 0.7, 0.7, 0.3], (members, 4))
 
     # With `transform` the filter updates logarithms, and the noises are the variances of logarithms.
-    # One run of the model a day: on this record more of them make the forecasts worse.
-    filter = td.GuardedMAP(bounds=(0, None), transform=True, model_runs=1)
+    filter = td.GuardedMAP(bounds=(0, None), transform=True)
     result = td.assimilate(seir, first, counts, filter, [0, 0.01, 0.01], parameters=1, parameter_noise=0.001)
 
     # A forecast is made before its day's count is seen. Its interval is that of a Poisson count with a gamma mean.
