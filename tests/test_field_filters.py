@@ -164,7 +164,8 @@ def test_rhf_tapers_its_increments():
     np.testing.assert_allclose(moved[[2, 4, 6, 10]] / moved[0], [5 / 24, 0, 0, 5 / 24], atol=1e-12)
 
 
-def test_ensf_follows_the_reverse_diffusion():
+@pytest.mark.parametrize("noise", [0.04, 0.3])
+def test_ensf_follows_the_reverse_diffusion(noise):
     """Against small Euler steps of the printed equations."""
     rng, ensemble, steps = np.random.default_rng(1), quantiles(scipy.stats.norm, 4000), 500
     z = rng.normal(size=ensemble.shape)
@@ -172,10 +173,10 @@ def test_ensf_follows_the_reverse_diffusion():
         alpha, variance = 1 - 0.5 * t, 0.025 + 0.975 * t
         drift = -0.5 / alpha
         g2 = 0.975 - 2 * drift * variance
-        score = -(z - alpha * ensemble) / variance + (1 - t) * (1 - np.arctan(z)) / (1 + z**2) / 0.04
+        score = -(z - alpha * ensemble) / variance + (1 - t) * (1 - np.arctan(z)) / (1 + z**2) / noise
         z = z - (drift * z - g2 * score) / steps + (g2 / steps) ** 0.5 * rng.normal(size=z.shape)
-    found = analyse(td.EnSF(diffusion_steps=200), ensemble, [1.0], td.Pointwise("arctan"), 0.04).ensemble[0].numpy()
-    np.testing.assert_allclose([found.mean(), found.std()], [z.mean(), z.std()], atol=0.02)
+    found = analyse(td.EnSF(diffusion_steps=200), ensemble, [1.0], td.Pointwise("arctan"), noise).ensemble[0].numpy()
+    np.testing.assert_allclose([found.mean(), found.std()], [z.mean(), z.std()], atol=0.01)
     assert np.std(found - z) < 0.25
 
 
@@ -183,6 +184,11 @@ def test_ensf_meets_exact_observations_of_sums_in_few_steps():
     matrix, values = members(3, 6, seed=1), np.array([2.0, -1.0, 0.5])
     found = analyse(td.EnSF(), members(10, 6), values, linear_operator(matrix), 1e-8).ensemble[0].numpy()
     assert np.abs(found @ matrix.T - values).max() < 0.01
+
+
+def test_ensf_gives_the_operator_no_state_out_of_bounds():
+    ensemble = np.exp(members(20, 2))
+    assert analyse(td.EnSF(bounds=(1e-3, None)), ensemble, [1.0, 0.5], torch.sqrt).status == ["ok"]
 
 
 def test_ensf_keeps_the_scale_that_it_is_given():

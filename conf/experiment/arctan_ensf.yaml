@@ -5,3 +5,4 @@ defaults:
   - override /model: lorenz96
   - override /observation: arctan
   - override /filter: ensf
+filter: {diffusion_steps: 10}  # half the default's cost, for the same score
