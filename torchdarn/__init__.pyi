@@ -2,6 +2,8 @@ from .errors import InputError as InputError
 from .filters.denkf import DEnKF as DEnKF
 from .filters.eakf import EAKF as EAKF
 from .filters.enkf import EnKF as EnKF
+from .filters.enkf_n import EnKFN as EnKFN
+from .filters.ensf import EnSF as EnSF
 from .filters.etkf import ETKF as ETKF
 from .filters.etkf import LETKF as LETKF
 from .filters.guarded_map import GuardedMAP as GuardedMAP
@@ -11,6 +13,7 @@ from .filters.inversion_rn import InversionRN as InversionRN
 from .filters.linear_rn import LinearRN as LinearRN
 from .filters.lm_enrml import LMEnRML as LMEnRML
 from .filters.none import NoFilter as NoFilter
+from .filters.rhf import RHF as RHF
 from .models.custom import ODE as ODE
 from .models.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky
 from .models.linear import LinearModel as LinearModel

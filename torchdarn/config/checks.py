@@ -14,7 +14,7 @@ from torchdarn.errors import InputError
 _CHOICES = {
     "model.name": ("lorenz96", "lorenz63", "kuramoto_sivashinsky", "linear", "custom"),
     "model.kind": ("step", "ode"),
-    "observation.name": ("linear", "cubic", "exponential", "interpolated", "custom"),
+    "observation.name": ("linear", "cubic", "exponential", "arctan", "steep", "interpolated", "custom"),
     "failed_members": ("stop", "replace"),
     "filter.name": (*filters.listed(), CUSTOM),
     **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},

@@ -18,6 +18,8 @@ _NAMES = {
         "linear": "linear observations",
         "cubic": "cubic observations",
         "exponential": "exponential observations",
+        "arctan": "arctan observations",
+        "steep": "steep observations",
     },
     "initial.near_truth": {"False": "cold start", "True": "start near the truth"},
     "observation.stride": {"1": "fully observed", "2": "half observed"},

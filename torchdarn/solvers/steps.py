@@ -89,6 +89,8 @@ class RankOneStep(Step):
         operator = self.observed.operator
         if not (isinstance(operator, BoundPointwise) and isinstance(self.covariance, Diagonal)):
             return False
+        if operator.kind not in ("linear", "cubic", "exponential"):  # the formulas that it has
+            return False
         # The kernel's series for the exponential's difference is exact to rounding up to this size of αδ.
         small = operator.kind != "exponential" or bool(self.perturbation * self.covariance.roots.max() <= 0.01)
         return small and self.observed.uncorrelated
