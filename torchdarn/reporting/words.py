@@ -23,6 +23,8 @@ _NAMES = {
         "exponential": "exponential observations",
         "moving": "moving sensors",
         "slow": "slow variables observed",
+        "arctan": "arctan observations",
+        "steep": "steep observations",
     },
     "initial.near_truth": {"False": "cold start", "True": "start near the truth"},
     "observation.stride": {"1": "fully observed", "2": "half observed"},
