@@ -8,6 +8,8 @@ from torch import Tensor
 from torchdarn.numerics import linalg
 from torchdarn.numerics.linalg import identity_like
 
+_RIDGE = 1e-11  # on a correlation matrix, so that a singular one has a Cholesky factor
+
 
 def split(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the anomalies."""
@@ -28,10 +30,24 @@ def mean_and_deviation(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """Of each variable, over axis 1."""
     mean = ensemble.mean(1)
     variances = (ensemble - mean.unsqueeze(1)).square().sum(1) / (ensemble.shape[1] - 1)
+    return mean, deviation(variances)
+
+
+def deviation(variances: Tensor) -> Tensor:
     if not variances.requires_grad:
-        return mean, variances.sqrt()
+        return variances.sqrt()
     # The root's gradient is infinite at 0, and would poison that of the other variables.
-    return mean, torch.where(variances == 0, 0, variances.where(variances != 0, 1).sqrt())
+    return torch.where(variances == 0, 0, variances.where(variances != 0, 1).sqrt())
+
+
+def correlated(normals: Tensor, covariance: Tensor) -> Tensor:
+    """Independent standard `normals` [batch, member, state], given this covariance, which may be singular."""
+    deviations = deviation(linalg.diagonal(covariance).clamp(min=0))[:, None]
+    units, identity = torch.where(deviations > 0, deviations, 1), identity_like(covariance)
+    correlations = torch.where(identity > 0, 1 + _RIDGE, covariance / units / units.mT)
+    root, failed = torch.linalg.cholesky_ex(correlations)
+    # One that is semi-definite only to single precision has no factor; its variances are still matched.
+    return normals @ torch.where(failed[:, None, None] == 0, root, identity).mT * deviations
 
 
 def unit_columns(anomalies: Tensor) -> Tensor:
@@ -86,12 +102,16 @@ def _innovation_squares(misfits: Tensor) -> Tensor:
 
 
 def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
-    """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), in the smaller of two spaces; and `_innovation_squares`."""
-    innovation, scaled = scaled_anomalies(misfits)
+    """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), and `_innovation_squares`."""
+    return *gaussian_fit(*scaled_anomalies(misfits)), _innovation_squares(misfits)
+
+
+def gaussian_fit(innovation: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """The first two of those, in the smaller of two spaces."""
     members, sensors = scaled.shape[-2:]
     gram = scaled.mT @ scaled if sensors <= members else scaled @ scaled.mT
     root = torch.linalg.cholesky_ex(gram + identity_like(gram)).L
     target = innovation[..., None] if sensors <= members else scaled @ innovation[..., None]
     quadratic = torch.linalg.solve_triangular(root, target, upper=False).square().sum((-2, -1))
     chi_square = quadratic if sensors <= members else innovation.square().sum(-1) - quadratic
-    return chi_square, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1), _innovation_squares(misfits)
+    return chi_square, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -16,6 +16,8 @@ _DIMENSIONS = {
     **dict.fromkeys(("step_mean", "step_spread"), ("every_step", "variable")),
     "members": ("time", "member", "variable"),
     "ensemble": ("member", "variable"),
+    "member_weights": ("time", "member"),
+    "weights": ("member",),
     "rmse": ("time",),
 }
 

@@ -31,6 +31,9 @@ class Analyser:
 
     It remembers what the filter learns between calls; `save` and `load` carry that to another process. The arguments
     are those of `Observations` and `assimilate`. IEnKS needs `model`, and GuardedMAP iterates only if it has it.
+    EKF and Var4D need it too. Given one, they, Var3D and OptimalInterpolation forecast their own state after the first
+    call; without, the last two take the members' mean. ParticleFilter leaves the members' `weights`, `[batch, member]`,
+    and needs their forecasts back in the same order.
 
     After an analysis it has `status`, `failures` and `diagnostics`, for each experiment. With `smooth`, `smoothed`
     has the `steps` of this and the last `smooth` analyses, and their `mean` and `spread`, `[batch, time, state]`.
@@ -86,6 +89,7 @@ class Analyser:
         self.status: list[str] = []
         self.failures: list[str | None] = []
         self.smoothed: Smoothed | None = None
+        self.weights: Tensor | None = None
 
     def _started(self, members: Tensor, observations: Observations) -> Run:
         first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
@@ -132,8 +136,7 @@ class Analyser:
         if given.shape not in (like.shape, like.shape[1:]):
             raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
         live = as_tensor(given.expand_as(like)[cycler.rows], "ensemble", like=like, allow_nan=replaces)
-        live = cycler.stepped(step, cycler.held(live))
-        cycler.restore(cycler.state() | {"ensemble": live}, step)
+        cycler.hand_in(live, self._step, step)
         layout = cycler.context.layout
         layout.clock.track = track_of(observations, layout.geometry)
         stretch = Stretch(observations._schedule(cycler.context.operator, like), range(1), step)
@@ -143,6 +146,7 @@ class Analyser:
         self.diagnostics = {name: table[:, 0] for name, table in watcher.tables([step]).items()}
         self.status = ["ok" if at < 0 else "diverged" for at in cycler.diverged_at.tolist()]
         self.failures = [cycler.failures.sentence(row) for row in range(cycler.batch)]
+        self.weights = None if cycler.belief is None else cycler.whole_estimate().weights
         if cycler.smoother is not None:
             self.smoothed = Smoothed.joined(
                 [*filter(None, [cycler.smoother.finished(last=False)]), cycler.smoother.estimates()]

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import memory_limit, sharing, statistics
-from torchdarn.observations.likelihood import Deviance
+from torchdarn.numerics import memory_limit, sharing, statistics, weighted
 from torchdarn.observations.schedule import Schedule
+from torchdarn.runs.cycle_series import series_of
 from torchdarn.runs.description import Description
 from torchdarn.runs.failures import Failures, Mixing
 from torchdarn.runs.smoother import Smoother
+from torchdarn.updates.belief import Estimate, of_rows, with_rows
 from torchdarn.updates.problem import Analysis, Context, Problem
 
 _FORECAST_VALUES = 2**21  # a long gap is forecast in pieces whose means hold this many numbers
@@ -31,21 +32,30 @@ class Cycle:
     ensemble: Tensor  # in the model's space; all else that an observer gets is in the filter's
     spread: Tensor
     series: dict[str, Tensor]
+    estimate: Estimate | None
+
+
+class Moment(NamedTuple):
+    """The live experiments at one step."""
+
+    rows: Tensor
+    ensemble: Tensor
+    estimate: Estimate | None  # None if it is that of equally likely members
 
 
 class Observer(Protocol):
     wants_every_step: bool  # the members of each, so that they are forecast one step at a time
 
-    def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor, ensemble: Tensor) -> None:
-        """The forecasts of steps start + 1, start + 2, ..., along the second axis, and the members of the last."""
+    def forecast(self, start: int, means: Tensor, spreads: Tensor, last: Moment) -> None:
+        """The forecasts of steps start + 1, start + 2, ..., along the second axis, and the last of them."""
 
     def traced(self, step: int, rows: Tensor) -> Tensor | None:
         """The positions in `rows` whose iterates are wanted at this analysis."""
 
     def analysed(self, cycle: Cycle) -> None: ...
 
-    def reached(self, step: int, before: tuple[Tensor, Tensor], rows: Tensor, ensemble: Tensor) -> None:
-        """The live experiments and their members, before and after an observation time, observed or not."""
+    def reached(self, step: int, before: Moment, after: Moment) -> None:
+        """Before and after an observation time, observed or not."""
 
 
 class Cycler:
@@ -57,7 +67,10 @@ class Cycler:
             context = replace(context, forecaster=context.forecaster.with_exact_noise())
         self.filter, self.memory = filter._bind(context)
         self.context, self.draws, self.diagnostics = context, description.draws, description.watch.diagnostics
-        self.gross_error, self.failures = description.observations.gross_error, Failures(like, description.failed_share)
+        self.belief, self.gross_error = self.filter._belief, description.observations.gross_error
+        if description.failed_share is not None and not filter._can_replace:
+            raise InputError(f"failed_members=replace is not available in {type(filter).__name__}: it runs one state")
+        self.failures = Failures(like, description.failed_share, filter._can_replace)
         self.smoother = None
         if description.smooth:
             if not filter._can_smooth:
@@ -115,9 +128,30 @@ class Cycler:
         """And back."""
         return members if self.context.limits is None else self.context.limits.inward(members)
 
-    def _whole(self) -> Tensor:
-        whole = self.ensemble.new_full((self.batch, *self.ensemble.shape[1:]), torch.nan)
-        return whole.index_copy(0, self.rows, self.ensemble)
+    def _estimate(self, rows: Tensor, ensemble: Tensor) -> Estimate | None:
+        return None if self.belief is None else self.belief.estimate(ensemble, of_rows(self.memory, rows))
+
+    def moment(self) -> Moment:
+        return Moment(self.rows, self.ensemble, self._estimate(self.rows, self.ensemble))
+
+    def _whole(self, live: Tensor | None = None) -> Tensor:
+        live = self.ensemble if live is None else live
+        return live.new_full((self.batch, *live.shape[1:]), torch.nan).index_copy(0, self.rows, live)
+
+    def whole_estimate(self) -> Estimate:
+        """Of every experiment, and NaN for those that diverged."""
+        if (live := self._estimate(self.rows, self.ensemble)) is None:
+            return Estimate(*statistics.mean_and_deviation(self.whole_ensemble()), self._whole().mean(1))
+        weights = None if live.weights is None else self._whole(live.weights)
+        return Estimate(self._whole(live.mean), self._whole(live.deviation), self._whole(live.centre), weights)
+
+    def hand_in(self, members: Tensor, last: int | None, step: int) -> None:
+        """The live experiments' members, forecast elsewhere since the analysis at step `last`."""
+        self.ensemble, self.step, self._mean = self.stepped(step, self.held(members)), step, None
+        if self.belief is not None:
+            memory = of_rows(self.memory, self.rows)
+            self.ensemble, changed = self.belief.handed_in(self.ensemble, memory, self.rows, last, step)
+            self.memory = with_rows(self.memory, self.rows, changed)
 
     def whole_ensemble(self) -> Tensor:
         """[batch, member, state] in the model's space, NaN for the experiments that diverged."""
@@ -137,9 +171,9 @@ class Cycler:
             self._forecast(schedule.steps[index], observer)
             if self.failures.most is not None:
                 self._refill(schedule, index)
-            before = self.rows, self.ensemble
+            before = self.moment()
             self._assimilate(schedule, index, observer)
-            observer.reached(self.step, before, self.rows, self.ensemble)
+            observer.reached(self.step, before, self.moment())
             if self.smoother is not None:
                 self.smoother.add(self.step, self._whole())
             if interrupted():
@@ -176,8 +210,12 @@ class Cycler:
         if (lost := self.ensemble[:, 0, 0].isnan()).any():
             self._drop(lost, self.step)
         self._predicted, self._replaced = predicted[~lost], self.failures.pending.sum(1).to(predicted.dtype)
-        for place, mixing in self.failures.mixings(self.rows, self.draws, self.step).items():
-            self._mix(place, mixing)
+        failed, mixings = self.failures.pending, self.failures.mixings(self.rows, self.draws, self.step)
+        if self.belief is None:
+            for place, mixing in mixings.items():
+                self._mix(place, mixing)
+        elif mixings:
+            self.memory, self._mean = self.memory | self.belief.without(failed, self.memory), None
 
     def _mix(self, place: int, mixing: Mixing) -> None:
         """Whatever is held member by member takes the same map, so that all covariances are the survivors'."""
@@ -196,18 +234,28 @@ class Cycler:
         if self.smoother is not None:
             self.smoother.mix(row, mixing)
 
+    def _advance(self, steps: int) -> tuple[Tensor, Tensor]:
+        """Returns the means and the spreads of the steps."""
+        rows, witness = self.rows, self._witness
+        if self.belief is not None:
+            found = self.belief.advance(self.ensemble, of_rows(self.memory, rows), rows, self.step, steps, witness)
+            self.ensemble, self.memory = found.members, with_rows(self.memory, rows, found.memory)
+            return found.means, found.spreads
+        assert self.context.forecaster is not None
+        centre = self.memory["centre"][rows] if "centre" in self.memory else None
+        self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
+            self.ensemble, centre, self.step, steps, rows, witness=witness
+        )
+        if centre is not None:
+            self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, rows, centre.detach())}
+        return means, spreads
+
     def _forecast(self, until: int, observer: Observer) -> None:
         while self.step < until and len(self.rows):
-            assert self.context.forecaster is not None
             most = 0 if observer.wants_every_step else _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])
             steps = min(until - self.step, max(1, most))
-            centre = self.memory["centre"][self.rows] if "centre" in self.memory else None
-            self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
-                self.ensemble, centre, self.step, steps, self.rows, witness=self._witness
-            )
-            if centre is not None:
-                self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, self.rows, centre.detach())}
-            observer.forecast(self.step, self.rows, means, spreads, self.ensemble)
+            means, spreads = self._advance(steps)
+            observer.forecast(self.step, means, spreads, self.moment())
             limits = self.context.limits
             self._mean = means.select(1, -1) if limits is None or limits.transformed is None else None
             if not math.isfinite(spreads.sum().item()):
@@ -222,11 +270,14 @@ class Cycler:
         mean = self._moments(ensemble)[0] if self._mean is None else self._mean
         if positions is not None:
             rows, ensemble, mean = rows[positions], ensemble[positions], mean[positions]
+        estimate = self._estimate(rows, ensemble)
+        mean, weights = (mean, None) if estimate is None else (estimate.centre, estimate.weights)
         observed = schedule.observed(index, rows, self.dt)
         if schedule.errors.need_wrapping:
             observed = schedule.wrapped(observed, index, rows, ensemble)
         if self.gross_error is not None:
-            observed = schedule.screened(observed, index, rows, ensemble, self.gross_error)
+            likely = ensemble if weights is None else weighted.equally_likely(ensemble, weights)
+            observed = schedule.screened(observed, index, rows, likely, self.gross_error)
         whole = len(rows) == self.batch
         memory = self.memory if whole else {name: tensor[rows] for name, tensor in self.memory.items()}
         draws = self.draws if whole else self.draws.take(rows)
@@ -253,18 +304,16 @@ class Cycler:
             ensemble = ensemble.clamp(*self.context.limits.inner_bounds)
         if self.smoother is not None:
             self.smoother.update(problem, ensemble)
-        shown = self.shown(ensemble)
-        spread = self._moments(shown)[1]
-        series = self._series(problem, analysis)
+        whole = len(rows) == self.batch
+        self.memory = self.memory | analysis.memory if whole else with_rows(self.memory, rows, analysis.memory)
+        shown, estimate = self.shown(ensemble), self._estimate(rows, ensemble)
+        spread = self._moments(shown)[1] if estimate is None else estimate.spread()
+        series = series_of(problem, analysis, self.context.backend, self.diagnostics)
         if self.gross_error is not None:
             series["rejected"] = schedule.present[rows, index].sum(-1) - problem.observed.count
         if self._replaced is not None:
             series["replaced_members"] = self._replaced[rows]
-        observer.analysed(Cycle(self.step, rows, problem, analysis, shown, spread, series))
-        if len(rows) == self.batch:
-            self.memory = self.memory | analysis.memory
-        else:
-            self.memory |= {name: self.memory[name].index_copy(0, rows, new) for name, new in analysis.memory.items()}
+        observer.analysed(Cycle(self.step, rows, problem, analysis, shown, spread, series, estimate))
         self.ensemble = ensemble if positions is None else self.ensemble.index_copy(0, positions, ensemble)
         self._mean = None
         if not math.isfinite(spread.sum().item()):
@@ -273,25 +322,3 @@ class Cycler:
                     schedule, index, rows, schedule.operator(problem.ensemble, problem.observed.time)
                 )
             self._drop(torch.isin(self.rows, rows[~spread.isfinite()]), self.step)
-
-    def _series(self, problem: Problem, analysis: Analysis) -> dict[str, Tensor]:
-        observed = problem.observed
-        before, after = observed.residual_norm(torch.stack([problem.mean, analysis.mean], dim=1)).unbind(1)
-        series = {
-            "residual_background": before,
-            "residual_analysis": after,
-            "observations": observed.count,
-            **analysis.series,
-        }
-        if self.diagnostics:
-            function = statistics.innovation_statistics
-            if problem.ensemble.shape[1] <= 64:
-                function = self.context.backend.choose("statistics.innovation_statistics", function, problem.mean)
-            series["chi_square"], log_determinant, squares = function(problem.misfits)
-            series["log_determinant"] = log_determinant + observed.noise_log_determinant
-            series["innovation_ratio"] = squares / observed.count
-            if isinstance(observed.operator, Deviance):
-                series["log_likelihood"] = observed.masked(
-                    observed.operator.log_evidence(problem.ensemble, observed.time)
-                ).sum(-1)
-        return series

@@ -37,8 +37,8 @@ def _mixing(failed: list[bool], picks: list[float]) -> Mixing:
 class Failures:
     """With `most` None an experiment ends at its first failure. Else a share of up to `most` may fail in a cycle."""
 
-    def __init__(self, like: Tensor, most: float | None) -> None:
-        self.most, self.members = most, like.shape[1]
+    def __init__(self, like: Tensor, most: float | None, replaceable: bool = True) -> None:
+        self.most, self.members, self.replaceable = most, like.shape[1], replaceable
         self.pending = torch.zeros(like.shape[:2], dtype=torch.bool, device=like.device)  # since the last analysis
         self._first: dict[int, str] = {}
         self._replaced: dict[int, int] = {}
@@ -103,6 +103,7 @@ class Failures:
         if row not in self._first:
             return None
         if self.most is None:
-            return f'{self._first[row]}. With failed_members="replace" the run would go on with the others'
+            way_out = '. With failed_members="replace" the run would go on with the others'
+            return self._first[row] + way_out * self.replaceable
         ending = f"; {self._ended[row]}" if row in self._ended else ""
         return f"{self.replaced(row)} members were replaced. First, {self._first[row]}{ending}"

@@ -13,7 +13,6 @@ from torchdarn.config.cells import Cell, Experiment, Launch
 from torchdarn.config.schema import Settings
 from torchdarn.errors import InputError
 from torchdarn.files import storage
-from torchdarn.numerics import statistics
 from torchdarn.reporting.board_runs import board_runs
 from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tensorboard import Board, Repeats
@@ -148,9 +147,7 @@ class Log:
             self.spool, self.experiments, skipped, self._rows_done, run.cycler.diverged_at.tolist()
         )
         ranks = run.scorer.ranks.long().tolist() if run.scorer is not None and watch.diagnostics else None
-        means, spreads = (
-            part.tolist() for part in statistics.mean_and_deviation(run.cycler.whole_ensemble()[..., run.size :])
-        )
+        means, spreads = (part[:, run.size :].tolist() for part in run.cycler.whole_estimate()[:2])
         scored = "smoother_rmse" in self.spool.names("field")
         smoothed = np.ma.masked_invalid(self.spool.read("field.smoother_rmse")).mean(0).tolist() if scored else None
         for place, entry in enumerate(entries):

@@ -1,6 +1,8 @@
 """Values that come a cycle at a time, collected as tensors over the whole batch."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,8 +25,15 @@ class Recorder:
     def add(self, name: str, step: int, rows: Tensor, values: Tensor) -> None:
         self._entries[name].append((step, rows, values))
 
-    def add_moments(self, name: str, step: int, rows: Tensor, ensemble: Tensor) -> None:
-        """As `<name>_mean` and `<name>_spread`. Small ensembles wait, and are reduced many at a time."""
+    def add_moments(
+        self, name: str, step: int, rows: Tensor, ensemble: Tensor, known: Sequence[Any] | None = None
+    ) -> None:
+        """As `<name>_mean` and `<name>_spread`, which `known` may start with. Small ensembles wait, and are reduced
+        many at a time."""
+        if known is not None:
+            self.add(f"{name}_mean", step, rows, known[0])
+            self.add(f"{name}_spread", step, rows, known[1])
+            return
         self._ensembles[name].append((step, rows, ensemble))
         self._waiting += ensemble.numel()
         if self._waiting > _WAITING_VALUES:

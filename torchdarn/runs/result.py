@@ -14,6 +14,8 @@ from torchdarn.reporting import consistency
 from torchdarn.reporting.labelled import Labels, as_dataset
 from torchdarn.runs.running import Run
 from torchdarn.runs.sources import Given
+from torchdarn.updates.belief import Belief, of_rows, with_rows
+from torchdarn.updates.problem import Memory
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -27,6 +29,14 @@ class Forecast(NamedTuple):
     spread: Tensor
     ensemble: Tensor  # [batch, member, state], at the last step
     steps: list[int]
+
+
+def _moments(ensemble: Tensor, belief: Belief | None, memory: Memory) -> tuple[Tensor, ...]:
+    if belief is None:
+        return statistics.mean_and_deviation(ensemble)
+    limits, lost = belief.context.limits, ensemble[:, 0].isnan()
+    estimate = belief.estimate(ensemble if limits is None else limits.inward(ensemble), memory)
+    return tuple(part.masked_fill(lost, torch.nan) for part in estimate[:2])
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +58,8 @@ class Result:
         predicted_mean, predicted_spread: `[batch, time, sensor]`, of the operator on those members, without noise.
         step_mean, step_spread: `[batch, step, state]`, from step 0 on, with `keep="steps"`.
         members: `[batch, time, member, state]`, with `keep="members"`.
+        weights, member_weights: `[batch, member]` of `ensemble`, and `[batch, time, member]` of `members`, if the
+            filter weights them. Every mean, spread and score then uses them.
     """
 
     mean: Tensor
@@ -70,10 +82,12 @@ class Result:
     members: Tensor | None = None
     smoothed_spread: Tensor | None = None
     failures: list[str | None] = field(default_factory=list)
+    weights: Tensor | None = None
+    member_weights: Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's model may not be fit to travel."""
-        return {name: value for name, value in vars(self).items() if name != "_forecaster"}
+        return {name: value for name, value in vars(self).items() if name not in ("_forecaster", "_belief", "_memory")}
 
     def __repr__(self) -> str:
         (batch, times, size), lost = self.mean.shape, self.status.count("diverged")
@@ -86,7 +100,7 @@ class Result:
         return vars(self).get("_labels") or Labels.plain(*self.mean.shape[1:])
 
     def forecast(self, steps: int) -> Forecast:
-        """The members run on from the last time, with model noise.
+        """The members run on from the last time, with model noise; or the filter's one state, if it has no more.
 
         It has `mean` and `spread`, `[batch, step, state]`, the last `ensemble`, and the numbers of the `steps`.
         """
@@ -97,18 +111,23 @@ class Result:
         memory_limit.require(4 * count * self.mean[:, 0].numel(), self.mean, "Lower steps")
         rows = self.ensemble.isfinite().all((1, 2)).nonzero()[:, 0]
         ensemble, history, limits = self.ensemble, [], forecaster.model.limits
+        belief, memory = vars(self)["_belief"], vars(self)["_memory"]
         with torch.set_grad_enabled(ensemble.requires_grad and torch.is_grad_enabled()):
             for step in range(start, start + count):
                 if len(rows):
                     members = ensemble[rows] if limits is None else limits.inward(ensemble[rows])
-                    moved, _, spreads = forecaster.advance(members, step, 1, rows)
+                    if belief is None:
+                        moved, _, spreads = forecaster.advance(members, step, 1, rows)
+                    else:
+                        moved, _, spreads, changed = belief.advance(members, of_rows(memory, rows), rows, step, 1)
+                        memory = with_rows(memory, rows, changed)
                     moved = moved if limits is None else limits.outward(moved)
                     fine = spreads[:, 0].isfinite()
                     ensemble = ensemble.index_copy(0, rows, torch.where(fine[:, None, None], moved, torch.nan))
                     if not fine.all():
                         warnings.warn(f"experiments {rows[~fine].tolist()} overflow at step {step + 1}", stacklevel=2)
                     rows = rows[fine]
-                history.append(statistics.mean_and_deviation(ensemble))
+                history.append(_moments(ensemble, belief, memory))
             mean, spread = (torch.stack(part, dim=1) for part in zip(*history, strict=True))
         return Forecast(mean, spread, ensemble, list(range(start + 1, start + count + 1)))
 
@@ -177,7 +196,9 @@ def result_of(run: Run, fields: dict[str, Tensor], labels: Labels) -> Result:
         backend=context.backend.description,
         advice=_advice(tables, diverged_at),
         rmse=None if run.scorer is None or truth is None else run.scorer.rmse(mean, truth),
+        weights=None if cycler.belief is None else cycler.whole_estimate().weights,
         **fields,
     )
     vars(result).update(_labels=labels, _forecaster=context.forecaster)  # as fields, `asdict` would copy them
+    vars(result).update(_belief=cycler.belief, _memory={} if cycler.belief is None else cycler.memory)
     return result

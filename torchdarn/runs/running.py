@@ -106,7 +106,7 @@ class Run:
         first = self.done + 1
         if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
             first = 0
-            watcher.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble))
+            watcher.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble), cycler.moment().estimate)
         cycler.run(stretch.schedule, stretch.times, stretch.stop, watcher, interrupted)
         self.source.passed(cycler.step)
         block, self.done = Block(self.done + 1, traces=watcher.traces), cycler.step

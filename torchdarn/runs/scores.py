@@ -19,6 +19,7 @@ _AT_ANALYSES = (
     "half_width",
     "model_runs",
     "innovation_ratio",
+    "effective_sample_size",
 )
 
 

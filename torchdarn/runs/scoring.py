@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.models.forecast import Forecaster
-from torchdarn.numerics import statistics
+from torchdarn.numerics import statistics, weighted
 from torchdarn.numerics.backend import Backend
 from torchdarn.reporting.tensorboard import Trace
 from torchdarn.runs.cycle import Cycle, Cycler
@@ -63,7 +63,11 @@ class Scorer:
         if self.watch.diagnostics:
             truth = stretch.truth.select(1, cycle.step - stretch.origin)
             truth = self.without_parameters(truth if len(rows) == len(truth) else truth[rows])
-            scores["crps"], ranks = self._ensemble_scores(self.without_parameters(cycle.ensemble), truth)
+            members = self.without_parameters(cycle.ensemble)
+            if cycle.estimate is None or cycle.estimate.weights is None:
+                scores["crps"], ranks = self._ensemble_scores(members, truth)
+            else:
+                scores["crps"], ranks = weighted.ensemble_scores(members, cycle.estimate.weights, truth)
             if cycle.step > self.watch.burn_in:
                 self._counted.append((rows, ranks))
         if "smoothed_mean" in memory:

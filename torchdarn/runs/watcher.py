@@ -7,14 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import statistics, weighted
 from torchdarn.observations.wrapped import circular_mean, nearest_turn
 from torchdarn.reporting.tensorboard import Trace
-from torchdarn.runs.cycle import Cycle, Cycler
+from torchdarn.runs.cycle import Cycle, Cycler, Moment
 from torchdarn.runs.description import Description
 from torchdarn.runs.recorder import Recorder
 from torchdarn.runs.scoring import Scorer, curves_of
 from torchdarn.runs.sources import Stretch
+from torchdarn.updates.belief import Estimate
 
 
 class Watcher:
@@ -40,15 +41,16 @@ class Watcher:
         self._predicted: Tensor | None = None
         self._observed_steps = set(stretch.schedule.steps[stretch.times.start : stretch.times.stop])
 
-    def _spread(self, ensemble: Tensor) -> Tensor:
-        return statistics.moments(ensemble[..., : self.size])[1]
+    def _spread(self, ensemble: Tensor, estimate: Estimate | None) -> Tensor:
+        return statistics.moments(ensemble[..., : self.size])[1] if estimate is None else estimate.spread(self.size)
 
-    def forecast(self, start: int, rows: Tensor, means: Tensor, spreads: Tensor, ensemble: Tensor) -> None:
-        ensemble = self.cycler.shown(ensemble)
+    def forecast(self, start: int, means: Tensor, spreads: Tensor, last: Moment) -> None:
+        rows, ensemble, estimate = last.rows, self.cycler.shown(last.ensemble), last.estimate
         if self.scores_steps:
-            self.forecasts.append((start, rows, means, self._spread(ensemble)[:, None] if self.parameters else spreads))
+            spreads = self._spread(ensemble, estimate)[:, None] if self.parameters else spreads
+            self.forecasts.append((start, rows, means, spreads))
         if "steps" in self.keep and start + 1 not in self._observed_steps:
-            self.steps.add_moments("step", start + 1, rows, ensemble)
+            self.steps.add_moments("step", start + 1, rows, ensemble, estimate)
 
     def traced(self, step: int, rows: Tensor) -> Tensor | None:
         return rows[:1] if step in self.trace_steps and rows[0] == 0 else None
@@ -64,8 +66,9 @@ class Watcher:
         for name, values in (cycle.series | scores).items():
             self.series.add(name, step, rows, values)
         if self.scores_steps:
-            self.extras.add("estimate", step, rows, analysis.mean)
-            self.extras.add("spread", step, rows, self._spread(cycle.ensemble) if self.parameters else cycle.spread)
+            spread = self._spread(cycle.ensemble, cycle.estimate) if self.parameters else cycle.spread
+            self.extras.add("estimate", step, rows, (cycle.estimate or analysis).mean)
+            self.extras.add("spread", step, rows, spread)
         if "forecast" in self.keep and not self.stretch.schedule.errors.need_wrapping:
             self._predicted = cycle.problem.predicted
         if "smoothed" in self.keep and "smoothed_mean" in analysis.memory:
@@ -74,30 +77,35 @@ class Watcher:
         if analysis.trace is not None:
             self.traces.append(curves_of(analysis.trace, step, self.stretch, self.size))
 
-    def _keep_forecast(self, step: int, rows: Tensor, forecast: Tensor) -> None:
+    def _keep_forecast(self, step: int, rows: Tensor, forecast: Tensor, estimate: Estimate | None) -> None:
         predicted, self._predicted = self._predicted, None
         if predicted is None or predicted.shape[0] != rows.shape[0]:  # some experiments observed nothing
             predicted = self.cycler.context.operator(forecast, step * self.cycler.dt)
         if (period := self.stretch.schedule.errors.period) is not None:
             predicted = nearest_turn(predicted, circular_mean(predicted, period)[:, None], period)
-        self.fields.add_moments("forecast", step, rows, self.cycler.shown(forecast))
-        self.fields.add_moments("predicted", step, rows, predicted)
+        self.fields.add_moments("forecast", step, rows, self.cycler.shown(forecast), estimate)
+        weights = None if estimate is None else estimate.weights
+        known = None if weights is None else weighted.mean_and_deviation(predicted, weights)
+        self.fields.add_moments("predicted", step, rows, predicted, known)
 
-    def reached(self, step: int, before: tuple[Tensor, Tensor], rows: Tensor, ensemble: Tensor) -> None:
+    def reached(self, step: int, before: Moment, after: Moment) -> None:
         self.on_step(step)
-        ensemble = self.cycler.shown(ensemble)
-        if "forecast" in self.keep and before[0].shape[0]:
+        rows, ensemble, estimate = after.rows, self.cycler.shown(after.ensemble), after.estimate
+        if "forecast" in self.keep and before.rows.shape[0]:
             self._keep_forecast(step, *before)
         if "analysis" in self.keep:
-            self.fields.add_moments("analysis", step, rows, ensemble)
+            self.fields.add_moments("analysis", step, rows, ensemble, estimate)
         if "members" in self.keep:
             self.fields.add("members", step, rows, ensemble)
+            if estimate is not None and estimate.weights is not None:
+                self.fields.add("member_weights", step, rows, estimate.weights)
         if "steps" in self.keep:
-            self.steps.add_moments("step", step, rows, ensemble)
+            self.steps.add_moments("step", step, rows, ensemble, estimate)
         if self.by_step and self.scorer is None:
-            self.extras.add("spread", step, rows, self._spread(ensemble))
+            self.extras.add("spread", step, rows, self._spread(ensemble, estimate))
         for place, name in enumerate(self.parameters if self.by_step else (), start=self.size):
-            self.extras.add_moments(f"parameter_{name}", step, rows, ensemble[..., place])
+            known = estimate and (estimate.mean[:, place], estimate.deviation[:, place])
+            self.extras.add_moments(f"parameter_{name}", step, rows, ensemble[..., place], known)
 
     def tables(self, steps: list[int]) -> dict[str, Tensor]:
         """The cycle's series at these steps, each [batch, step]."""

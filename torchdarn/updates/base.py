@@ -20,6 +20,7 @@ from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.numerics.limits import Limits
 from torchdarn.updates import inflation as inflating
 from torchdarn.updates import own_update
+from torchdarn.updates.belief import Belief
 from torchdarn.updates.guard import Bounds, Guard
 from torchdarn.updates.localization import ADAPTIVE, checked_half_width
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
@@ -90,6 +91,9 @@ class Filter(ABC):
     _title: ClassVar[str]  # and in figures
     _not_in_configs: ClassVar[tuple[str, ...]] = ()  # settings that a config's keys of the same name do not reach
     _can_localize, _can_adapt, _can_smooth, _takes_any_likelihood = False, False, True, False
+    _can_replace = True  # failed members
+    _lacks: ClassVar[tuple[str, ...]] = ()  # common settings that have no meaning for it, and that it refuses
+    _belief: Belief | None = None  # set by `_prepare`, if its estimate is not that of equally likely members
     _member_memory: ClassVar[tuple[str, ...]] = ("start_ensemble", "window_ensemble")  # [batch, member, state]
     _looks_back = 0  # observation times: how much earlier a smoother's estimate is
     _context: Context
@@ -139,6 +143,16 @@ class Filter(ABC):
         own |= {name: getattr(type(self), name) for name in unset}
         vars(self).update(own)
         self.guard = Guard._of(own.get("guard", guard), own.get("bounds", bounds))
+        self._refuse_what_it_lacks()
+
+    def _refuse_what_it_lacks(self) -> None:
+        for name in self._lacks:
+            own, usual = getattr(self, name), inspect.signature(Filter.__init__).parameters[name].default
+            if name == "guard":  # hard bounds alone need none of it
+                own = own is not None and (own.widen or own.bounds == "auto")
+            if isinstance(own, Tensor) or own != usual:
+                shown = "guard or bounds=auto" if name == "guard" else name
+                raise InputError(f"{shown} is not available in {type(self).__name__}")
 
     @abstractmethod
     def update(self, problem: Problem) -> Tensor | Analysis:
@@ -193,7 +207,7 @@ class Filter(ABC):
         """The keys that it reads, with these `given`, and whether each may differ within a batch."""
         shared = _declared_settings(Filter)["localization"]
         tapers = cls._can_localize or cls._settings().get("localization") != shared
-        skipped = (*cls._not_in_configs, *["localization"] * (not tapers))
+        skipped = (*cls._not_in_configs, *cls._lacks, *["localization"] * (not tapers))
         return {name: "PerExperiment" in note for name, note in cls._settings().items() if name not in skipped}
 
     def _described(self) -> str:
@@ -204,6 +218,7 @@ class Filter(ABC):
         used = {name: getattr(self, name, None) for name in self._config_keys({})}
         if "guard" in used:
             used["guard"] = self.guard is not None and self.guard.widen
+        if "bounds" in used:
             used["bounds"] = "off" if self.guard is None or self.guard.bounds is None else self.guard.bounds
         if isinstance(used.get("localization"), str) and not self._learns_half_width:
             used |= {"localization": self._context.layout.automatic_half_width, "localization.kind": "auto"}
@@ -320,6 +335,8 @@ class Filter(ABC):
 
     def _moved(self, analysis: Analysis, mean: Tensor) -> Analysis:
         """This filter's analysis, with the mean that a wrapping filter chose."""
+        if self._belief is not None:
+            raise InputError(f"inner cannot be {type(self).__name__}: its estimate is not its members' plain mean")
         moved = replace(analysis, mean=mean)
         kept = {"start_ensemble": moved.ensemble, "centre": mean.detach()}  # by a `Window`, for the next cycle
         return replace(moved, memory=moved.memory | {name: kept[name] for name in kept.keys() & moved.memory.keys()})

@@ -1,0 +1,2 @@
+# The extended Kalman filter.
+name: ekf

@@ -1,0 +1,2 @@
+# Optimal interpolation from the climatology.
+name: optimal_interpolation

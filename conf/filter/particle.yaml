@@ -1,0 +1,2 @@
+# The regularized particle filter.
+name: particle

@@ -1,0 +1,2 @@
+# 3D-Var, with a static covariance.
+name: var3d

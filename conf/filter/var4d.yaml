@@ -1,0 +1,2 @@
+# 4D-Var, with a static covariance and the adjoint from autograd.
+name: var4d
