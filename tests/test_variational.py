@@ -187,7 +187,9 @@ def test_the_analyser_starts_at_its_first_call(kind):
 
 @each_kind
 def test_the_estimate_stays_within_bounds(kind):
-    assert analyse(kind(bounds=(0, None)), abs(MEMBERS), [-9.0] * 4, identity, 0.01).mean.abs().max() == 0
+    result = analyse(kind(bounds=(0, None)), abs(MEMBERS), [-9.0] * 4, identity, 0.01)
+    close(result.mean, 0)
+    close(result.diagnostics["residual_analysis"], 180)
     assert analyse(kind(bounds=(0, None), transform=True), abs(MEMBERS), [0.0] * 4, identity, 0.01).mean.min() > 0
 
 
