@@ -9,4 +9,4 @@ observation: {every: 4}
 steps: 4000
 # B = 0.02 I. DAPPER lists the factor alone. On the identity its factors give its scores for lags 1, 2 and 4; on the
 # climatology, its default today, this one gives 0.50.
-filter: {lag: 4, covariance: 0.02}
+filter: {lag: 4, covariance: identity, covariance_scale: 0.02}

@@ -15,7 +15,7 @@ class Var3D(SingleStateFilter):
     Args:
         covariance: a variance, a vector or a matrix. By default the climatology's, of a built-in model or a simulated
             twin; else the first ensemble's, and only its diagonal unless it has more members than variables.
-            "diagonal" and "full" choose that part of either.
+            "diagonal" and "full" choose that part of either, and "identity" is I.
         covariance_scale: B is this times `covariance`. A forecast is usually far better than the climatology, so
             try 0.01 to 0.3.
         max_iterations: of Gauss-Newton.
@@ -27,7 +27,7 @@ class Var3D(SingleStateFilter):
     def __init__(
         self,
         *,
-        covariance: float | Array | Literal["diagonal", "full"] | None = None,
+        covariance: Array | Literal["diagonal", "full", "identity"] | None = None,
         covariance_scale: PerExperiment = 1.0,
         max_iterations: PerExperimentCount = 20,
         **common: Any,

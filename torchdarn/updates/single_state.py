@@ -102,14 +102,14 @@ class SingleStateFilter(Filter):
     def __init__(
         self,
         *,
-        covariance: Array | Literal["diagonal", "full"] | None = None,
+        covariance: Array | Literal["diagonal", "full", "identity"] | None = None,
         covariance_scale: PerExperiment = 1.0,
         **common: Any,
     ) -> None:
         super().__init__(**common)
         self.covariance, self.covariance_scale = covariance, inputs.setting(covariance_scale, "covariance_scale")
         if isinstance(covariance, str):
-            inputs.choice(covariance, "covariance (if not an array)", ("diagonal", "full"))
+            inputs.choice(covariance, "covariance (if not an array)", ("diagonal", "full", "identity"))
         elif covariance is not None:
             self.covariance = check_covariance(covariance, "covariance", definite=False)
 
@@ -121,6 +121,8 @@ class SingleStateFilter(Filter):
         count, size = like.shape[1:]
         if isinstance(self.covariance, Tensor):
             return matrix_of(as_covariance(self.covariance, "covariance", size, like.double(), definite=False), size)
+        if self.covariance == "identity":
+            return torch.eye(size, dtype=torch.float64, device=like.device)[None]
         if (climate := self._climatology(context)) is not None:
             return matrix_of(climate.covariance(full), size)
         anomalies = statistics.split(like.double())[1]
