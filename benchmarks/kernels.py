@@ -23,7 +23,7 @@ STAGES = {
     "update": [("base.py", "_guarded_update"), ("guarded_map.py", "update")],
     "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
     "statistics": [
-        ("cycle.py", "_series"),
+        ("cycle_series.py", "series_of"),
         ("cycle.py", "_moments"),
         ("watcher.py", "analysed"),
         ("running.py", "_add_series"),

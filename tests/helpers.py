@@ -12,6 +12,7 @@ from torchdarn.config.filters import listed
 
 COMMAND = [sys.executable, "-m", "torchdarn"]
 
+ONE_STATE = ("optimal_interpolation", "var3d", "ekf", "var4d")  # they forecast it, and no members
 FILTERS = {
     "none": lambda: td.NoFilter(),
     "etkf": lambda: td.ETKF(inflation=1.02, rotate=True),
@@ -81,7 +82,7 @@ def analyse(filter, ensemble, values, operator, noise=1.0, **options):
 
 
 def one_saved_cycle(name, path, ensemble, values, noise, step):
-    runs_model = name in ("ienks", "ienks_local", "guarded_map")
+    runs_model = name in ("ienks", "ienks_local", "guarded_map", *ONE_STATE)
     analyser = td.Analyser(FILTERS[name](), every_second, noise, model=lorenz96 if runs_model else None)
     if path.exists():
         analyser.load(path)

@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import FILTERS, analyse, cubic, every_second, identity, lorenz96, one_saved_cycle, random_covariance
+from helpers import (
+    FILTERS,
+    ONE_STATE,
+    analyse,
+    cubic,
+    every_second,
+    identity,
+    lorenz96,
+    one_saved_cycle,
+    random_covariance,
+)
 
 import torchdarn as td
 
@@ -57,7 +67,10 @@ def test_a_time_with_nothing_observed_is_a_pure_forecast(name):
         td.assimilate(lorenz96, ENSEMBLE, td.Observations(steps, VALUES[rows], every_second, 1.0), FILTERS[name]())
         for steps, rows in (([1], [0]), ([1, 5], [0, 2]))
     )
-    torch.testing.assert_close(batch.mean[0, 1], lorenz96(first.ensemble[0]).mean(0))
+    forecast = lorenz96(first.mean[0] if name in ONE_STATE else first.ensemble[0])
+    torch.testing.assert_close(
+        batch.mean[0, 1], forecast.mean(0) if first.weights is None else first.weights[0] @ forecast
+    )
     torch.testing.assert_close(batch.ensemble[0], skipped.ensemble[0])
 
 

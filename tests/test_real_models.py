@@ -8,7 +8,7 @@ import pandas
 import pytest
 import torch
 import xarray
-from helpers import FILTERS, analyse, every_second, identity, lorenz96, scores, series
+from helpers import FILTERS, ONE_STATE, analyse, every_second, identity, lorenz96, scores, series
 from hypothesis import given
 from hypothesis import strategies as st
 from test_checkpoints import stop_after
@@ -156,7 +156,7 @@ def test_the_analysis_is_that_of_the_other_members(filter, model, operator):
     assert len(result.ensemble[0].unique(dim=0)) == 50
 
 
-@each_filter
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in ONE_STATE])  # they refuse it
 def test_every_filter_goes_on_past_a_failed_member(name):
     def model(x):
         return torch.where(x[..., :1] == MEMBERS[4, 0], torch.nan, lorenz96(x))

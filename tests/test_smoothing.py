@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import FILTERS, every_second, identity, lorenz96, random_covariance, scores
+from helpers import FILTERS, ONE_STATE, every_second, identity, lorenz96, random_covariance, scores
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -118,8 +118,8 @@ def test_it_leaves_every_filter_and_the_other_experiments_alone(name):
         observations = td.Observations([1, 2, 4], values[rows], every_second, 1.0)
         return td.assimilate(lorenz96, members[rows], observations, FILTERS[name](), smooth=smooth)
 
-    if name == "none":
-        with pytest.raises(td.InputError, match="smooth is not available in NoFilter"):
+    if name in ("none", "particle", *ONE_STATE):  # the smoother regresses on equally likely members
+        with pytest.raises(td.InputError, match=f"smooth is not available in {type(FILTERS[name]()).__name__}"):
             assimilate(slice(1), True)
         return
     with pytest.warns(UserWarning, match="experiment 2"):

@@ -1,6 +1,7 @@
 from .errors import InputError as InputError
 from .filters.denkf import DEnKF as DEnKF
 from .filters.eakf import EAKF as EAKF
+from .filters.ekf import EKF as EKF
 from .filters.enkf import EnKF as EnKF
 from .filters.etkf import ETKF as ETKF
 from .filters.etkf import LETKF as LETKF
@@ -11,6 +12,10 @@ from .filters.inversion_rn import InversionRN as InversionRN
 from .filters.linear_rn import LinearRN as LinearRN
 from .filters.lm_enrml import LMEnRML as LMEnRML
 from .filters.none import NoFilter as NoFilter
+from .filters.optimal_interpolation import OptimalInterpolation as OptimalInterpolation
+from .filters.particle import ParticleFilter as ParticleFilter
+from .filters.var3d import Var3D as Var3D
+from .filters.var4d import Var4D as Var4D
 from .models.custom import ODE as ODE
 from .models.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky
 from .models.linear import LinearModel as LinearModel
