@@ -63,4 +63,5 @@ def test_an_overconfident_field_is_widened_smoothly(noise, series):
         for guard in (True, False)
     )
     assert guarded.diagnostics[series].max() > 0 and guarded.rmse[0, -1] < 0.5 * plain.rmse[0, -1]
-    assert guarded.ensemble.diff().std() < 0.15 * guarded.ensemble.std()
+    anomalies = guarded.ensemble - guarded.mean[:, -1:]
+    assert anomalies.diff().std() < 0.4 * anomalies.std()  # √2 for noise

@@ -179,9 +179,12 @@ class UserFunction:
                 )
             if not self.native or (isinstance(result, Tensor) and not through_numpy):
                 return result
+        shape = [*sample.shape[:-1], sample.shape[-1] - self.parameter_count]
+        apart = "Parameters are not in the state, but in an argument `parameters`. " * bool(self.parameter_count)
         raise InputError(
-            f"{self.name} failed on states of shape {list(sample.shape)}, as a tensor and as a NumPy array "
-            f"({type(errors[0]).__name__}: {errors[0]}). It must take any leading axes: [..., state]. {_ONE_VECTOR}"
+            f"{self.name} failed on states of shape {shape}, as a tensor and as a NumPy array "
+            f"({type(errors[0]).__name__}: {errors[0]}). {apart}It must take any leading axes: [..., state]. "
+            f"{_ONE_VECTOR}"
         ) from errors[0]
 
     def _try_out(self, sample: Tensor) -> int:

@@ -90,7 +90,9 @@ def _source(
 def assembled(given: Description, climatology: Callable[[], Climatology | None]) -> tuple[Source, Context]:
     observations, count, filter = given.observations, len(given.parameters), given.filter
     if observations.likelihood is not None and filter._is_built_in() and not filter._takes_any_likelihood:
-        raise InputError(f"likelihood is not available in {type(filter).__name__}; guarded_map has it")
+        raise InputError(
+            f"likelihood is not available in {type(filter).__name__}; guarded_map, particle, rhf and ensf have it"
+        )
     nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
     members = given.ensemble
     if isinstance(members, Prior):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchdarn.numerics import statistics
 from torchdarn.numerics.geometry import _Sphere
 from torchdarn.runs.cycle import Cycler
 from torchdarn.runs.sources import Source, Stretch
@@ -46,11 +45,8 @@ class Snapshots:
                 return
             if step == self.steps[0]:
                 maps.update(zip(self.axes, grid[:2], strict=True))
-            fields = dict(
-                zip(
-                    ("estimate", "spread"), statistics.mean_and_deviation(self.cycler.whole_ensemble()[:1]), strict=True
-                )
-            )
+            estimate = self.cycler.whole_estimate()
+            fields = {"estimate": estimate.mean, "spread": estimate.deviation}
             if stretch.truth is not None:
                 fields["truth"] = stretch.truth[:, step - stretch.origin]
             maps.update(

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,7 +61,7 @@ def climb(
 def _filled(side: Any, open_end: float) -> Any:
     if isinstance(side, list | tuple):
         return [_filled(entry, open_end) for entry in side]
-    return open_end if side is None else side
+    return open_end if side is None else side.copy() if isinstance(side, np.ndarray) else side  # it may be read-only
 
 
 def _checked_bounds(bounds: Any) -> Any:
