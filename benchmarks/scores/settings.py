@@ -60,7 +60,7 @@ SETTINGS = (
         "Ocean, m = 16,641, N = 25",
         {"sakov_oke_qg_letkf": 0.64},
         (0.58, "EAKF"),
-        repeats=1,
+        repeats=4,
         smaller=("model.side=25", "observation.count=20"),
     ),
     Setting("Arctan, m = 10,000, N = 20", {"arctan_ensf": 0.20}, (0.20, "EnSF"), 1, smaller=("model.size=200",)),
