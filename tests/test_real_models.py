@@ -133,10 +133,11 @@ def failing_members(lost=(11, 37)):
         (identity, lambda x: x.log(), 0.0, "the operator failed for member 37 at step 3"),
     ],
 )
-def test_a_failed_member_is_named(model, operator, noise, named):
-    observations = td.Observations([3], [[1.0, 1.0]], operator, 0.1)
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_failed_member_is_named(model, operator, noise, named, backend):
+    given = model, failing_members([37])[0], td.Observations([3], [[1.0, 1.0]], operator, 0.1)
     with pytest.warns(UserWarning, match=f"{named}.*failed_members"):
-        result = td.assimilate(model, failing_members([37])[0], observations, td.ETKF(exact_noise=True), noise)
+        result = td.assimilate(*given, td.ETKF(exact_noise=True), noise, backend=backend)
     assert result.status == ["diverged"] and "member 37" in result.failures[0]
 
 

@@ -52,14 +52,14 @@ def test_the_first_half_width_follows_each_ensembles_smoothness():
     assert rough == 7 and smoother == pytest.approx(7 * 6 * 2**0.5, rel=0.2)
 
 
-@pytest.mark.parametrize(("noise", "series"), [(0.03, "guard_weight"), (0.13, "widening")])
+@pytest.mark.parametrize(("noise", "series"), [(0.03, "guard_weight"), (0.25, "widening")])
 def test_an_overconfident_field_is_widened_smoothly(noise, series):
-    truth, steps, sensors = 0.5 * smooth(seed=1, length=30), range(100), td.MovingSensors(40)
-    errors = noise**0.5 * np.random.default_rng(2).normal(size=(100, 40))
+    truth, steps, sensors = 0.5 * smooth(seed=1, length=30), range(150), td.MovingSensors(40)
+    errors = noise**0.5 * np.random.default_rng(2).normal(size=(150, 40))
     observations = td.Observations(steps, np.array([sensors(truth, step) for step in steps]) + errors, sensors, noise)
     given = identity, 0.003 * smooth(10, length=30), observations
     guarded, plain = (
-        td.assimilate(*given, td.GuardedMAP(guard=guard, covariance=0.25), truth=np.tile(truth, (100, 1)))
+        td.assimilate(*given, td.GuardedMAP(guard=guard, covariance=0.25), truth=np.tile(truth, (150, 1)))
         for guard in (True, False)
     )
     assert guarded.diagnostics[series].max() > 0 and guarded.rmse[0, -1] < 0.5 * plain.rmse[0, -1]

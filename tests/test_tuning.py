@@ -52,7 +52,7 @@ def test_a_wrong_guess_of_the_geometry_does_no_harm():
 @pytest.mark.parametrize(("size", "cut"), [(300, False), (1100, True)])
 def test_a_large_state_is_cut_along_a_wrong_ring_only_if_it_must_be_and_says_so(size, cut):
     members = np.random.default_rng(0).normal(size=(10, size))
-    observations = td.Observations([1], [[0.0]], lambda x: x[..., :1], 1.0)
+    observations = td.Observations([1], np.zeros((1, 150)), lambda x: x[..., :150], 1.0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = td.assimilate(lambda x: x.roll(100, -1), members, observations, td.GuardedMAP())

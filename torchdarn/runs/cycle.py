@@ -79,9 +79,10 @@ class Cycler:
             lag = min(lag, time_count) if context.runs_model else lag
             memory_limit.require(8 * lag * like.numel(), like, "Give smooth a shorter lag")
             self.smoother = Smoother(context, lag, self.filter._smoothing_width(like))
-        model = None if context.forecaster is None else context.forecaster.model
-        # Only a CPU can look for a failed member at each step for free.
-        names_members = model is not None and model.function is not None and like.is_cpu
+        self._users_model = context.forecaster and context.forecaster.model.function
+        names_members = self._users_model is not None and (
+            context.backend.looks_freely(like) or not self._users_model.native  # that one is on the host anyway
+        )
         mixes = (
             self.smoother is not None
             and filter.exact_noise
@@ -187,8 +188,8 @@ class Cycler:
     def stepped(self, step: int, ensemble: Tensor) -> Tensor:
         if math.isfinite(ensemble.sum().item()):
             return ensemble
-        failed, forecaster = ~ensemble.isfinite().all(-1), self.context.forecaster
-        self.failures.name(failed, self.rows, step, "model", None if forecaster is None else forecaster.model.function)
+        failed = ~ensemble.isfinite().all(-1)
+        self.failures.name(failed, self.rows, step, "model", self._users_model)
         return self.failures.stood_in(ensemble, failed, self.rows, step)
 
     def noise_added(self, before: Tensor, after: Tensor) -> None:
@@ -250,6 +251,14 @@ class Cycler:
             self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, rows, centre.detach())}
         return means, spreads
 
+    def _drop_overflowed(self, overflowed: Tensor) -> None:
+        """It is [row, step]. Where no step was watched, as on a GPU, the failed members are named now."""
+        lost, steps = overflowed.any(1), self.step + 1 + overflowed.int().argmax(1)
+        for step in steps[lost].unique().tolist() if self._users_model is not None else ():
+            failed = ~self.ensemble.isfinite().all(-1) & (lost & (steps == step))[:, None]
+            self.failures.name(failed, self.rows, step, "model", self._users_model)
+        self._drop(lost, steps[lost])
+
     def _forecast(self, until: int, observer: Observer) -> None:
         while self.step < until and len(self.rows):
             most = 0 if observer.wants_every_step else _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])
@@ -259,9 +268,7 @@ class Cycler:
             limits = self.context.limits
             self._mean = means.select(1, -1) if limits is None or limits.transformed is None else None
             if not math.isfinite(spreads.sum().item()):
-                overflowed = ~spreads.isfinite()
-                lost = overflowed.any(1)
-                self._drop(lost, self.step + 1 + overflowed[lost].int().argmax(1))
+                self._drop_overflowed(~spreads.isfinite())
             self.step += steps
         self.step = until
 
