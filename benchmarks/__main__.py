@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import common
 
-SECTIONS = ("startup", "paper", "peer", "kernels", "scaling", "compiling", "sharing", "pools", "ocean")
+SECTIONS = ("startup", "small", "paper", "peer", "kernels", "scaling", "compiling", "sharing", "pools", "ocean")
 
 common.OVERRIDES += [argument for argument in sys.argv[1:] if "=" in argument]
 chosen = [argument for argument in sys.argv[1:] if "=" not in argument] or SECTIONS
@@ -19,3 +19,6 @@ for section in chosen:
     module = importlib.import_module(f"benchmarks.{section}")
     print(f"\n== {module.__doc__}", flush=True)
     module.main()
+if common.TARGETS:
+    print("\n== Targets")
+    common.show(["", "measured", "target", "RMSE", ""], *common.TARGETS)

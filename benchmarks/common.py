@@ -1,5 +1,6 @@
 """Timed runs of the product."""
 
+import math
 import statistics
 import tempfile
 import time
@@ -13,6 +14,7 @@ from torchdarn.studies.run import run_overrides
 OVERRIDES = ["device=cpu"]
 BARE = "baseline=false diagnostics=false log.tensorboard=false"
 Summary = dict[str, Any]
+TARGETS: list[list[str]] = []
 
 
 def run(command: str) -> Summary:
@@ -38,6 +40,13 @@ def median_seconds(work: Callable[[], Any], rounds: int = 7) -> float:
 def score(summary: Summary, name: str = "rmse") -> float:
     mean = estimate(summary["experiments"], name).mean
     return float("nan") if mean is None else mean
+
+
+def reach(work: str, found: float, least: float = 0, most: float = math.inf, rmse: float | None = None) -> None:
+    """Keep a figure that has a target, for the closing table."""
+    target, verdict = f"≥ {least:,g}" if least else f"≤ {most:,g}", "reached" if least <= found <= most else "MISSED"
+    figure = f"{found:,.0f}" if found >= 100 else f"{found:.3g}"
+    TARGETS.append([work, figure, target, "" if rmse is None else f"{rmse:.3f}", verdict])
 
 
 def show(*lines: list[Any]) -> None:
