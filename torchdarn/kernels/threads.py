@@ -2,15 +2,16 @@
 
 import os
 import threading
+from functools import cache
 from typing import Any
 
 import numba
 import torch
+from llvmlite import binding
 
-from torchdarn.kernels.compiling import compiled
+from torchdarn.kernels.shares import shared_out
 
 _pool = threading.Lock()  # Numba's workqueue layer aborts if two Python threads enter it
-_asked = threading.local()
 _most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 
@@ -29,21 +30,28 @@ def workers(tasks: int) -> int:
     return min(torch.get_num_threads(), _most, tasks)
 
 
+@cache
+def _parallel_for() -> int:
+    usual = torch.get_num_threads()
+    numba.get_num_threads()  # starts the pool, which resets the OpenMP count that it shares with torch
+    torch.set_num_threads(usual)
+    return binding.address_of_symbol("numba_parallel_for")
+
+
 class Threaded:
-    """A function with a `prange`. It is called with the number of its tasks before its own arguments."""
+    """A function that ends in a loop over `prange(count)`. Each thread repeats the assignments before the loop.
+
+    It is called with the number of its tasks before its own arguments.
+    """
 
     def __init__(self, function: Any) -> None:
-        self._alone, self._pooled = compiled(function), compiled(function, parallel=True)
+        self._kernel = shared_out(function)
 
     def __call__(self, tasks: int, *arguments: Any) -> None:
         threads = workers(tasks)
         if threads <= 1 or not _pool.acquire(blocking=False):
-            return self._alone(*arguments)
+            return self._kernel(0, 1, *arguments)
         try:
-            if threads != getattr(_asked, "threads", None):
-                usual, _asked.threads = torch.get_num_threads(), threads
-                numba.set_num_threads(threads)
-                torch.set_num_threads(usual)  # starting the pool resets the OpenMP count that it shares with torch
-            return self._pooled(*arguments)
+            return self._kernel(_parallel_for(), threads, *arguments)
         finally:
             _pool.release()
