@@ -1,11 +1,15 @@
 """The `torchdarn` command: Hydra in, objects out. Torch is imported only once the config has passed its checks."""
 
+import atexit
+import gc
+import importlib
 import os
 import shlex
 import shutil
 import signal
 import sys
 import threading
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +23,23 @@ from torchdarn.config import composing, grid, launchers, multirun
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
+from torchdarn.numerics.garbage import uncollected
 from torchdarn.reporting import console
+
+
+@cache
+@uncollected()
+def _import_for_good() -> None:
+    """What the imports make lives as long as the process, so the collector need never look through it."""
+    importlib.import_module("torchdarn.studies.run")
+    gc.freeze()
 
 
 def _run_job(config: DictConfig, hydra_config: Any) -> None:
     launch = launchers.enter_job(hydra_config, composing.record(config, hydra_config.overrides.task, hydra_config))
     plain = composing.plain(config)
     cells = grid.cells(plain)
+    _import_for_good()
 
     from tqdm import tqdm
 
@@ -102,6 +116,7 @@ def _dispatch() -> None:
 def main() -> None:
     given = list(sys.argv)
     console.prepare()
+    atexit.register(gc.freeze)  # the last collections would only free what the system is about to
     try:
         return _dispatch()
     except KeyboardInterrupt as stop:

@@ -15,6 +15,7 @@ import numba
 from numba.core import codegen, compiler, event, registry, sigutils, typing
 
 from torchdarn.kernels import caching
+from torchdarn.numerics.garbage import uncollected
 
 # No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -55,7 +56,8 @@ class Kernel(registry.CPUDispatcher):
         """For a call from Python."""
         if not self.overloads:
             self._cache = caching.cache_of(self.py_func)
-        return super().compile(sig)
+        with uncollected():
+            return super().compile(sig)
 
     def part(self, arguments: tuple) -> Any:
         """For a call from another kernel, with arguments of these types."""

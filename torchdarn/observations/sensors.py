@@ -83,7 +83,7 @@ class BoundMoving(Operator):
     def formula(self, values: Tensor) -> Tensor:
         return values
 
-    @torch.compiler.disable
+    @torch._disable_dynamo  # `torch.compiler.disable` would import the compiler with this file
     def indices_at(self, time: float) -> Tensor:
         indices = self.sensors._indices(self.state_size, self.clock.step_at(float(time)))
         return torch.from_numpy(indices).to(self.device)

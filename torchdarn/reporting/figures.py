@@ -91,7 +91,9 @@ def label_log_axis(axis: Any, ratio: float) -> None:
     """Plain numbers, and enough of them on a scale whose ends differ by only this ratio."""
     from matplotlib import ticker
 
-    if ratio < 300:
+    if ratio < 3:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=(1, 2, 5, 10)))
+    elif ratio < 300:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if ratio > 8 else (1, 1.5, 2, 3, 5, 7)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(ticker.NullFormatter())
@@ -112,9 +114,11 @@ def fit_log_scale(axes: Any, reach: float) -> None:
 
 
 def as_png(figure: Any) -> bytes:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     buffer = io.BytesIO()
     with quiet():
-        figure.savefig(buffer, format="png")
+        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw it twice
     return buffer.getvalue()
 
 

@@ -8,10 +8,11 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
+from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 
 from torchdarn.config.checks import is_number
 from torchdarn.config.schema import FREE_KEYS, Config, Settings
+from torchdarn.reporting.summaries import for_plugin
 from torchdarn.reporting.tables import printable
 
 _LONGEST_TEXT = 200
@@ -63,11 +64,7 @@ def summaries(values: dict[str, float | str]) -> list[Summary]:
     start, end = plugin_data_pb2.SessionStartInfo(), plugin_data_pb2.SessionEndInfo(status=api_pb2.STATUS_SUCCESS)
     for name, value in values.items():
         setattr(start.hparams[name], "string_value" if isinstance(value, str) else "number_value", value)
-    parts = {
-        metadata.SESSION_START_INFO_TAG: plugin_data_pb2.HParamsPluginData(session_start_info=start),
-        metadata.SESSION_END_INFO_TAG: plugin_data_pb2.HParamsPluginData(session_end_info=end),
-    }
     return [
-        Summary(value=[Summary.Value(tag=tag, metadata=metadata.create_summary_metadata(data))])
-        for tag, data in parts.items()
+        for_plugin("hparams", f"_hparams_/{name}", plugin_data_pb2.HParamsPluginData(**{name: part}).SerializeToString())
+        for name, part in (("session_start_info", start), ("session_end_info", end))
     ]

@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 
 from torchdarn.config.schema import Settings
+from torchdarn.numerics.garbage import uncollected
 from torchdarn.reporting import figures, maps, space_time, words
 
 _MOST_POINTS = 2000
@@ -51,6 +52,10 @@ def _draw_lines(
         if name in file.variables:
             axes.plot(*_curve(file, name, _shown(entries)), style, linewidth=1, label=legend)
     figures.fit_log_scale(axes, reach)
+    if axes.get_yscale() == "log":  # Matplotlib's own labels are set as mathematics, and its minor ticks are many: slow
+        low, high = axes.get_ylim()
+        figures.label_log_axis(axes.yaxis, high / low)
+        axes.yaxis.minorticks_off()
     axes.grid(alpha=0.3)
 
 
@@ -78,7 +83,7 @@ def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
         image = axes[name].imshow(values.T, colours, aspect="auto", vmin=low, vmax=high, origin="lower", extent=extent)
         figure.colorbar(image, pad=0.01, extend="neither" if name == "truth" else "both")
         note = f" ({space_time.NO_VALUE_NOTE})" if np.isnan(values).any() else ""
-        axes[name].set_title(f"{name} of repeat 0{note}", fontsize=9, loc="left")
+        axes[name].set_title(f"{name} of repeat 0{note}", fontsize=9, loc="left", y=1)
         axes[name].set(ylabel="variable", xlabel="step" if name == "error" else "")
     return axes
 
@@ -100,6 +105,7 @@ def _diagnostics_figure(file: Any, entries: _Entries, heading: str, has_maps: bo
     return figure
 
 
+@uncollected()
 def draw_run(folder: Path, summary: dict[str, Any], settings: Settings | None = None) -> None:
     """`series.png`, a twin run's `diagnostics.png` and a grid's `maps.png`, of the first cell, whose are `settings`."""
     params = summary["experiments"][0]["params"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdarn.config.cells import Cell
 from torchdarn.config.schema import Settings
-from torchdarn.reporting import events, hparams, maps, space_time, words
+from torchdarn.reporting import events, hparams, maps, space_time, summaries, words
 from torchdarn.reporting.board_runs import BoardRun
 from torchdarn.reporting.spool import Spool
 
@@ -153,21 +153,16 @@ class Board:
             _append_curves([file], self.first_step + row, _means(series))
 
     def _write_pictures(self) -> None:
-        from torch.utils.tensorboard import summary
-
         norms = [f"mean/residual_{name}" for name in ("background", "analysis", "bound")]
-        layout = {
-            "Residual norms": ["Multiline", norms],
-            "Error and spread": ["Multiline", ["mean/rmse$", "mean/spread"]],
-        }
+        layout = {"Residual norms": norms, "Error and spread": ["mean/rmse$", "mean/spread"]}
         file, cell = self.files[0], self.runs[0].cell
-        file.append(events.record(summary=summary.custom_scalars({"Mean over the repeats": layout})))
+        file.append(events.record(summary=summaries.charts("Mean over the repeats", layout)))
         heading = words.heading(cell.params | cell.settings, tuple(cell.params))
         if (found := maps.Maps.in_spool(self.spool)) is not None:
-            file.append(events.record(summary=summary.image("maps", maps.image(found, heading), dataformats="HWC")))
+            file.append(events.record(summary=summaries.image("maps", maps.image(found, heading))))
         elif "truth" in self.spool.names("field"):
             picture = space_time.image(self.spool.read("field.truth"), self.spool.read("field.estimate"), heading)
-            file.append(events.record(summary=summary.image("truth_estimate_error", picture, dataformats="HWC")))
+            file.append(events.record(summary=summaries.image("truth_estimate_error", picture)))
 
     def write_final(
         self, entries: _Entries, earlier: list[Repeats], in_use: Callable[[Cell], Settings], swept: list[str]
