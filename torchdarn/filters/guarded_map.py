@@ -12,14 +12,15 @@ from torchdarn.numerics.inputs import Array, PerExperiment, PerExperimentCount
 from torchdarn.solvers import jacobians
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
-from torchdarn.updates import stirring, trust, tuning, widening
+from torchdarn.updates import stirring, tuning, widening
 from torchdarn.updates.base import Filter
 from torchdarn.updates.domains import Fields, Partition
-from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.guard import Bounds, Guard
+from torchdarn.updates.learning import Learner, learned
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 from torchdarn.updates.sensed import Sensed
+from torchdarn.updates.sparsity import Sparsity
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper, SensedTaper, Taper
 from torchdarn.updates.through_model import ThroughModel
 from torchdarn.updates.tiles import SMALLEST_TILED, Tiles
@@ -94,18 +95,18 @@ class GuardedMAP(Filter):
         return super()._working_values(members, size, sensors) + own
 
     def _localized(self, context: Context) -> tuple[Tiles | None, Taper | None]:
-        layout, like, tiles = context.layout, context.first_ensemble, None
+        layout, like, backend, tiles = context.layout, context.first_ensemble, context.backend, None
         fixed = None if self._learns_half_width else layout.localization(self.localization)
         if self._localizes and _may_be_tiled(context) and Sensed.suits(layout):
-            sensed, widths = Sensed(layout), Widths.of(context, may_cut=False) if fixed is None else None
+            sensed, widths = Sensed(layout, backend), Widths.of(context, may_cut=False) if fixed is None else None
             memory_limit.require(8 * sensed.values_each, like)
             widths = widths and widths.for_a_smooth_field(layout.geometry)
             return sensed, SensedTaper(sensed, widths, None if fixed is None else fixed.half_widths)
         widths = Widths.of(context, _may_be_tiled(context)) if self._learns_half_width else None
         if fixed is not None and fixed.radius < layout.geometry.reach(like.shape[-1] // 3) and _may_be_tiled(context):
-            tiles = Tiles(layout, fixed.radius)
+            tiles = Tiles(layout, fixed.radius, backend)
         elif widths is not None and widths.regional:
-            tiles = Tiles(layout, widths.radius)
+            tiles = Tiles(layout, widths.radius, backend)
         else:
             memory_limit.require(len(like) * _dense_values(like.shape[-1], context.operator.size), like)
         if widths is not None:
@@ -118,17 +119,22 @@ class GuardedMAP(Filter):
         if tiles is not None and method == "analytic" and not operator.pointwise:  # the user's matrix spans the state
             method = "jacrev" if operator.differentiable else "differences"
         looks = Looks(free=context.backend.looks_freely(context.first_ensemble))
-        self._map = MapUpdate(Partition(tiles), taper, method, self.max_iterations, self.beta, looks)
+        partition, sparsity = Partition(tiles), Sparsity(context.layout, tiles, method)
+        self._map = MapUpdate(
+            partition, taper, method, sparsity, self.max_iterations, self.beta, looks, context.backend
+        )
         self._window = Window(context, may_rerun=inputs.largest(self.model_runs) > 1)
         self._through = ThroughModel(
             replace(self._map, looks=Looks(looks.free)), self._window, self.guard.widen, self.model_runs
         )
         widths = None if taper is None else taper.widths
-        self._tuning = tuning.Tuning(context, self._window, self._map.partition.count, widths)
+        self._tuning = tuning.Tuning(context, self._window, partition.count, widths)
+        self._learner = Learner(self._tuning, partition, self._learns_inflation, self.guard.widen)
 
     def _place_sensors(self) -> None:
         if self._map.partition.tiles is not None:
             self._map.partition.tiles.place_sensors(self._context.layout)
+            self._map.sparsity.place(self._context.layout.time)
 
     def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
         memory = self._tuning.first_memory(ensemble, step) | widening.first_memory(ensemble)
@@ -136,43 +142,36 @@ class GuardedMAP(Filter):
 
     def _plain(self, forecast: Problem, bend: Tensor) -> tuple[_Plain, Tensor]:
         """The guarded update, and the experiments in which it should be iterated through the model."""
-        widens, trace = self._map.looks.any(forecast.memory["widening"] > 0), None
+        widens, trace = self._map.looks.any(forecast.memory["widening"].bool()), None
         problem = widening.widened(forecast, isinstance(self._map.taper, SensedTaper)) if widens else forecast
         if problem.traced is not None and self._map.partition.tiles is None:
             trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
         found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
         return (problem, found, trace), self._through.needed(problem, found, bend)
 
+    def _found(self, forecast: Problem, bend: Tensor, modelled: Tensor) -> _Plain:
+        (problem, found, trace), bent = self._map.looks.through(lambda: self._plain(forecast, bend))
+        return problem, self._through.improved(problem, found, bent, modelled) if bent.numel() else found, trace
+
     def update(self, problem: Problem) -> Analysis:
         """With its adaptive inflation, and with all that was learned as its memory."""
-        (bend, modelled), partition = self._window.measured(problem), self._map.partition
-        forecast = self._tuning.checked(problem, bend)
-        (problem, found, trace), bent = self._map.looks.through(lambda: self._plain(forecast, bend))
-        if len(bent):
-            found = self._through.improved(problem, found, bent, modelled)
-        evidence, alarms = Evidence(*(found[name] for name in Evidence._fields)), found["guard_weight"] > 0
-        memory = self._tuning.weighed(forecast, evidence, alarms.any(1), found["scanned"].any(1))
-        series = {name: found[name].mean(1) for name in ("iterations", "guard_weight")}
-        series |= {"model_runs": found["model_runs"], "widening": memory["widening"].mean(1)}
-        series |= self._tuned_series(problem)
-        anomalies = found["anomalies"]
-        if self._learns_inflation:
-            anomalies, series["inflation"] = self._tuning.inflated(memory, evidence, anomalies, found["prior_variance"])
-        climate = self.guard._variances(problem).detach()
-        lost = partition.means((problem.variances.detach() / climate).nan_to_num().clamp(max=1))
-        memory |= self._tuning.learned(memory, evidence, partition.spread_out(alarms), lost)
-        if self.guard.widen:
-            memory |= widening.strained(
-                replace(forecast, memory=memory), evidence.surprise, climate, problem is not forecast
-            )
-        return Analysis(found["mean"], anomalies, series, memory, trace)
+        backend, (bend, modelled) = self._context.backend, self._window.measured(problem)
+        forecast = backend.choose("window.checked", self._tuning.checked, bend)(problem, bend)
+        problem, found, trace = self._map.sparsity.checked(forecast, lambda: self._found(forecast, bend, modelled))
+        climate, learn = self.guard._variances(problem), backend.choose("learning.learned", learned, bend)
+        anomalies, memory, series = learn(self._learner, forecast, problem.variances, climate, found)
+        if problem is not forecast and self.guard.widen:
+            memory["widening"] = widening.passed_on(forecast, memory["widening"], climate.detach())
+        if not {"half_width", "inflation"} <= series.keys():
+            series = self._tuned_series(problem) | series
+        return Analysis(found["mean"], anomalies, series | {"model_runs": found["model_runs"]}, memory, trace)
 
     def _analyse(self, problem: Problem) -> Analysis:
-        analysis = self._updated(problem)
-        analysis.anomalies, doubted = self._inflated(problem, analysis.anomalies), ~trust.holds(analysis.memory)
-        analysis = self.guard._finish(problem, analysis, problem.each(self.beta), doubted)
-        if self._stirs:
-            limits = self.guard._limits(problem, analysis.mean)
-            analysis = stirring.stirred(problem, analysis, doubted, limits, self._context.backend)
+        analysis, backend = self._updated(problem), self._context.backend
+        analysis.anomalies = self._inflated(problem, analysis.anomalies)
+        finish, rotates = stirring.finished, self._stirs and stirring.rotates(problem.ensemble)
+        if rotates or not self._stirs:
+            finish = backend.choose("finishing.finished", finish, problem.mean)
+        analysis = finish(self.guard, problem, analysis, self.beta, self._stirs, backend)
         analysis.memory |= self._window.opened(analysis.ensemble, problem.step)
         return analysis

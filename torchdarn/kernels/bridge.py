@@ -13,3 +13,11 @@ def to_array(tensor: Tensor) -> np.ndarray:
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)
+
+
+_NOTHING = [np.empty((0,) * axes) for axes in range(4)]
+
+
+def optional(tensor: Tensor | None, axes: int) -> np.ndarray:
+    """None as an empty array, so that one compiled kernel serves both cases."""
+    return _NOTHING[axes] if tensor is None else to_array(tensor)

@@ -87,6 +87,10 @@ class Geometry:
         chords = np.where(self.periods > 0, lengths / np.pi * np.sin(np.pi * gaps / lengths), gaps)
         return np.nan_to_num(np.square(chords).sum(-1))
 
+    def _shapes(self, windows: np.ndarray) -> np.ndarray:
+        """The same for two windows [window, point, dimension] only if the distances within them are."""
+        return windows - windows[:, :1]
+
     def _on_chords(self) -> np.ndarray:
         """The points in a space whose distances are those chords."""
         wraps = self.periods > 0
@@ -134,8 +138,14 @@ class Geometry:
         keys = [2 * count * own[pairs["i"]] + placed[pairs["j"]], 2 * count * own[:, None] + count + everywhere]
         keys += [2 * count * centre + np.arange(count) for centre in np.flatnonzero(is_global)]
         owners, near = np.divmod(np.sort(np.concatenate(keys, axis=None)), 2 * count)
-        indices, real = _padded(near % count, np.bincount(owners, minlength=len(centres)))
+        indices, real = padded_rows(near % count, np.bincount(owners, minlength=len(centres)))
         return indices, np.where(real, self.separation(centres[:, None], points.take(indices, 0)), np.inf)
+
+    def _pairs_within(self, centres: np.ndarray, tree: Any, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and the points of a `_tree` that are less than the radius apart, in no order. None is global."""
+        pairs = self._tree(centres)[0].sparse_distance_matrix(tree[0], self._chord(radius), output_type="ndarray")
+        nearer = pairs["v"] < self._chord(radius)
+        return pairs["i"][nearer], tree[1][pairs["j"][nearer]]
 
     def reach(self, count: int) -> float:
         """The typical distance within which a variable finds `count` others; infinite if there are fewer."""
@@ -178,6 +188,9 @@ class _Sphere(Geometry):
     def _squared_chords(self, points: np.ndarray) -> np.ndarray:
         return np.square(self._chords(points[..., :, None, :], points[..., None, :, :]))
 
+    def _shapes(self, windows: np.ndarray) -> np.ndarray:
+        return windows - windows[:, :1] * [0, 1]
+
     def _on_chords(self) -> np.ndarray:
         return self._embedded(self.points)
 
@@ -198,10 +211,10 @@ class _Sphere(Geometry):
 
 def pad_lists(lists: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Lists of indices as one array padded with zeros, and the mask of its real entries."""
-    return _padded(np.concatenate(lists), np.array([len(entries) for entries in lists]))
+    return padded_rows(np.concatenate(lists), np.array([len(entries) for entries in lists]))
 
 
-def _padded(entries: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def padded_rows(entries: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     real = np.arange(max(lengths.max(), 1)) < lengths[:, None]
     indices = np.zeros(real.shape, dtype=np.int64)
     indices[real] = entries

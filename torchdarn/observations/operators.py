@@ -38,6 +38,14 @@ class Operator(ABC):
         """[batch, sensor, state], for operators with `has_jacobian`."""
         raise NotImplementedError
 
+    def indices_at(self, time: float) -> Tensor:
+        """The variable that each sensor reads, if it is `pointwise`."""
+        raise NotImplementedError
+
+    def slopes(self, states: Tensor) -> Tensor:
+        """[batch, sensor]: the derivatives by those, if it also has `has_jacobian`."""
+        raise NotImplementedError
+
     def take(self, rows: Tensor) -> "Operator":
         return self
 
@@ -80,6 +88,9 @@ class BoundPointwise(Operator):
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
         return self.formula(states if self.size == states.shape[-1] else states[..., self.sensed].contiguous())
+
+    def indices_at(self, time: float) -> Tensor:
+        return self.indices
 
     def slopes(self, states: Tensor) -> Tensor:
         return self.derivative(states[..., self.sensed])

@@ -91,6 +91,9 @@ class BoundMoving(Operator):
     def __call__(self, states: Tensor, time: float) -> Tensor:
         return states[..., self.indices_at(time)]
 
+    def slopes(self, states: Tensor) -> Tensor:
+        return states.new_ones(len(states), self.size)
+
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         jacobian = states.new_zeros(self.size, states.shape[-1]).scatter_(1, self.indices_at(time)[:, None], 1.0)
         return jacobian.expand(len(states), -1, -1)

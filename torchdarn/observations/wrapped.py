@@ -23,6 +23,9 @@ class Wrapped(Operator):
     def __call__(self, states: Tensor, time: float) -> Tensor:
         return self.inner(states, time)
 
+    def indices_at(self, time: float) -> Tensor:
+        return self.inner.indices_at(time)
+
     def take(self, rows: Tensor) -> Self:
         taken = copy.copy(self)
         taken.data = tuple(part[rows] for part in self.data)

@@ -3,30 +3,30 @@
 The iterate is kept as x = xᵇ + C u, so the second term is uᵀ(x - xᵇ) and C is never inverted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import linalg
+from torchdarn.numerics import constants, linalg
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import against
 from torchdarn.observations.observed import Observed
-from torchdarn.solvers.jacobians import is_tall, whitened_jacobian
+from torchdarn.observations.pattern import Pattern
+from torchdarn.solvers.jacobians import is_tall
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.settle import settle, short_chunks
+from torchdarn.solvers.slopes import whitened_slopes
 from torchdarn.solvers.trace import IterationTrace
-
-# All tried at once. Lengths over 1 help down the steep side of a convex operator, where Gauss-Newton creeps.
-_LENGTHS = (0.0, 1.0, 2.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024)
 
 
 class Substitutes(NamedTuple):
     """Linear observations, values ≈ rows · (x - xᵇ) with unit noise, that stand in for some real ones."""
 
     replaced: Tensor  # [batch, sensor]
-    rows: Tensor
+    rows: Tensor  # [batch, sensor, place]
     values: Tensor
     scanned: Tensor  # [batch]: whether the operator was too curved to do without the scan
     split: Tensor  # [batch]: whether a replaced observation folds back, and so allows two states
@@ -56,7 +56,7 @@ class Linearisation(NamedTuple):
         return misfit if self.basis is None else linalg.apply(self.basis.mT, misfit)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class MapProblem:
     """Its methods take shifts x - xᵇ, and work in whitened units."""
 
@@ -64,12 +64,20 @@ class MapProblem:
     background: Tensor  # [batch, state]
     covariance: Tensor  # [batch, state, state]
     method: str
+    pattern: Pattern
+    looks: Looks
+    backend: Backend
     substitutes: Substitutes | None = None
 
     def take(self, rows: Tensor) -> "MapProblem":
-        substitutes = self.substitutes and Substitutes(*(part[rows] for part in self.substitutes))
-        parts = self.observed.take(rows), self.background[rows], self.covariance[rows]
-        return MapProblem(*parts, self.method, substitutes)
+        return replace(
+            self,
+            observed=self.observed.take(rows),
+            background=self.background[rows],
+            covariance=self.covariance[rows],
+            pattern=self.pattern.take(rows),
+            substitutes=self.substitutes and Substitutes(*(part[rows] for part in self.substitutes)),
+        )
 
     def misfit(self, shifts: Tensor) -> Tensor:
         """For shifts [batch, ..., state]; with substitutes, [batch, trial, state]."""
@@ -77,17 +85,23 @@ class MapProblem:
         if self.substitutes is None:
             return misfit
         replaced, rows, values = self.substitutes[:3]
-        return torch.where(replaced[:, None], values[:, None] - shifts @ rows.mT, misfit)
+        return torch.where(replaced[:, None], values[:, None] - self.pattern.times(rows, shifts), misfit)
 
-    def jacobian(self, shift: Tensor) -> Tensor:
-        scales = self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        jacobian = whitened_jacobian(self.observed, self.background + shift, self.method, scales)
+    def slopes(self, shift: Tensor | None = None) -> Tensor:
+        """The Jacobian, [batch, sensor, place]; by default at the background."""
+        states = self.background if shift is None else self.background + shift
+        slopes = whitened_slopes(self.observed, states, self.method, self.pattern, self.covariance, self.looks)
         if self.substitutes is None:
-            return jacobian
-        return torch.where(self.substitutes.replaced[..., None], self.substitutes.rows, jacobian)
+            return slopes
+        return torch.where(self.substitutes.replaced[..., None], self.substitutes.rows, slopes)
 
-    def linearise(self, shift: Tensor) -> Linearisation:
-        return Linearisation.of(self.jacobian(shift), self.covariance)
+
+class Start(NamedTuple):
+    shift: Tensor
+    control: Tensor
+    misfit: Tensor
+    cost: Tensor
+    slopes: Tensor
 
 
 class Minimum(NamedTuple):
@@ -104,36 +118,50 @@ class Minimum(NamedTuple):
 def _lengths(dtype: torch.dtype, device: torch.device) -> Tensor:
     """Kept, since a copy to a GPU waits for it too."""
     with torch.inference_mode(False):
-        return torch.tensor(_LENGTHS, dtype=dtype, device=device)[:, None]
+        return torch.tensor(constants.LENGTHS, dtype=dtype, device=device)[:, None]
 
 
-def _iteration(problem: MapProblem, state: Minimum, lengths: Tensor) -> Minimum:
-    jacobian, cross, root, basis, _ = linear = problem.linearise(state.shift)
-    reduced = linear.reduced(state.misfit)
+def trials(covariance: Tensor, pattern: Pattern, slopes: Tensor, state: Minimum) -> tuple[Tensor, Tensor, Tensor]:
+    """The shifts and controls along the step, [batch, length, state], and Φ by the linear model, [batch, 2].
+
+    That is its part within reach at the full step, and the part that no state could remove.
+    """
+    jacobian, cross, root, basis, _ = linear = Linearisation.of(pattern.matrix(slopes), covariance)
+    reduced, lengths = linear.reduced(state.misfit), _lengths(slopes.dtype, slopes.device)
     target = reduced[..., None] + jacobian @ state.shift[..., None]
     weights = linalg.solve_with_root(root, target).mT
     usable = state.active[:, None, None] & weights.sum(-1, keepdim=True).isfinite()
-    shift, control = state.shift[:, None], state.control[:, None]
+    shift, control, reached = state.shift[:, None], state.control[:, None], (weights @ target)[:, 0, 0]
     shifts = shift + lengths * torch.where(usable, weights @ cross - shift, 0)
     controls = control + lengths * torch.where(usable, weights @ jacobian - control, 0)
-    misfits = problem.misfit(shifts)
-    costs = misfits.square().sum(-1) + (shifts * controls).sum(-1)
-    cost, best = costs.nan_to_num(torch.inf, torch.inf).min(-1)
-    cost = torch.where(state.active, cost, state.cost)
-    out_of_reach = 0 if basis is None else state.misfit.square().sum(-1) - reduced.square().sum(-1)
-    tolerance = 0.005 * torch.maximum(cost - out_of_reach, problem.observed.count.clamp(max=root.shape[-1]))
-    as_predicted = (costs[:, 1] - out_of_reach - (weights @ target)[:, 0, 0]).abs() < tolerance
-    counts = state.counts + state.active
+    left = torch.zeros_like(reached) if basis is None else state.misfit.square().sum(-1) - reduced.square().sum(-1)
+    return shifts, controls, torch.stack([reached, left], dim=1)
+
+
+def best(
+    shifts: Tensor, controls: Tensor, predicted: Tensor, misfits: Tensor, count: Tensor, state: Minimum
+) -> tuple[Tensor, ...]:
+    """The `Minimum` after the best of the `trials`."""
+    costs, (reached, left) = misfits.square().sum(-1) + (shifts * controls).sum(-1), predicted.unbind(1)
+    cost, chosen = costs.nan_to_num(torch.inf, torch.inf).min(-1)
+    cost, size = torch.where(state.active, cost, state.cost), shifts.shape[-1]
+    expected = count.clamp(max=size) if is_tall(misfits.shape[-1], size) else count
+    tolerance = constants.CONVERGED * torch.maximum(cost - left, expected)
+    as_predicted, counts = (costs[:, 1] - left - reached).abs() < tolerance, state.counts + state.active
     active = state.active & (state.cost - cost > tolerance) & ~as_predicted & (counts < state.caps)
-    rows = torch.arange(len(best), device=best.device)
-    return Minimum(shifts[rows, best], controls[rows, best], misfits[rows, best], cost, counts, state.caps, active)
+    rows = torch.arange(len(chosen), device=chosen.device)
+    return shifts[rows, chosen], controls[rows, chosen], misfits[rows, chosen], cost, counts, state.caps, active
 
 
-def minimise(
-    problem: MapProblem, control: Tensor, caps: Tensor, limit: int, looks: Looks, trace: IterationTrace | None = None
-) -> Minimum:
+def _iteration(problem: MapProblem, state: Minimum, slopes: Tensor) -> Minimum:
+    backend = problem.backend
+    found = backend.choose("gauss_newton.trials", trials, slopes)(problem.covariance, problem.pattern, slopes, state)
+    pick = backend.choose("gauss_newton.best", best, slopes)
+    return Minimum(*pick(*found, problem.misfit(found[0]), problem.observed.count, state))
+
+
+def minimise(problem: MapProblem, start: Start, caps: Tensor, limit: int, trace: IterationTrace | None) -> Minimum:
     """Each experiment stops when Φ no longer falls, or falls just as the linear model said, or at its cap."""
-    lengths = _lengths(control.dtype, control.device)
 
     def recorded(iteration: int, state: Minimum) -> Minimum:
         if trace is not None:
@@ -144,13 +172,11 @@ def minimise(
 
     def advance(problem: MapProblem, state: Minimum, first: int, length: int) -> Minimum:
         for iteration in range(first, first + length):
-            state = recorded(iteration + 1, _iteration(problem, state, lengths))
+            slopes = problem.slopes(state.shift) if iteration else start.slopes
+            state = recorded(iteration + 1, _iteration(problem, state, slopes))
         return state
 
-    shift = linalg.apply(problem.covariance, control)
-    misfit = problem.misfit(shift[:, None])[:, 0]
-    cost = misfit.square().sum(-1) + (shift * control).sum(-1)
-    start = Minimum(shift, control, misfit, cost, torch.zeros_like(caps), caps, caps > 0)
-    done, *chunks = short_chunks(limit, looks.free)
-    state = advance(problem, recorded(0, start), 0, done)
-    return settle(problem, state, advance, chunks, trace is None, done) if looks.any(state.active) else state
+    state = Minimum(*start[:4], torch.zeros_like(caps), caps, caps.bool())
+    done, *chunks = short_chunks(limit, problem.looks.free)
+    state = advance(problem, recorded(0, state), 0, done)
+    return settle(problem, state, advance, chunks, trace is None, done) if problem.looks.any(state.active) else state

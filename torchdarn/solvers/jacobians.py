@@ -35,6 +35,11 @@ def resolve(method: str | None, operator: Operator, derivative_free: str = "diff
     return method
 
 
+def difference_steps(states: Tensor, scales: Tensor) -> Tensor:
+    limits = torch.finfo(states.dtype)
+    return (limits.eps ** (1 / 3) * torch.maximum(states.abs(), scales)).clamp(min=limits.tiny**0.5)
+
+
 def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: Tensor) -> Tensor:
     """R^-½ J at `states`, as [batch, sensor, state]. `scales` are the state's standard deviations."""
     if method == "analytic":
@@ -46,8 +51,7 @@ def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: T
         # Experiments are independent, so the Jacobian of their sum holds that of each.
         columns = torch.func.jacrev(lambda x: observed.predict(x).sum(0))(states).permute(1, 2, 0)
     else:
-        limits = torch.finfo(states.dtype)
-        steps = (limits.eps ** (1 / 3) * torch.maximum(states.abs(), scales)).clamp(min=limits.tiny**0.5)
+        steps = difference_steps(states, scales)
         offsets = torch.diag_embed(steps)
         ahead, behind = observed.predict(states[:, None] + offsets), observed.predict(states[:, None] - offsets)
         columns = (ahead - behind) / (2 * steps[..., None])

@@ -29,6 +29,8 @@ class Looks:
         return rows
 
     def any(self, mask: Tensor) -> bool:
+        if self.free:
+            return b"\1" in mask.numpy().tobytes()  # ten times as quick as torch on a small mask
         return len(self.rows(mask.reshape(-1))) > 0
 
     def through(self, work: Callable[[], tuple[Result, Tensor]]) -> tuple[Result, Tensor]:
@@ -45,4 +47,4 @@ class Looks:
                 return result, (~mask).int().argsort(stable=True)[:count]
         self._calm = True
         result, mask = work()
-        return result, mask.nonzero()[:, 0]
+        return result, mask.nonzero().view(-1)

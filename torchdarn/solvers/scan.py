@@ -13,38 +13,40 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import linalg
-from torchdarn.solvers.gauss_newton import MapProblem, Substitutes
-from torchdarn.solvers.looks import Looks
+from torchdarn.numerics import constants, linalg
+from torchdarn.observations.pattern import Pattern
+from torchdarn.solvers.gauss_newton import MapProblem, Start, Substitutes
 
-_REACH, _POINTS = 5.0, 26  # the scan, in standard deviations of the prior
-_FLANK = 7  # the piece of the scan that lies 2 standard deviations out
 _MOST_SENSORS = 1024  # the scan makes matrices over pairs of sensors
-_PASSES = 2
 _CURVED = 0.1  # the share of the predicted variance that the linear model may miss
 _SKEWED = 1e-8  # the same under a likelihood, whose slope at one point tells little of what it is worth
-_BROAD = 0.02  # of the prior variance
-_LEAST_PRECISION, _LEAST_WEAK_PRECISION = 0.1, 0.003
+_LINES_AT_ONCE = 256
 
 
-def _curved_sensors(problem: MapProblem, jacobian: Tensor, anomalies: Tensor) -> Tensor:
-    """[batch, sensor]: whether the Jacobian at the background fails to predict the members' observations."""
-    linear = anomalies @ jacobian.mT
-    missed = problem.misfit(anomalies) + linear - problem.observed.misfit(problem.background)[:, None]
-    share = _SKEWED if problem.observed.operator.is_skewed else _CURVED
-    return ~(missed.square().mean(1) < share * (1 + linear.square().mean(1)))
+def curved_sensors(
+    pattern: Pattern, slopes: Tensor, anomalies: Tensor, misfits: Tensor, misfit: Tensor, share: float
+) -> tuple[Tensor, Tensor]:
+    """[batch, sensor]: whether the Jacobian at the background fails to predict the members' `misfits`; and Φ there."""
+    linear = pattern.times(slopes, anomalies)
+    missed = misfits + linear - misfit[:, None]
+    return ~(missed.square().mean(1) < share * (1 + linear.square().mean(1))), misfit.square().sum(-1)
 
 
-def _directions(problem: MapProblem, jacobian: Tensor) -> Tensor:
-    """The rows g of the Jacobian, scaled so that t = g·(x - xᵇ) has unit prior variance."""
-    offset = 2 * problem.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-    for sign in (1, -1):
-        flat = jacobian.abs().sum(-1, keepdim=True) == 0
+def _steep_slopes(problem: MapProblem, slopes: Tensor) -> Tensor:
+    """Where a sensor is flat at the background, those on either side of it."""
+    for sign in (2, -2):
+        flat = (slopes.abs().sum(-1) == 0) & problem.observed.masked(torch.ones_like(slopes[..., 0])).bool()
         if not flat.any():
             break
-        jacobian = torch.where(flat, problem.jacobian(sign * offset), jacobian)
-    variances = ((jacobian @ problem.covariance) * jacobian).sum(-1, keepdim=True)
-    return torch.where(variances > 0, jacobian * variances.rsqrt(), 0)
+        slopes = torch.where(flat[..., None], problem.slopes(sign * linalg.diagonal(problem.covariance).sqrt()), slopes)
+    return slopes
+
+
+def directions(covariance: Tensor, pattern: Pattern, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian's rows g, scaled so that t = g·(x - xᵇ) has unit prior variance, and C g in the same places."""
+    lines = (pattern.matrix(slopes) @ covariance).gather(2, pattern.places.expand_as(slopes))
+    variances = (lines * slopes).sum(-1, keepdim=True)
+    return tuple(torch.where(variances > 0, own * variances.rsqrt(), 0) for own in (slopes, lines))  # type: ignore[return-value]
 
 
 class _Posterior(NamedTuple):
@@ -75,55 +77,73 @@ def _posterior(grid: Tensor, misfits: Tensor, mean: Tensor, variance: Tensor, we
     return _Posterior(centre, spread, cost, squares.gather(-1, mode[..., None])[..., 0])
 
 
-def _profiles(problem: MapProblem, directions: Tensor, lines: Tensor, grid: Tensor) -> Tensor:
-    """[batch, sensor, point]: the misfit of each sensor along its own line."""
-    if problem.observed.operator.pointwise and problem.observed.uncorrelated:
-        # Each sensor reads a variable of its own, so one line serves all.
-        line = directions.sum(1) * problem.covariance.diagonal(dim1=-2, dim2=-1)
-        misfits = problem.misfit(grid[:, None] * line[:, None])
-    else:
-        parts = (problem.misfit(part[:, None, None] * lines[:, None]) for part in grid.split(7))
-        misfits = torch.cat([part.diagonal(dim1=-2, dim2=-1) for part in parts], dim=1)
+def _grid(like: Tensor) -> Tensor:
+    return torch.linspace(-constants.REACH, constants.REACH, constants.POINTS, dtype=like.dtype, device=like.device)
+
+
+def _profiles(problem: MapProblem, lines: Tensor) -> Tensor:
+    """[batch, point, sensor]: the misfit of each sensor along its own line. One line serves a whole colour."""
+    pattern, (batch, size) = problem.pattern, problem.background.shape
+    count, colours = pattern.sensor_colour_count, pattern.sensor_colours[:, None, None]
+    places, lines = pattern.coloured_places.expand(batch, -1), lines.where(pattern.real, 0).flatten(1)
+    shared = lines.new_zeros(batch, count * size).scatter_add(1, places, lines).view(batch, 1, count, size)
+    parts = (problem.misfit(own[:, None, None] * shared) for own in _grid(lines).split(max(7, _LINES_AT_ONCE // count)))
+    misfits = torch.cat([own.gather(2, colours.expand(batch, own.shape[1], 1, -1))[:, :, 0] for own in parts], dim=1)
     largest = torch.finfo(lines.dtype).max ** 0.2
-    return misfits.mT.contiguous().nan_to_num(largest).clamp(-largest, largest)
+    return misfits.nan_to_num(largest).clamp(-largest, largest)
 
 
-def _scan(problem: MapProblem, jacobian: Tensor, curved: Tensor) -> tuple[Tensor, ...]:
-    directions = _directions(problem, jacobian)
-    lines = directions @ problem.covariance
-    grid = torch.linspace(-_REACH, _REACH, _POINTS, dtype=lines.dtype, device=lines.device)
-    misfits = _profiles(problem, directions, lines, grid)
-    correlations = lines @ directions.mT
+def matched(
+    covariance: Tensor, pattern: Pattern, directions: Tensor, profiles: Tensor, curved: Tensor, weak: bool
+) -> tuple[Tensor, ...]:
+    """The control to start from, and the `Substitutes`. A `weak` observation, such as a small count, says little."""
+    rows, misfits, grid = pattern.matrix(directions), profiles.mT.contiguous(), _grid(profiles)
+    correlations = rows @ covariance @ rows.mT
     # The prior of each t, given all the other observations.
     mean, variance = torch.zeros_like(misfits[..., 0]), torch.ones_like(misfits[..., 0])
-    weak = problem.observed.operator.is_skewed  # a small count or an outlier says little
-    for _ in range(_PASSES):
+    least = constants.LEAST_WEAK_PRECISION if weak else constants.LEAST_PRECISION
+    for _ in range(constants.PASSES):
         centre, spread, cost, square = _posterior(grid, misfits, mean, variance, weak)
-        precision = (1 / spread - 1 / variance).clamp(_LEAST_WEAK_PRECISION if weak else _LEAST_PRECISION, 1e4)
+        precision = (1 / spread - 1 / variance).clamp(least, constants.MOST_PRECISION)
         values = centre + (centre - mean) / (variance * precision)
         total = correlations + torch.diag_embed(1 / precision)
         inverse = linalg.solve_with_root(linalg.cholesky(total), linalg.identity_like(total))
         weights, pivots = linalg.apply(inverse, values), inverse.diagonal(dim1=-2, dim2=-1)
-        mean, variance = values - weights / pivots, (1 / pivots - 1 / precision).clamp(0.05, 1)
-    control, root = linalg.apply(directions.mT, weights).nan_to_num(0, 0, 0), precision.sqrt()
-    replaced, slopes = curved & (spread > _BROAD), misfits.diff(dim=-1)
-    split = replaced & (slopes[..., _FLANK] * slopes[..., -1 - _FLANK] < 0)
+        mean, variance = values - weights / pivots, (1 / pivots - 1 / precision).clamp(constants.LEAST_VARIANCE, 1)
+    control, root = linalg.apply(rows.mT, weights).nan_to_num(0, 0, 0), precision.sqrt()
+    replaced, slopes = curved & (spread > constants.BROAD), misfits.diff(dim=-1)
+    split = replaced & (slopes[..., constants.FLANK] * slopes[..., -1 - constants.FLANK] < 0)
     return control, replaced, directions * root[..., None], values * root, curved.any(-1), split.any(-1), cost, square
 
 
-def prepare(problem: MapProblem, anomalies: Tensor, looks: Looks) -> tuple[MapProblem, Tensor]:
-    """The problem with its broad observations replaced, and the control u that Gauss-Newton starts from.
+def _scan(problem: MapProblem, slopes: Tensor, curved: Tensor) -> tuple[Tensor, ...]:
+    backend, prior, weak = problem.backend, (problem.covariance, problem.pattern), problem.observed.operator.is_skewed
+    rows, lines = backend.choose("scan.directions", directions, slopes)(*prior, _steep_slopes(problem, slopes))
+    return backend.choose("scan.matched", matched, slopes)(*prior, rows, _profiles(problem, lines), curved, weak)
+
+
+def prepare(problem: MapProblem, anomalies: Tensor, misfits: Tensor | None) -> tuple[MapProblem, Start]:
+    """The problem with its broad observations replaced, and where Gauss-Newton starts. `misfits` are the members'.
 
     Experiments whose operator is nearly linear over the `anomalies` are not scanned, and start at the background.
     """
-    origin = torch.zeros_like(problem.background)
-    if problem.observed.values.shape[-1] > max(2 * origin.shape[-1], _MOST_SENSORS):
-        return problem, origin
-    jacobian = problem.jacobian(origin)
-    curved = _curved_sensors(problem, jacobian, anomalies)
-    rows = looks.rows(curved.any(-1))
-    if len(rows) == 0:
-        return problem, origin
-    parts = _scan(problem.take(rows), jacobian[rows], curved[rows])
-    control, *substitutes = (part.new_zeros(len(origin), *part.shape[1:]).index_copy(0, rows, part) for part in parts)
-    return replace(problem, substitutes=Substitutes(*substitutes)), control
+    origin, slopes = torch.zeros_like(problem.background), problem.slopes()
+    misfit, (batch, size) = problem.observed.misfit(problem.background), origin.shape
+    if misfit.shape[-1] > max(2 * size, _MOST_SENSORS):
+        return problem, Start(origin, origin, misfit, misfit.square().sum(-1), slopes)
+    share = _SKEWED if problem.observed.operator.is_skewed else _CURVED
+    misfits = problem.misfit(anomalies) if misfits is None else misfits
+    test = problem.backend.choose("scan.curved_sensors", curved_sensors, origin)
+    curved, cost = test(problem.pattern, slopes, anomalies, misfits, misfit, share)
+    if not problem.looks.any(curved):
+        return problem, Start(origin, origin, misfit, cost, slopes)
+    if len(rows := curved.any(-1).nonzero()[:, 0]) == batch:
+        control, *substitutes = _scan(problem, slopes, curved)
+    else:
+        parts = _scan(problem.take(rows), slopes[rows], curved[rows])
+        control, *substitutes = (part.new_zeros(batch, *part.shape[1:]).index_copy(0, rows, part) for part in parts)
+    problem = replace(problem, substitutes=Substitutes(*substitutes))
+    shift = (problem.covariance * control[:, None]).sum(-1)  # a product would round by the batch's size
+    misfit = problem.misfit(shift[:, None])[:, 0]
+    cost = torch.where(substitutes[3], misfit.square().sum(-1) + (shift * control).sum(-1), cost)
+    return problem, Start(shift, control, misfit, cost, problem.slopes(shift))

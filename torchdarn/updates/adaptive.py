@@ -61,11 +61,11 @@ class _SensorRegions:
         used = used.flatten(0, 1).to(half_widths.dtype)
         misfits = problem.misfits.detach()[..., self.sensors].transpose(1, 2).flatten(0, 1) * used[:, None]
         innovation, scaled = statistics.scaled_anomalies(misfits)
-        own = self.taper.take(torch.arange(batch * regions, device=used.device) % regions)
-        taper, count = own.at(half_widths.flatten()), used.sum(-1)
+        own = torch.arange(batch * regions, device=used.device) % regions
+        taper, count = self.taper.at(own, half_widths.flatten()), used.sum(-1)
         linear = Linearisation.of(torch.diag_embed(used), taper * (scaled.mT @ scaled))
         scale = noise_scale.of(problem.memory).repeat_interleave(regions)
-        found = Evidence.of(innovation, count, linear, scale, squared_distances=own.squares)
+        found = Evidence.of(innovation, count, linear, scale, squared_distances=take(self.taper.squares, own))
         found = Evidence(*(part.reshape(batch, regions, -1)[..., 0] for part in found))
         # One variable's update draws on only this share of the region.
         share = ((linalg.apply(taper, used) * used).sum(-1) / count.clamp(min=1).square()).reshape(batch, regions)

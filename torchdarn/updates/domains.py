@@ -1,16 +1,19 @@
 """The small problems that an analysis is cut into: whole experiments, or tiles of them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchdarn.observations.observed import Observed
+from torchdarn.observations.pattern import Pattern
 from torchdarn.updates.problem import Problem
 from torchdarn.updates.tiles import Tiles
 
-_GROUP_VALUES = 2**20  # tiles are solved in groups whose covariances hold this many numbers
+_GROUP_VALUES = 2**21  # tiles are solved in groups whose covariances hold this many numbers
+_MOST_GROUPS = 6  # of an experiment, if each evaluates the operator on the whole state
 Fields = dict[str, Tensor]
 
 
@@ -21,48 +24,65 @@ class Domains:
     tiles: Tiles | None
     experiments: Tensor  # positions in the problem's batch
     regions: Tensor
+    is_batch: bool = False  # they are the whole experiments, all and in order
 
     def take(self, rows: Tensor) -> "Domains":
         return Domains(self.tiles, self.experiments[rows], self.regions[rows])
 
+    def each(self, values: Tensor) -> Tensor:
+        """Their experiments' entries of [batch, ...]."""
+        return values if self.is_batch else values[self.experiments]
+
     def cut(self, field: Tensor) -> Tensor:
         """Their parts of a field [batch, ..., state]."""
-        return field[self.experiments] if self.tiles is None else self.tiles.cut(field, self.experiments, self.regions)
+        return self.each(field) if self.tiles is None else self.tiles.cut(field, self.experiments, self.regions)
 
     def own(self, values: Tensor) -> Tensor:
         """Their entries of [batch, region]."""
-        return values[self.experiments, self.regions]
+        return values.view(-1) if self.is_batch else values[self.experiments, self.regions]
 
-    def observed(self, problem: Problem) -> Observed:
+    def observed(self, problem: Problem, pattern: Pattern) -> Observed:
         if self.tiles is not None:
-            return self.tiles.observed(problem.observed, problem.mean, self.experiments, self.regions)
+            return self.tiles.observed(problem.observed, problem.mean, self.experiments, self.regions, pattern)
         return problem.observed
 
 
 @dataclass(frozen=True)
 class Partition:
     tiles: Tiles | None
+    _batches: dict[int, Domains] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
         return 1 if self.tiles is None else self.tiles.count
 
-    def _groups(self, problem: Problem) -> Iterator[Domains]:
+    def _batch(self, like: Tensor) -> Domains:
+        if (count := like.shape[0]) not in self._batches:
+            experiments = torch.arange(count, device=like.device)
+            self._batches[count] = Domains(None, experiments, torch.zeros_like(experiments), is_batch=True)
+        return self._batches[count]
+
+    def _groups(self, tiles: Tiles, problem: Problem) -> Iterator[Domains]:
         everything = torch.arange(len(problem.mean) * self.count, device=problem.mean.device)
-        length = len(everything) if self.tiles is None else max(1, _GROUP_VALUES // self.tiles.values_each)
-        return (Domains(self.tiles, group // self.count, group % self.count) for group in everything.split(length))
+        fewest = 1 if tiles.observes_alone(problem.observed) else -(-self.count // _MOST_GROUPS)
+        groups = everything.tensor_split(-(-len(everything) // max(fewest, _GROUP_VALUES // tiles.values_each)))
+        return (Domains(tiles, group // self.count, group % self.count) for group in groups)
 
     def solve(self, problem: Problem, solve: Callable[[Domains], Fields]) -> Fields:
         """Put together what `solve` gives: a number for each domain as [batch, region], and fields as whole ones."""
-        parts = [solve(domains) for domains in self._groups(problem)]
-        joined = parts[0] if len(parts) == 1 else {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return {
-            name: values.reshape(-1, self.count) if values.ndim == 1 else self._join(values)
-            for name, values in joined.items()
-        }
-
-    def _join(self, windows: Tensor) -> Tensor:
-        return windows if self.tiles is None else self.tiles.join(windows)
+        if self.tiles is None:
+            found = solve(self._batch(problem.mean))
+            return {name: values.unsqueeze(1) if values.ndim == 1 else values for name, values in found.items()}
+        (batch, size), fields, numbers = problem.mean.shape, {}, defaultdict(list)
+        for domains in self._groups(self.tiles, problem):
+            for name, values in solve(domains).items():
+                if values.ndim == 1:
+                    numbers[name].append(values)
+                    continue
+                if name not in fields:
+                    fields[name] = values.new_zeros(batch, *values.shape[1:-1], size)
+                self.tiles.paste(fields[name], values, domains.experiments, domains.regions)
+        return fields | {name: torch.cat(parts).view(batch, -1) for name, parts in numbers.items()}
 
     def spread_out(self, values: Tensor) -> Tensor:
         """[batch, region] as a field [batch, state], or one that broadcasts as such."""

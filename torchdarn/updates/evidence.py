@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.numerics import linalg
+from torchdarn.observations.pattern import Pattern
 from torchdarn.solvers.gauss_newton import Linearisation, Substitutes
 from torchdarn.updates.sensed import Whole
 
@@ -87,11 +88,9 @@ class Evidence(NamedTuple):
             surprise=surprise,
         )
 
-    def of_likelihood(self, substitutes: Substitutes | None, usual_square: Tensor) -> "Evidence":
+    def of_likelihood(self, substitutes: Substitutes, pattern: Pattern, usual_square: Tensor) -> "Evidence":
         """With the surprise of the real observations, since the stand-in of an outlier says nothing about the prior."""
-        if substitutes is None:
-            return self
-        weights = substitutes.rows.detach().square()
+        weights = pattern.matrix(substitutes.rows.detach()).square()
         surprise = linalg.apply(weights.mT, substitutes.surprise.detach()) / (weights.sum(1) * usual_square[:, None])
         return self._replace(surprise=torch.where(substitutes.scanned[:, None], surprise, self.surprise))
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import inputs, statistics
+from torchdarn.numerics import constants, inputs, statistics
 from torchdarn.numerics.covariance import as_covariance, check_covariance, take
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.inputs import Array
@@ -26,8 +26,6 @@ from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 Bounds = Literal["auto", "off"] | Sequence[Array | None] | None
 
 LADDER = (0.003, 0.03, 0.3, 1.0)
-_CLIMATE_WIDTH = 4.5  # standard deviations
-_CLIMATE_MEMORY = 500  # cycles
 
 
 def climb(
@@ -170,7 +168,7 @@ class Guard:
         if not isinstance(self.bounds, str):
             return None if self.bounds is None else (self.bounds[0].expand_as(state), self.bounds[1].expand_as(state))
         deviation = self._variances(problem).sqrt()
-        centre, reach = problem.memory["climate_mean"], _CLIMATE_WIDTH * deviation
+        centre, reach = problem.memory["climate_mean"], constants.CLIMATE_WIDTH * deviation
         slack = torch.maximum(2 * deviation, problem.anomalies.abs().amax(1))
         return torch.minimum(centre - reach, state - slack), torch.maximum(centre + reach, state + slack)
 
@@ -199,7 +197,7 @@ class Guard:
             clipped = members.clamp(lower[:, None], upper[:, None])
             series["bounded"] = ((clipped != members) | (mean != analysis.mean)[:, None]).to(mean.dtype).mean((1, 2))
             mean, anomalies = statistics.split(clipped)
-        count = (problem.memory["climate_count"] + 1).clamp(max=_CLIMATE_MEMORY)
+        count = (problem.memory["climate_count"] + 1).clamp(max=constants.CLIMATE_MEMORY)
         departure, variance = mean.detach() - problem.memory["climate_mean"], problem.memory["climate_variance"]
         # A variable that is not observed has a steady mean, but no narrow climate. Only `GuardedMAP` counts that.
         square = departure.square() + (0 if doubted is None else statistics.variance(anomalies.detach()))

@@ -1,6 +1,7 @@
 """Gaspari-Cohn tapers between state variables and sensors."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,17 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics import inputs, linalg
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.geometry import Geometry, gaspari_cohn
 from torchdarn.numerics.inputs import Setting
+from torchdarn.observations import probing
 from torchdarn.observations.operators import BoundPointwise, Operator
+from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.wrapped import Wrapped
 
 ADAPTIVE = "adaptive"
+_FEW = 512  # variables: so many are simply tried one by one
 
 
 def checked_half_width(value: Any) -> Setting | str:
@@ -36,6 +40,7 @@ class Layout:
         self.sample = ensemble[0, :8].detach()
         self._sensors: np.ndarray | None = None  # until a filter asks for them
         self.time = 0.0  # at which they were found
+        self._pairs: dict[float, np.ndarray | None] = {}
         if clock.track is not None:
             geometry.as_points(clock.track.at(0), "locations", operator.size)
 
@@ -65,24 +70,45 @@ class Layout:
         before, self._sensors, self.time = self._sensors, self._sensors_at(step), step * self.clock.dt
         return not np.array_equal(before, self._sensors, equal_nan=True)
 
+    def pairs_read(self, time: float) -> np.ndarray | None:
+        """Those of `probing.pairs_read`, on the first ensemble."""
+        if time not in self._pairs:
+            self._pairs = {time: probing.pairs_read(self.operator, self.sample, time)}
+        return self._pairs[time]
+
+    def sensor_reach(self) -> float:
+        """How far from its location a sensor reads, as far as that is known."""
+        if self.operator.pointwise or (pairs := self.pairs_read(0.0)) is None:
+            return 0.0
+        sensors, variables = np.divmod(pairs, len(self.geometry.points))
+        return float(self.geometry.separation(self.sensors[sensors], self.geometry.points[variables]).max(initial=0))
+
+    def _responses(self, time: float, colours: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some colours at a time, and how far steps in their variables move each sensor: [colour, sensor]."""
+        states, steps = probing.trial_states(self.sample, 8 if len(colours) <= _FEW else 2)
+        base, count = self.operator(states, time), int(colours.max()) + 1
+        for chosen in torch.arange(count, device=steps.device).split(max(1, 2**17 // len(colours))):
+            offsets = steps * (colours == chosen[:, None])
+            yield chosen, (self.operator(states + offsets[:, None], time) - base).abs().nan_to_num(0, 0).sum(1)
+
     @torch.no_grad()
     def _sensed_points(self, time: float) -> np.ndarray:
         """Put each sensor at the variable that moves it most, or everywhere if a quarter of the state moves it."""
-        size = self.sample.shape[-1]
-        steps = statistics.variance(self.sample).sqrt().clamp(min=1e-3)
-        states = self.sample[: 8 if size <= 512 else 2]
-        states = torch.cat([states, -states[:1]])  # a sensor may be flat at all the members
-        base = self.operator(states, time)
-        strongest = base.new_zeros(self.operator.size)
-        where, reached = torch.zeros_like(strongest, dtype=torch.int64), torch.zeros_like(strongest)
-        for variables in torch.arange(size, device=steps.device).split(max(1, 2**17 // size)):
-            offsets = steps.new_zeros(len(variables), size).scatter_(1, variables[:, None], steps[variables, None])
-            response = (self.operator(states + offsets[:, None], time) - base).abs().nan_to_num(0, 0).sum(1)
-            peak, index = response.max(0)
-            where, strongest = torch.where(peak > strongest, variables[index], where), torch.maximum(peak, strongest)
-            reached += (response > 0.01 * strongest).sum(0)
-        everywhere = ((reached > max(8, size / 4)) | (reached == 0)).cpu().numpy()
-        return np.where(everywhere[:, None], np.nan, self.geometry.points[where.cpu().numpy()])
+        size, count, device = self.sample.shape[-1], self.operator.size, self.sample.device
+        if size > _FEW and (pairs := self.pairs_read(time)) is not None:
+            pattern = Pattern.of_pairs(pairs, count, size, device)
+            responses = torch.cat([own for _, own in self._responses(time, pattern.variable_colours[0])])
+            peak, place = responses.mT.gather(1, pattern.colours_read[0]).where(pattern.real[0], 0).max(1)
+            where, everywhere = pattern.places[0].gather(1, place[:, None])[:, 0], peak == 0
+        else:
+            strongest = self.sample.new_zeros(count)
+            where, reached = torch.zeros_like(strongest, dtype=torch.int64), torch.zeros_like(strongest)
+            for variables, response in self._responses(time, torch.arange(size, device=device)):
+                peak, index = response.max(0)
+                where, strongest = variables[index].where(peak > strongest, where), torch.maximum(peak, strongest)
+                reached += (response > 0.01 * strongest).sum(0)
+            everywhere = (reached > max(8, size / 4)) | (reached == 0)
+        return np.where(everywhere.cpu().numpy()[:, None], np.nan, self.geometry.points[where.cpu().numpy()])
 
     @cached_property
     def automatic_half_width(self) -> float:

@@ -1,30 +1,33 @@
-"""The MAP update of each domain, with the tapered ensemble covariance C.
+"""The MAP update of each domain: its mean minimises Φ = ‖y - H(x)‖²_R + ‖x - xᵇ‖²_C, with the tapered covariance C."""
 
-The mean minimises Φ = ‖y - H(x)‖²_R + ‖x - xᵇ‖²_C. The anomalies X' become X' - K̃ J X', with the square-root gain
-K̃ = C Jᵀ L⁻ᵀ(L + I)⁻¹ (Andrews 1968), L Lᵀ = J C Jᵀ + I, and the whitened J at the analysis.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics import inputs, statistics
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.inputs import Setting
 from torchdarn.solvers import scan
-from torchdarn.solvers.gauss_newton import Linearisation, MapProblem, Minimum, minimise
+from torchdarn.solvers.gauss_newton import MapProblem, Minimum, minimise
+from torchdarn.solvers.jacobians import is_tall
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.trace import IterationTrace
-from torchdarn.updates import noise_scale, widening
+from torchdarn.updates import covariances, widening
 from torchdarn.updates.domains import Domains, Fields, Partition
 from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.guard import Guard, climb
 from torchdarn.updates.problem import Analysis, Problem
 from torchdarn.updates.sensed import Whole
+from torchdarn.updates.sparsity import Sparsity
+from torchdarn.updates.square_root import Conclusion, Test, concluded, cost_of_prior
 from torchdarn.updates.tapers import SensedTaper, Taper
+
+# Past these a domain's matrices leave the cache, and LAPACK is quicker than the kernels.
+_LARGEST_SIDE, _MOST_SLOPES = 512, 2**14
+_TORCH = Backend("torch")
 
 
 class _Prior(NamedTuple):
@@ -33,47 +36,22 @@ class _Prior(NamedTuple):
     taper: Tensor | None
     caps: Tensor  # on the iterations
     whole: Whole | None = None  # if the domain has only the sensed variables
+    misfits: Tensor | None = None  # of the members, if they are known
 
 
 class _Solution(NamedTuple):
     problem: MapProblem  # with the scan's substitutes
     minimum: Minimum
-    linear: Linearisation
-    weights: Tensor  # [domain, member, sensor]: the anomalies lose weights · J C
+    found: Conclusion
 
-    @property
-    def innovation(self) -> Tensor:
-        """That of the linear problem which has the same minimum."""
-        return self.linear.reduced(self.minimum.misfit) + linalg.apply(self.linear.jacobian, self.minimum.shift)
-
-    @property
-    def cost(self) -> Tensor:
-        """Φ, without the parts that say nothing about the prior: stand-ins, and misfits that no state could remove."""
-        misfit, substitutes = self.minimum.misfit, self.problem.substitutes
-        cost = torch.where(self.weights[:, 0, 0].isfinite(), self.minimum.cost, torch.inf)
-        if substitutes is not None and self.problem.observed.operator.is_skewed:  # nearly all are stand-ins
-            squares = torch.where(substitutes.replaced, substitutes.squares, misfit.square()).sum(-1)
-            share = (self.linear.root.shape[-1] / self.problem.observed.count).clamp(max=1)
-            return cost - misfit.square().sum(-1) + share * squares
-        if self.linear.basis is not None:
-            return cost - misfit.square().sum(-1) + self.linear.reduced(misfit).square().sum(-1)
-        return cost if substitutes is None else cost - (misfit.square() * substitutes.replaced).sum(-1)
-
-    def analysis(self, prior: _Prior) -> Analysis:
-        if (whole := prior.whole) is None:
-            mean = prior.problem.background + self.minimum.shift
-            before, after = prior.anomalies, prior.anomalies - self.weights @ self.linear.cross
-        else:
-            controls = torch.cat([self.minimum.control[:, None], self.weights @ self.linear.jacobian], dim=1)
-            shifts = whole.shifts(controls, whole.anomalies)
-            mean, before, after = whole.mean + shifts[:, 0], whole.anomalies, whole.anomalies - shifts[:, 1:]
-        series = {"iterations": self.minimum.counts, "cost": self.cost, "prior_variance": statistics.variance(before)}
-        return Analysis(mean, after, series)
-
-
-def _covariance(anomalies: Tensor, taper: Tensor | None) -> Tensor:
-    covariance = anomalies.mT @ (anomalies / (anomalies.shape[1] - 1))
-    return covariance if taper is None else covariance * taper
+    def analysis(self, whole: Whole | None) -> Analysis:
+        mean, anomalies, variance, cost, controls = self.found[:5]
+        if whole is not None:
+            assert controls is not None
+            shifts = whole.shifts(torch.cat([self.minimum.control[:, None], controls], dim=1), whole.anomalies)
+            mean, anomalies = whole.mean + shifts[:, 0], whole.anomalies - shifts[:, 1:]
+            variance = statistics.variance(whole.anomalies)
+        return Analysis(mean, anomalies, {"iterations": self.minimum.counts, "cost": cost, "prior_variance": variance})
 
 
 @dataclass(frozen=True)
@@ -83,98 +61,100 @@ class MapUpdate:
     partition: Partition
     taper: Taper | None
     jacobian: str
+    sparsity: Sparsity
     max_iterations: Setting
     beta: Setting
     looks: Looks
+    backend: Backend
 
-    @property
+    @cached_property
     def longest(self) -> int:
         return int(inputs.largest(self.max_iterations))
 
     def _prior(self, problem: Problem, domains: Domains) -> _Prior:
         anomalies, whole, taper = domains.cut(problem.anomalies), None, None
+        pattern, size = self.sparsity.of(problem).take(domains.regions), anomalies.shape[-1]
+        _, sensors, places = pattern.places.shape
+        fits = max(sensors, size) <= _LARGEST_SIDE and sensors * places <= _MOST_SLOPES and not is_tall(sensors, size)
+        backend = self.backend if fits else _TORCH
         if isinstance(self.taper, SensedTaper):
-            whole = self.taper.whole(problem, domains)
+            whole = self.taper.whole(problem, domains, self.backend)
             taper = whole.taper[..., whole.variables]
         elif self.taper is not None:
-            taper = self.taper.of(problem, domains)
-        covariance = _covariance(anomalies, taper)
-        own = MapProblem(domains.observed(problem), domains.cut(problem.mean), covariance, self.jacobian)
-        return _Prior(own, anomalies, taper, problem.each(self.max_iterations)[domains.experiments], whole)
+            taper = self.taper.of(problem, domains, self.backend)
+        covariance = backend.choose("covariances.covariance", covariances.covariance, anomalies)(anomalies, taper)
+        observed, background = domains.observed(problem, pattern), domains.cut(problem.mean)
+        own = MapProblem(observed, background, covariance, self.jacobian, pattern, self.looks, backend)
+        caps, misfits = domains.each(problem.each(self.max_iterations)), None if domains.tiles else problem.misfits
+        return _Prior(own, anomalies, taper, caps, whole, misfits)
 
-    def _solve(self, prior: _Prior, trace: IterationTrace | None = None) -> _Solution:
-        problem, control = scan.prepare(prior.problem, prior.anomalies, self.looks)
-        minimum = minimise(problem, control, prior.caps, self.longest, self.looks, trace)
-        linear = problem.linearise(minimum.shift)
-        seen = linear.jacobian @ prior.anomalies.mT
-        seen = torch.linalg.solve_triangular(linear.root + linalg.identity_like(linear.root), seen, upper=False)
-        return _Solution(problem, minimum, linear, torch.linalg.solve_triangular(linear.root.mT, seen, upper=True).mT)
+    def _solve(
+        self, prior: _Prior, test: Test | None = None, trace: IterationTrace | None = None, with_controls: bool = False
+    ) -> _Solution:
+        problem, start = scan.prepare(prior.problem, prior.anomalies, prior.misfits)
+        minimum = minimise(problem, start, prior.caps, self.longest, trace)
+        conclude = problem.backend.choose("square_root.concluded", concluded, start.shift)
+        given = problem.slopes(minimum.shift), prior.anomalies, minimum, cost_of_prior(problem, minimum), test
+        return _Solution(problem, minimum, Conclusion(*conclude(problem, *given, with_controls or bool(prior.whole))))
 
-    def _widened(self, prior: _Prior, first: Analysis, at: Tensor, variances: Tensor, draws: Tensor) -> Analysis:
-        """The update of the domains `at`, with these variances added to the variables that are to blame."""
+    def _widened(self, prior: _Prior, at: Tensor, variances: Tensor, draws: Tensor) -> Analysis:
+        """The update of the domains `at`, with these variances added."""
         problem, anomalies = prior.problem.take(at), prior.anomalies[at]
         if prior.whole is None or prior.taper is None:
-            variances = variances * widening.blame(problem, anomalies, first.mean[at])
             problem = replace(problem, covariance=problem.covariance + torch.diag_embed(variances))
             wider = _Prior(problem, anomalies + variances.sqrt()[:, None] * draws, None, prior.caps[at])
         else:  # noise at the sensors alone would only put spikes there
-            variances = variances * widening.blame(problem, anomalies, first.mean[at][:, prior.whole.variables])
             whole = prior.whole.take(at).scaled(widening.factors(variances, anomalies))
             anomalies = whole.anomalies[..., whole.variables]
-            problem = replace(problem, covariance=_covariance(anomalies, prior.taper[at]))
+            problem = replace(problem, covariance=covariances.covariance(anomalies, prior.taper[at]))
             wider = _Prior(problem, anomalies, None, prior.caps[at], whole)
-        return self._solve(wider).analysis(wider)
+        return self._solve(wider).analysis(wider.whole)
+
+    def _test(self, problem: Problem, domains: Domains, prior: _Prior) -> Test:
+        beta, usual = domains.each(problem.each(self.beta)), problem.observed.usual_square
+        if usual is not None:
+            beta = beta * (usual := domains.each(usual)).sqrt()
+        allowance, noise_sums = domains.each(problem.memory["allowance"]), domains.each(problem.memory["noise_sums"])
+        return Test(beta, allowance, noise_sums, usual, prior.taper, self.taper and self.taper.distances(domains))
 
     def _guarded(
-        self,
-        problem: Problem,
-        guard: Guard,
-        draws: Callable[[], Tensor],
-        trace: IterationTrace | None,
-        domains: Domains,
+        self, problem: Problem, guard: Guard, drawn: list[Tensor], trace: IterationTrace | None, domains: Domains
     ) -> Fields:
         prior = self._prior(problem, domains)
-        solution = self._solve(prior, trace)
-        first, linear, substitutes = solution.analysis(prior), solution.linear, solution.problem.substitutes
-        distances = None if self.taper is None else self.taper.squared_distances(domains)
-        scale = noise_scale.of(problem.memory)[domains.experiments]
-        usual = None if (whole := problem.observed.usual_square) is None else whole[domains.experiments]
-        sensors = prior.problem.observed.count
-        evidence = Evidence.of(solution.innovation, sensors, linear, scale, prior.taper, distances, usual)
-        count, beta = evidence.expected.clamp(min=1), problem.each(self.beta)[domains.experiments]
-        if usual is not None:
-            beta, evidence = beta * usual.sqrt(), evidence.of_likelihood(substitutes, usual)
-        # An error of the first ensemble shows in Φ only as far as the sensors see the prior at all.
-        excused = problem.memory["allowance"][domains.experiments] * (2 * evidence.freedom.amax(-1)).clamp(max=1)
-        limit = widening.alarm_limit(count, beta) + excused.nan_to_num()
-
-        def attempt(at: Tensor, weight: float) -> Analysis:
-            own = domains.take(at)
-            return self._widened(prior, first, at, weight * own.cut(guard._variances(problem)), own.cut(draws()))
-
+        solution = self._solve(prior, test := self._test(problem, domains, prior), trace)
+        *_, limit, alarmed, parts = solution.found
+        assert limit is not None and alarmed is not None and parts is not None
+        analysis, evidence, substitutes = solution.analysis(prior.whole), Evidence(*parts), solution.problem.substitutes
+        if test.usual_square is not None and substitutes is not None:
+            evidence = evidence.of_likelihood(substitutes, prior.problem.pattern, test.usual_square)
         # The alarm is rare. Once it is raised, the prior is widened until the paper's bound holds.
-        alarmed = ~(first.series["cost"] < limit) & guard.widen
-        analysis = climb(attempt, first, beta.square() * count, self.looks, among=alarmed)
+        if guard.widen and self.looks.any(alarmed):
+            drawn += [] if drawn else [guard._draws(problem)]
+            rows, mean = alarmed.nonzero()[:, 0], solution.found.mean
+            blame = widening.blame(prior.problem.take(rows), prior.anomalies[rows], mean[rows])
+            variances = domains.cut(guard._variances(problem)) * torch.zeros_like(mean).index_copy(0, rows, blame)
+
+            def attempt(at: Tensor, weight: float) -> Analysis:
+                return self._widened(prior, at, weight * variances[at], domains.take(at).cut(drawn[0]))
+
+            bound = test.beta.square() * evidence.expected.clamp(min=1)
+            analysis = climb(attempt, analysis, bound, self.looks, among=alarmed)
+        else:
+            analysis.series["guard_weight"] = torch.zeros_like(limit)
         never = torch.zeros_like(alarmed)
         scanned, split = (never, never) if substitutes is None else (substitutes.scanned, substitutes.split)
-        found = {
-            "mean": analysis.mean,
-            "anomalies": analysis.anomalies,
-            "limit": limit,
-            "scanned": scanned,
-            "split": split,
-        }
-        return found | analysis.series | (evidence if prior.whole is None else evidence.over(prior.whole))._asdict()
+        found = {"mean": analysis.mean, "anomalies": analysis.anomalies, "limit": limit, "scanned": scanned}
+        evidence = evidence if prior.whole is None else evidence.over(prior.whole)
+        return found | {"split": split} | analysis.series | evidence._asdict()
 
     def guarded(self, problem: Problem, guard: Guard, trace: IterationTrace | None) -> Fields:
         """The update of the forecast, made again with a wider prior in the domains where it fails the guard's test."""
-        draws = cache(lambda: guard._draws(problem))
-        return self.partition.solve(problem, partial(self._guarded, problem, guard, draws, trace))
+        return self.partition.solve(problem, partial(self._guarded, problem, guard, [], trace))
 
     def plain(self, problem: Problem) -> Fields:
         def solve(domains: Domains) -> Fields:
             prior = self._prior(problem, domains)
-            analysis = self._solve(prior).analysis(prior)
+            analysis = self._solve(prior).analysis(prior.whole)
             return {"mean": analysis.mean, "anomalies": analysis.anomalies, "cost": analysis.series["cost"]}
 
         return self.partition.solve(problem, solve)
@@ -184,17 +164,17 @@ class MapUpdate:
 
         def solve(domains: Domains) -> Fields:
             prior = self._prior(problem, domains)
-            solution = self._solve(prior)
-            controls = solution.minimum.control[:, None] - solution.weights @ solution.linear.jacobian
+            _, minimum, found = self._solve(prior, with_controls=True)
+            assert found.controls is not None
+            controls = minimum.control[:, None] - found.controls
+            regressed = prior.problem.backend.choose("covariances.regressed", covariances.regressed, controls)
 
             def moved(field: Tensor) -> Tensor:
-                if prior.whole is not None:
-                    members = field[domains.experiments]
-                    return members + prior.whole.shifts(controls, statistics.split(members)[1])
-                members = domains.cut(field)
-                covariance = prior.anomalies.mT @ statistics.split(members)[1] / (members.shape[1] - 1)
-                return members + controls @ (covariance if prior.taper is None else covariance * prior.taper)
+                if prior.whole is None:
+                    return regressed(domains.cut(field), prior.anomalies, prior.taper, controls)
+                members = domains.each(field)
+                return members + prior.whole.shifts(controls, statistics.split(members)[1])
 
-            return {"start": moved(start), "cost": solution.cost} | ({} if noise is None else {"noise": moved(noise)})
+            return {"start": moved(start), "cost": found.cost} | ({} if noise is None else {"noise": moved(noise)})
 
         return self.partition.solve(problem, solve)

@@ -8,15 +8,8 @@ the factor on R as its mean, whatever the forecast's error is. The factor only s
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import constants, statistics
 from torchdarn.updates.problem import Memory, Problem
-
-_MEMORY = 200  # cycles
-_LARGEST_INNOVATION = 5.0  # standard deviations
-_SIGNIFICANT = 5.0  # standard errors
-_TOLERATED = 0.15  # the estimate treats each sensor by itself, and is no more exact than this
-_CAUTION = 4.0  # what persists counts so many times: blaming the noise for a forecast's error would lose the truth
-_SCALES = (0.01, 4.0)  # past 4 the guard acts
 
 
 def first_memory(ensemble: Tensor, sensors: int) -> Memory:
@@ -29,10 +22,10 @@ def of(memory: Memory) -> Tensor:
     """[batch]: the factor on R that fits, or 1 if it is not plainly another."""
     weight, squares, products = memory["noise_sums"].unbind(1)
     excess, persistent = squares / weight - 1, products / weight
-    cautious = (excess - torch.maximum(persistent, _CAUTION * persistent)).clamp(min=0)
+    cautious = (excess - torch.maximum(persistent, constants.CAUTION * persistent)).clamp(min=0)
     error = torch.where(excess > 0, cautious, excess - persistent)
-    plain = error.abs() > (_SIGNIFICANT * weight.rsqrt()).clamp(min=_TOLERATED)
-    return torch.where(plain, 1 + error, 1).clamp(*_SCALES)
+    plain = error.abs() > (constants.PLAINLY_OFF * weight.rsqrt()).clamp(min=constants.TOLERATED)
+    return torch.where(plain, 1 + error, 1).clamp(*constants.NOISE_SCALES)
 
 
 @torch.no_grad()
@@ -44,7 +37,11 @@ def learned(problem: Problem, alarmed: Tensor) -> Memory:
     innovation, scaled = statistics.scaled_anomalies(problem.misfits)
     before = statistics.scaled_anomalies(observed.misfit(memory["start_ensemble"]))[1]
     noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
-    innovation = (innovation * noise_share.sqrt()).nan_to_num().clamp(-_LARGEST_INNOVATION, _LARGEST_INNOVATION)
+    innovation = (
+        (innovation * noise_share.sqrt())
+        .nan_to_num()
+        .clamp(-constants.LARGEST_INNOVATION, constants.LARGEST_INNOVATION)
+    )
     survival = ((before * scaled).sum(1) / before.square().sum(1)).nan_to_num(0, 0, 0).clamp(-1, 1)
     survival = survival * (memory["last_noise_share"] * noise_share).sqrt()
     precision = ~alarmed[:, None] / (2 * survival.square() + 1)  # times φ², the weight of each sensor's estimate
@@ -53,5 +50,5 @@ def learned(problem: Problem, alarmed: Tensor) -> Memory:
     return {
         "last_innovation": innovation,
         "last_noise_share": observed.masked(noise_share) * ~alarmed[:, None],
-        "noise_sums": memory["noise_sums"] * (1 - 1 / _MEMORY) + torch.stack(sums, dim=1).sum(-1),
+        "noise_sums": memory["noise_sums"] * (1 - 1 / constants.NOISE_MEMORY) + torch.stack(sums, dim=1).sum(-1),
     }

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import gaspari_cohn
 from torchdarn.updates.localization import Layout
 from torchdarn.updates.tiles import Tiles
@@ -57,8 +58,8 @@ class Sensed(Tiles):
 
     count = colour_count = 1
 
-    def __init__(self, layout: Layout) -> None:
-        like, geometry = layout.sample, layout.geometry
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        like, geometry, self.backend = layout.sample, layout.geometry, backend
         self._spacing, self._places = geometry._spacing(), torch.from_numpy(geometry._on_chords()).to(like.device)
         self.colours = torch.zeros(1, dtype=torch.int64, device=like.device)
         self.sensors = torch.arange(layout.operator.size, device=like.device)[None]
@@ -85,8 +86,8 @@ class Sensed(Tiles):
         for ours, theirs in zip(own.mT, self._places.mT.contiguous(), strict=True):
             self.squares += (ours[:, None] - theirs).square_()
 
-    def join(self, windows: Tensor) -> Tensor:
-        return windows
+    def paste(self, field: Tensor, values: Tensor, experiments: Tensor, tiles: Tensor) -> None:
+        field[experiments] = values
 
     def spread_out(self, values: Tensor) -> Tensor:
         return values

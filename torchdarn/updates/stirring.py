@@ -11,7 +11,9 @@ from torch import Tensor
 from torchdarn.models.noise import with_covariance
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Purpose, label
-from torchdarn.updates import inflation
+from torchdarn.numerics.inputs import Setting
+from torchdarn.updates import inflation, trust
+from torchdarn.updates.guard import Guard
 from torchdarn.updates.problem import Analysis, Problem
 
 _MOST_ROTATED = 128  # members; a rotation takes N²/2 draws
@@ -23,10 +25,14 @@ def signs(ensemble: Tensor) -> Tensor:
     return (lowest >= 0).to(ensemble.dtype) - (highest <= 0).to(ensemble.dtype)
 
 
+def rotates(ensemble: Tensor) -> bool:
+    """Whether a rotation is cheap enough."""
+    return ensemble.shape[1] <= max(_MOST_ROTATED, 2 * ensemble.shape[2])
+
+
 def _rotated(problem: Problem, anomalies: Tensor, backend: Backend) -> Tensor:
-    members, size = anomalies.shape[1:]
     key = label(Purpose.ROTATION, problem.step)
-    if members <= max(_MOST_ROTATED, 2 * size):
+    if rotates(anomalies):
         return backend.choose("rotation.rotate", inflation.rotate, anomalies)(anomalies, problem.draws, key)
     # New draws that are given the same covariance have the law of a rotation.
     products = anomalies.double().mT @ anomalies.double()
@@ -34,7 +40,7 @@ def _rotated(problem: Problem, anomalies: Tensor, backend: Backend) -> Tensor:
     return with_covariance(draws * anomalies.detach().double().std(1, keepdim=True), products).to(anomalies.dtype)
 
 
-def stirred(
+def _stirred(
     problem: Problem, analysis: Analysis, wanted: Tensor, limits: tuple[Tensor, Tensor] | None, backend: Backend
 ) -> Analysis:
     """The analysis, rotated in the experiments that are `wanted`."""
@@ -48,3 +54,12 @@ def stirred(
     analysis.anomalies = torch.where((wanted & allowed.all((1, 2)))[:, None, None], rotated, analysis.anomalies)
     analysis.memory["signs"] = kept
     return analysis
+
+
+def finished(
+    guard: Guard, problem: Problem, analysis: Analysis, beta: Setting, stirs: bool, backend: Backend
+) -> Analysis:
+    """Bounded, added to the climate, and stirred. Experiments that are trusted keep their members."""
+    doubted = ~trust.holds(analysis.memory)
+    analysis = guard._finish(problem, analysis, problem.each(beta), doubted)
+    return _stirred(problem, analysis, doubted, guard._limits(problem, analysis.mean), backend) if stirs else analysis

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import take
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.updates.covariances import gaussian
 from torchdarn.updates.domains import Domains
 from torchdarn.updates.localization import Layout, Localization
 from torchdarn.updates.problem import Problem
@@ -15,16 +17,9 @@ from torchdarn.updates.sensed import Sensed, Whole
 from torchdarn.updates.tiles import Tiles
 from torchdarn.updates.widths import Widths
 
-_SIGMAS = 1.82  # a Gaspari-Cohn half-width, in standard deviations of the Gaussian that it resembles
-
 
 def _blocks(points: np.ndarray) -> list[np.ndarray]:
     return np.array_split(points, -(-len(points) // 64))
-
-
-def _gaussian(squares: Tensor, half_widths: Tensor) -> Tensor:
-    # The floor keeps products clear of subnormal numbers, which slow a CPU down a hundredfold.
-    return (squares * ((_SIGMAS / half_widths).square() / -2)[:, None, None]).clamp_(min=-30).exp_()
 
 
 @dataclass(frozen=True)
@@ -41,11 +36,11 @@ class FixedTaper:
         real = tiles.real_variables[:, :, None] & tiles.real_variables[:, None]
         return cls(torch.cat([localization.between(block, block) for block in blocks], dim=1) * real)
 
-    def squared_distances(self, domains: Domains) -> None:
+    def distances(self, domains: Domains) -> None:
         return None
 
-    def of(self, problem: Problem, domains: Domains) -> Tensor:
-        return self.values[problem.rows[domains.experiments] % len(self.values), domains.regions]
+    def of(self, problem: Problem, domains: Domains, backend: Backend) -> Tensor:
+        return self.values[domains.each(problem.rows) % len(self.values), domains.regions]
 
 
 @dataclass(frozen=True)
@@ -65,15 +60,12 @@ class GaussianTaper:
             is_global &= real
         return cls(squares, is_global if is_global.any() else None)
 
-    def take(self, regions: Tensor) -> "GaussianTaper":
-        return GaussianTaper(
-            take(self.squares, regions), None if self.is_global is None else take(self.is_global, regions)
-        )
-
-    def at(self, half_widths: Tensor) -> Tensor:
-        taper = _gaussian(self.squares, half_widths)
-        if (is_global := self.is_global) is None:
+    def at(self, regions: Tensor, half_widths: Tensor, backend: Backend | None = None) -> Tensor:
+        function = gaussian if backend is None else backend.choose("covariances.gaussian", gaussian, half_widths)
+        taper = function(self.squares, regions, half_widths)
+        if self.is_global is None:
             return taper
+        is_global = take(self.is_global, regions)
         # A global point cannot be fully correlated with places that are not with one another. It follows their sum.
         sums = (taper * ~is_global[:, None]).sum(-1) * ~is_global
         coupling = torch.where(is_global, 1, sums / sums.sum(-1, keepdim=True).sqrt())
@@ -84,20 +76,25 @@ class GaussianTaper:
 class LearnedTaper:
     widths: Widths
     gaussian: GaussianTaper
+    kinds: Tensor | None = None  # [tile]: tiles of one shape share their distances
 
     @classmethod
     def on(cls, layout: Layout, tiles: Tiles | None, widths: Widths) -> "LearnedTaper":
-        points = layout.geometry.points
-        windows, real = (
-            (points[None], None) if tiles is None else (points[tiles.variables.cpu().numpy()], tiles.real_variables)
-        )
-        return cls(widths, GaussianTaper.among(layout.geometry, windows, real, layout.sample))
+        geometry, like = layout.geometry, layout.sample
+        if tiles is None:
+            return cls(widths, GaussianTaper.among(geometry, geometry.points[None], None, like))
+        windows, real = geometry.points[tiles.variables.cpu().numpy()], tiles.real_variables.cpu().numpy()
+        shapes = np.where(real[..., None], geometry._shapes(windows), np.inf).reshape(len(windows), -1)
+        _, first, kinds = np.unique(shapes.view(f"V{shapes[0].nbytes}"), return_index=True, return_inverse=True)
+        among = GaussianTaper.among(geometry, windows[first], tiles.real_variables[first.tolist()], like)
+        return cls(widths, among, torch.from_numpy(kinds.ravel()).to(like.device))
 
-    def squared_distances(self, domains: Domains) -> Tensor:
-        return take(self.gaussian.squares, domains.regions)
+    def distances(self, domains: Domains) -> tuple[Tensor, Tensor]:
+        return self.gaussian.squares, domains.regions if self.kinds is None else self.kinds[domains.regions]
 
-    def of(self, problem: Problem, domains: Domains) -> Tensor:
-        return self.gaussian.take(domains.regions).at(self.widths.effective(domains.own(problem.memory["half_width"])))
+    def of(self, problem: Problem, domains: Domains, backend: Backend) -> Tensor:
+        half_widths = self.widths.effective(domains.own(problem.memory["half_width"]))
+        return self.gaussian.at(self.distances(domains)[1], half_widths, backend)
 
 
 @dataclass(frozen=True)
@@ -108,13 +105,15 @@ class SensedTaper:
     widths: Widths | None
     half_widths: Tensor | None
 
-    def squared_distances(self, domains: Domains) -> Tensor | None:
-        return None if self.widths is None else self.sensed.squares[None, :, self.sensed.variables[0]]
+    def distances(self, domains: Domains) -> tuple[Tensor, Tensor] | None:
+        return self.widths and (self.sensed.squares[None, :, self.sensed.variables[0]], domains.regions)
 
-    def whole(self, problem: Problem, domains: Domains) -> Whole:
+    def whole(self, problem: Problem, domains: Domains, backend: Backend) -> Whole:
         rows = domains.experiments
         if self.widths is not None:
-            taper = _gaussian(self.sensed.squares, self.widths.effective(domains.own(problem.memory["half_width"])))
+            half_widths = self.widths.effective(domains.own(problem.memory["half_width"]))
+            function = backend.choose("covariances.gaussian", gaussian, half_widths)
+            taper = function(self.sensed.squares[None], domains.regions, half_widths)
         else:
             assert self.half_widths is not None
             taper = self.sensed.fixed_taper(self.half_widths[problem.rows[rows] % len(self.half_widths)])

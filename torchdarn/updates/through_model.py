@@ -13,7 +13,7 @@ from torchdarn.updates.domains import Fields
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.portions import Portions, Progress
 from torchdarn.updates.problem import Problem
-from torchdarn.updates.window import Window
+from torchdarn.updates.window import Window, beyond_rounding
 
 # The model's bend, in standard deviations of the analysis, over which it runs again; and under which that ends. A small
 # bend matters because a linear update takes it for signal in every cycle.
@@ -32,6 +32,12 @@ def _bend_weights(problem: Problem, analysis: Fields) -> Tensor:
 
 def _size(bend: Tensor, weights: Tensor) -> Tensor:
     return (weights * bend.square()).sum(-1).sqrt()
+
+
+def is_bent(problem: Problem, plain: Fields, bend: Tensor, limit: float) -> Tensor:
+    """A regression cannot follow a split posterior."""
+    size = _size(beyond_rounding(bend, problem.mean), _bend_weights(problem, plain))
+    return (size > limit) & ~plain["split"].all(1)
 
 
 @dataclass(frozen=True)
@@ -62,11 +68,13 @@ class ThroughModel:
         return problem.each(self.model_runs) - int(self.window.noisy)  # one run tells the noise from the model
 
     def needed(self, problem: Problem, plain: Fields, bend: Tensor) -> Tensor:
-        """[batch]: whether the `plain` update should be iterated. A regression cannot follow a split posterior."""
+        """[batch]: whether the `plain` update should be iterated."""
         if not self.window.reruns:
             return torch.zeros_like(problem.rows, dtype=torch.bool)
-        bent = _size(bend, _bend_weights(problem, plain)) > _BENT
-        return bent & (self._most_runs(problem) > 1) & ~plain["split"].all(1)
+        bent = self.update.backend.choose("window.is_bent", is_bent, bend)(problem, plain, bend, _BENT)
+        if isinstance(self.model_runs, Tensor) or self.model_runs - self.window.noisy <= 1:
+            return bent & (self._most_runs(problem) > 1)
+        return bent
 
     def improved(self, problem: Problem, plain: Fields, at: Tensor, modelled: Tensor) -> Fields:
         """The `plain` update, iterated in the experiments `at` and kept in the regions that pass the guard's test.

@@ -12,12 +12,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchdarn.numerics import constants
 from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.problem import Context, Memory
-
-_CONVICTION = 16.0  # nats: by chance, less than once in e¹⁶ = 9 million cycles
-_ALTERNATIVE = 1.5  # the factor on the innovations' variance that the test is most sensitive to
-_FADING = 0.995  # of the allowance in each cycle, as the first ensemble is forgotten
 
 
 def _first_allowance(members: int, size: int) -> float:
@@ -48,8 +45,8 @@ def withdrawn(memory: Memory, lost: Tensor) -> Memory:
 
 def weighed(memory: Memory, evidence: Evidence, lost: Tensor | bool = False) -> Memory:
     """After one more cycle. `lost` marks the experiments with other evidence against them."""
-    weight = (1 - 1 / _ALTERNATIVE) / 2
-    ratios = weight * evidence.chi_square - evidence.expected * (math.log(_ALTERNATIVE) / 2)
+    weight = (1 - 1 / constants.ALTERNATIVE) / 2
+    ratios = weight * evidence.chi_square - evidence.expected * (math.log(constants.ALTERNATIVE) / 2)
     doubt = (memory["doubt"] + ratios.sum(1)).clamp(min=0)
-    convicted = ~(doubt < _CONVICTION + weight * memory["allowance"])
-    return withdrawn({"doubt": doubt, "allowance": memory["allowance"] * _FADING}, convicted | lost)
+    convicted = ~(doubt < constants.CONVICTION + weight * memory["allowance"])
+    return withdrawn({"doubt": doubt, "allowance": memory["allowance"] * constants.FADING}, convicted | lost)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import constants, statistics
 from torchdarn.updates import noise_scale, trust
 from torchdarn.updates.evidence import Evidence
 from torchdarn.updates.problem import Context, Memory, Problem
@@ -19,15 +19,8 @@ from torchdarn.updates.window import Window
 
 # λ = 1 + gain · ‖xᵃ - xᵇ‖²_C / (N - 1), as in the finite-size EnKF: sampling error grows with what the
 # data determine, and falls with N. So one gain suits most problems, and only the rest has to be learned.
-_FIRST_GAIN, _GAINS = 0.25, (0.05, 4.0)
+_FIRST_GAIN = 0.25
 _TOO_FEW_MEMBERS = 2.0  # the factor on the first gain for an ensemble that does not span the state
-_LARGEST_INFLATION = 2.0
-# The step in the logs of gain and half-width. It falls as they settle, but stays large enough to follow a change.
-_FIRST_RATE, _LAST_RATE, _SETTLING = 0.05, 0.015, 200  # the last in cycles
-_LARGEST_STEP = 3.0  # standard deviations, so that one outlier teaches little
-_LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the climate: that has no far structure
-_ALARM_STEP = 0.5  # on the log of the gain: an alarm of the guard says more than a slope
-_SLOPE_MEMORY = 20  # cycles
 
 
 @dataclass(frozen=True)
@@ -43,7 +36,7 @@ class Tuning:
         batch, members, size = ensemble.shape
         gain = _FIRST_GAIN * (1 if members > size else _TOO_FEW_MEMBERS)
         memory = {"log_gain": ensemble.new_full((batch, size), math.log(gain))}
-        memory["rate"] = ensemble.new_full((batch, 1), _FIRST_RATE)
+        memory["rate"] = ensemble.new_full((batch, 1), constants.FIRST_RATE)
         if self.widths is not None:
             half_width = self.widths.starting(ensemble)[:, None].repeat(1, self.regions)
             memory |= {"half_width": half_width, "width_slope_square": torch.zeros_like(half_width)}
@@ -59,7 +52,7 @@ class Tuning:
     def inflated(memory: Memory, evidence: Evidence, anomalies: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
         """The anomalies, with no variance raised past its `ceiling`, that of the prior; and the mean factor."""
         excess = (memory["log_gain"].exp() * evidence.increment / (anomalies.shape[1] - 1)).nan_to_num(math.inf)
-        wanted = torch.where(trust.holds(memory)[:, None], 1, 1 + excess).clamp(max=_LARGEST_INFLATION)
+        wanted = torch.where(trust.holds(memory)[:, None], 1, 1 + excess).clamp(max=constants.LARGEST_INFLATION)
         variances = statistics.variance(anomalies.detach())
         factors = torch.minimum(wanted, (ceiling.detach() / variances).nan_to_num(1, 1).clamp(min=1).sqrt())
         return anomalies * factors[:, None], factors.mean(1)
@@ -77,13 +70,18 @@ class Tuning:
         """
         rate = memory["rate"]
         score = (evidence.increment - evidence.freedom) / (2 * evidence.information.sqrt())
-        step = rate * score.nan_to_num(0, 0, 0).clamp(-_LARGEST_STEP, _LARGEST_STEP) + _ALARM_STEP * alarms
-        new = {"log_gain": (memory["log_gain"] + step).clamp(*map(math.log, _GAINS))}
-        new["rate"] = rate + (_LAST_RATE - rate) / _SETTLING
+        step = (
+            rate * score.nan_to_num(0, 0, 0).clamp(-constants.LARGEST_STEP, constants.LARGEST_STEP)
+            + constants.ALARM_STEP * alarms
+        )
+        new = {"log_gain": (memory["log_gain"] + step).clamp(*map(math.log, constants.GAINS))}
+        new["rate"] = rate + (constants.LAST_RATE - rate) / constants.SETTLING
         if self.widths is not None:
             slope, square = evidence.width_slope / memory["half_width"].square(), memory["width_slope_square"]
-            square = torch.where(square > 0, square + (slope.square() - square) / _SLOPE_MEMORY, slope.square())
-            step = rate * (slope / square.sqrt() + self.widths.drift - _LOST_DRIFT * lost)
+            square = torch.where(
+                square > 0, square + (slope.square() - square) / constants.SLOPE_MEMORY, slope.square()
+            )
+            step = rate * (slope / square.sqrt() + self.widths.drift - constants.LOST_DRIFT * lost)
             half_width = memory["half_width"] * (step * self.widths.stride(memory["half_width"])).exp()
             new["half_width"] = half_width.clamp(self.widths.narrowest, self.widths.widest)
             new["width_slope_square"] = square

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.models.noise import add_exactly
-from torchdarn.numerics import statistics
+from torchdarn.numerics import constants, statistics
 from torchdarn.numerics.covariance import Diagonal
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.solvers.gauss_newton import MapProblem
@@ -18,14 +18,7 @@ from torchdarn.updates import trust
 from torchdarn.updates.inflation import centred_draws
 from torchdarn.updates.problem import Memory, Problem
 
-_RARE = 5.6  # standard deviations: a false alarm once in 100 million cycles
 _SIGNIFICANT = 5.0  # standard errors, for a tie between two variables or a variable and a sensor
-_FAILED = 9.0  # the squared innovation of a sensor that has plainly failed; a larger one counts as no more
-# The strain sums the squared innovations less the slack. By chance it is over the level in 1 cycle of 10,000.
-_SLACK, _LEVEL = 1.3, 40.0
-_SLACK_OVER = 1.1  # over the level: the widening then settles where the innovations nearly fit
-_SLOPE = 0.0015  # the share of its variance that a variable gains for each unit of strain over the level
-_LARGEST_SHARE = 3.0
 _PASSED_ON = 0.95  # the part of that share that reaches the variables which drive it, a cycle later
 _SPARE_MEMBERS = 4  # a regression with fewer than these beyond the state's size tells nothing
 
@@ -33,7 +26,7 @@ _SPARE_MEMBERS = 4  # a regression with fewer than these beyond the state's size
 def alarm_limit(count: Tensor, beta: Tensor) -> Tensor:
     """β²p, raised for few observations so that at β = 2 chance exceeds it as rarely (Wilson-Hilferty)."""
     variance = 2 / (9 * count)
-    return beta.square() * count * ((1 - variance + _RARE * variance.sqrt()) ** 3 / 4).clamp(min=1)
+    return beta.square() * count * ((1 - variance + constants.RARE * variance.sqrt()) ** 3 / 4).clamp(min=1)
 
 
 def blame(prior: MapProblem, anomalies: Tensor, analysis: Tensor) -> Tensor:
@@ -42,9 +35,9 @@ def blame(prior: MapProblem, anomalies: Tensor, analysis: Tensor) -> Tensor:
     anomalies, shift = anomalies.detach(), (analysis - prior.background).detach().nan_to_num(0, 0, 0)
     innovation, scaled = statistics.scaled_anomalies(prior.misfit(anomalies))
     surprise = torch.maximum(innovation.square() / (1 + scaled.square().sum(1)), prior.misfit(shift).square())
-    surprise = surprise.nan_to_num(_FAILED).clamp(max=_FAILED)
+    surprise = surprise.nan_to_num(constants.FAILED).clamp(max=constants.FAILED)
     failed = (surprise / surprise.amax(-1, keepdim=True)).nan_to_num().square()
-    reads = (prior.jacobian(shift) != 0) | (prior.jacobian(torch.zeros_like(shift)) != 0)
+    reads = prior.pattern.matrix(((prior.slopes(shift) != 0) | (prior.slopes() != 0)).to(shift.dtype)) > 0
     ties = (statistics.unit_columns(scaled).mT @ statistics.unit_columns(anomalies)).square()
     significant = ties > math.tanh(_SIGNIFICANT / max(anomalies.shape[1] - 3, 1) ** 0.5) ** 2
     return (failed[..., None] * torch.where(reads, 1, ties * significant)).amax(1).detach()
@@ -75,17 +68,20 @@ def widened(problem: Problem, smoothly: bool) -> Problem:
     return replace(problem, ensemble=torch.where(shares.any(-1)[:, None, None], members, problem.ensemble))
 
 
-def strained(problem: Problem, surprise: Tensor, climate: Tensor, was_widened: bool) -> Memory:
-    """The next cycle's widening. A variable that drives a strained one shares in it, up to its `climate` variance."""
-    strain, last = problem.memory["strain"], problem.memory["widening"]
-    strain = strain + (surprise.clamp(max=_FAILED) - torch.where(strain > _LEVEL, _SLACK_OVER, _SLACK)).nan_to_num(
-        1 - _SLACK
-    )
-    most = torch.where(trust.holds(problem.memory), _LEVEL, _LEVEL + _LARGEST_SHARE / _SLOPE)
+def strained(memory: Memory, surprise: Tensor) -> Memory:
+    """The strain, and the next cycle's widening."""
+    level, slope = constants.LEVEL, constants.SHARE_OF_STRAIN
+    slack = torch.where(memory["strain"] > level, constants.SLACK_OVER, surprise.new_full((), constants.SLACK))
+    strain = memory["strain"] + (surprise.clamp(max=constants.FAILED) - slack).nan_to_num(1 - constants.SLACK)
+    most = torch.where(trust.holds(memory), level, level + constants.LARGEST_SHARE / slope)
     strain = strain.clamp(min=0).minimum(most[:, None])
-    shares = _SLOPE * (strain - _LEVEL).clamp(min=0)
-    if _has_all_directions(problem.ensemble) and was_widened:
-        drives = statistics.regression(problem.memory["start_ensemble"], problem.ensemble).scores > _SIGNIFICANT
-        passed = _PASSED_ON * (drives * last[:, None]).amax(-1)
-        shares = torch.maximum(shares, passed * ((passed > _SLOPE) & (problem.variances < climate)))
-    return {"strain": strain, "widening": shares}
+    return {"strain": strain, "widening": slope * (strain - level).clamp(min=0)}
+
+
+def passed_on(forecast: Problem, shares: Tensor, climate: Tensor) -> Tensor:
+    """A variable that drives one which was widened shares in that, up to its `climate` variance."""
+    if not _has_all_directions(forecast.ensemble):
+        return shares
+    drives = statistics.regression(forecast.memory["start_ensemble"], forecast.ensemble).scores > _SIGNIFICANT
+    passed = _PASSED_ON * (drives * forecast.memory["widening"][:, None]).amax(-1)
+    return torch.maximum(shares, passed * ((passed > constants.SHARE_OF_STRAIN) & (forecast.variances < climate)))

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import constants, statistics
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.updates.problem import Context
 from torchdarn.updates.tiles import CORE, SMALLEST_TILED
 
-_UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
 _REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
 _REACH = 1.5  # in half-widths: past this a taper is under 0.025
 _LARGEST_UNCUT = 1024  # variables, if their geometry is a wrong guess
@@ -52,7 +51,7 @@ class Widths:
     def of(cls, context: Context, may_cut: bool) -> "Widths | None":
         """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
         geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
-        if (untapered := _UNTAPERED * geometry._extent()) == 0:
+        if (untapered := constants.UNTAPERED * geometry._extent()) == 0:
             return None
         size, spacing, wrong = len(geometry.points), geometry._spacing(), _is_wrong_guess(context)
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
@@ -97,5 +96,7 @@ class Widths:
         return half_widths if self.regional else half_widths.where(half_widths < 0.999 * self.widest, torch.inf)
 
     def stride(self, half_widths: Tensor) -> Tensor | float:
-        """A factor on the steps. Past half the domain's extent a taper changes little with its width."""
-        return 1.0 if self.regional else (half_widths * (2 * _UNTAPERED / self.widest)).clamp(1, 4)
+        """A factor on the steps."""
+        if self.regional:
+            return 1.0
+        return (half_widths * (2 * constants.UNTAPERED / self.widest)).clamp(1, constants.LONGEST_STRIDE)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import constants, statistics
 from torchdarn.updates.problem import Context, Memory, Problem
-
-_LINEAR = 1e-3  # of a variable's spread: a model that bends less is as good as linear
 
 
 def groups(steps: Tensor) -> dict[tuple[int, ...], Tensor]:
@@ -17,9 +15,12 @@ def groups(steps: Tensor) -> dict[tuple[int, ...], Tensor]:
     return {tuple(window): (found == index).nonzero()[:, 0] for index, window in enumerate(windows.tolist())}
 
 
-def _rounding(problem: Problem) -> Tensor:
-    """Differences under this are not evidence of anything."""
-    return 100 * torch.finfo(problem.mean.dtype).eps * problem.mean.detach().abs()
+def _rounding(mean: Tensor) -> Tensor:
+    return constants.ROUNDING * torch.finfo(mean.dtype).eps * mean.detach().abs()
+
+
+def beyond_rounding(bend: Tensor, mean: Tensor) -> Tensor:
+    return (bend.abs() - _rounding(mean)).clamp(min=0)
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,9 @@ class Window:
             bend = statistics.regression(start, forecast).unexplained.to(forecast.dtype)
         else:
             bend = torch.zeros_like(problem.mean)
-        return (bend.abs() - _rounding(problem)).clamp(min=0), forecast
+        return bend, forecast
 
     @staticmethod
     def is_bent(problem: Problem, bend: Tensor) -> Tensor:
-        spread = problem.variances.detach().sqrt()
-        return ((bend > _LINEAR * spread) & (spread > _rounding(problem))).any(-1)
+        spread, bend = problem.variances.detach().sqrt(), beyond_rounding(bend, problem.mean)
+        return ((bend > constants.LINEAR * spread) & (spread > _rounding(problem.mean))).any(-1)

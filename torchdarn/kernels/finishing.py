@@ -1,0 +1,137 @@
+"""The last steps of `guarded_map`: bounds, the climate, and the rotation."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from torchdarn.kernels.bridge import optional, to_array, to_tensor
+from torchdarn.kernels.compiling import compiled
+from torchdarn.kernels.rotation import _rotate_one as rotate_one
+from torchdarn.kernels.scalars import clamp, maximum, minimum
+from torchdarn.kernels.square_root import variances_of
+from torchdarn.kernels.threads import Threaded
+from torchdarn.numerics import constants
+from torchdarn.numerics.draws import Purpose, label
+
+_MEMORY = "climate_mean", "climate_variance", "climate_count", "signs"
+
+
+@compiled
+def _limit(
+    climate: np.ndarray, variances: np.ndarray, slack: np.ndarray, state: np.ndarray, limits: np.ndarray
+) -> None:
+    """The automatic ones of `Guard._limits`."""
+    for at in range(len(state)):
+        deviation = math.sqrt(variances[at])
+        reach, room = constants.CLIMATE_WIDTH * deviation, maximum(2 * deviation, slack[at])
+        limits[0, at] = minimum(climate[at] - reach, state[at] - room)
+        limits[1, at] = maximum(climate[at] + reach, state[at] + room)
+
+
+@compiled
+def _clip(
+    anomalies: np.ndarray, held: np.ndarray, given: np.ndarray, limits: np.ndarray, mean: np.ndarray, out: np.ndarray
+) -> float:
+    """The members round the `held` mean, within the limits and split again. Returns the share that was moved."""
+    (members, size), moved = anomalies.shape, 0
+    for at in range(size):
+        mean[at] = 0.0
+    for member in range(members):
+        for at in range(size):
+            value = anomalies[member, at] + held[at]
+            clipped = out[member, at] = clamp(value, limits[0, at], limits[1, at])
+            moved += (clipped != value) | (held[at] != given[at])
+        for at in range(size):
+            mean[at] += out[member, at]
+    for at in range(size):
+        mean[at] /= members
+    for member in range(members):
+        for at in range(size):
+            out[member, at] -= mean[at]
+    return moved / anomalies.size
+
+
+@compiled
+def _range_of(anomalies: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
+    for at in range(len(lowest)):
+        lowest[at] = highest[at] = anomalies[0, at]
+    for member in range(1, len(anomalies)):
+        for at in range(len(lowest)):
+            lowest[at] = minimum(lowest[at], anomalies[member, at])
+        for at in range(len(lowest)):
+            highest[at] = maximum(highest[at], anomalies[member, at])
+
+
+@Threaded
+def _finished(
+    given: Any, hard: np.ndarray, automatic: bool, stirs: bool, key: int, old: Any, new: Any, out: Any
+) -> None:
+    forecast, forecast_anomalies, variances, analysis, held, analysis_anomalies, doubt, keys = given
+    mean, anomalies, bounded, strays = out
+    members, size = anomalies.shape[1:]
+    limits, slack, low, high = np.empty((2, size)), np.empty(size), np.empty(size), np.empty(size)
+    rotated = np.empty((members * stirs, size))
+    for row in prange(len(mean)):
+        doubted, own, strays[row] = doubt[row] == math.inf, held[row], False
+        for at in range(size):
+            limits[0, at], limits[1, at] = (hard[0, at], hard[1, at]) if len(hard) else (-math.inf, math.inf)
+        if not doubted:
+            own = analysis[row]
+        elif automatic:
+            _range_of(forecast_anomalies[row], low, high)
+            for at in range(size):
+                slack[at] = maximum(-low[at], high[at])
+            _limit(old[0][row], variances[row], slack, forecast[row], limits)
+            for at in range(size):
+                strays[row] |= own[at] < limits[0, at] or own[at] > limits[1, at]
+            _limit(old[0][row], variances[row], slack, own, limits)
+        bounded[row] = _clip(analysis_anomalies[row], own, analysis[row], limits, mean[row], anomalies[row])
+        variances_of(anomalies[row], low, high)
+        count = new[2][row, 0] = min(old[2][row, 0] + 1, constants.CLIMATE_MEMORY)
+        for at in range(size):
+            departure, variance = mean[row, at] - old[0][row, at], old[1][row, at]
+            new[0][row, at] = old[0][row, at] + departure / count
+            new[1][row, at] = variance + (departure**2 + high[at] - variance) / count
+        if not stirs:
+            continue
+        _range_of(anomalies[row], low, high)
+        for at in range(size):
+            sign = 1.0 * (low[at] + mean[row, at] >= 0) - 1.0 * (high[at] + mean[row, at] <= 0)
+            new[3][row, at] = sign * (sign == old[3][row, at])
+        if not doubted:
+            continue
+        rotate_one(anomalies[row], keys[row], key, rotated)
+        _range_of(rotated, low, high)
+        if automatic:
+            _limit(old[0][row], variances[row], slack, mean[row], limits)
+        for at in range(size):
+            lowest, highest, sign = low[at] + mean[row, at], high[at] + mean[row, at], new[3][row, at]
+            doubted &= (
+                limits[0, at] <= lowest and highest <= limits[1, at] and lowest * sign >= 0 and highest * sign >= 0
+            )
+        for member in range(members * doubted):
+            for at in range(size):
+                anomalies[row, member, at] = rotated[member, at]
+
+
+def finished(guard: Any, problem: Any, analysis: Any, beta: Any, stirs: bool, backend: Any) -> Any:
+    """Mirrors `stirring.finished`, where it `rotates`."""
+    like, names, hard = analysis.mean, _MEMORY[: 3 + stirs], optional(None, 2)
+    forecast = to_array(problem.mean), to_array(problem.anomalies), to_array(guard._variances(problem)), to_array(like)
+    rest = to_array(analysis.anomalies), to_array(analysis.memory["doubt"]), to_array(problem.draws.keys)
+    old, (count, _, size) = tuple([to_array(problem.memory[name]) for name in _MEMORY]), rest[0].shape
+    if isinstance(guard.bounds, list):
+        hard = np.stack([to_array(side.expand(size)) for side in guard.bounds])
+    new, key = tuple([np.empty(own.shape) for own in old]), label(Purpose.ROTATION, problem.step)
+    out = np.empty((count, size)), np.empty(rest[0].shape), np.empty(count), np.empty(count, np.bool_)
+    options = hard, isinstance(guard.bounds, str), stirs, key, old, new, out
+    _finished(count, (*forecast, forecast[3], *rest), *options)
+    if b"\1" in out[3].tobytes():  # only the operator can tell whether such a mean is to be held back
+        _finished(
+            count, (*forecast, to_array(guard._held_back(problem, analysis, problem.each(beta))), *rest), *options
+        )
+    series = analysis.series if guard.bounds is None else analysis.series | {"bounded": to_tensor(out[2], like)}
+    memory = analysis.memory | {name: to_tensor(own, like) for name, own in zip(names, new, strict=False)}
+    return type(analysis)(to_tensor(out[0], like), to_tensor(out[1], like), series, memory, analysis.trace)

@@ -1,0 +1,77 @@
+"""Whether the model bent the ensemble: at all, and by enough to run it again."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.scalars import LARGEST, clamp, if_finite, unless_nan
+from torchdarn.kernels.square_root import variances_of
+from torchdarn.kernels.threads import Threaded
+from torchdarn.numerics import constants
+
+
+@cache
+def _rounding(dtype: torch.dtype) -> float:
+    return constants.ROUNDING * torch.finfo(dtype).eps
+
+
+@Threaded
+def _checked(given: Any, rounding: float, anomalies: np.ndarray, variances: np.ndarray, trust: np.ndarray) -> None:
+    ensemble, mean, bend, doubt, allowance = given
+    members, size = ensemble.shape[1:]
+    for row in prange(len(ensemble)):
+        for member in range(members):
+            for variable in range(size):
+                anomaly = anomalies[row, member, variable] = ensemble[row, member, variable] - mean[row, variable]
+                variances[row, variable] += anomaly * anomaly
+        bent = False
+        for variable in range(size):
+            variances[row, variable] /= members - 1
+            spread, noise = math.sqrt(variances[row, variable]), rounding * abs(mean[row, variable])
+            bent |= abs(bend[row, variable]) - noise > constants.LINEAR * spread and spread > noise
+        trust[0, row], trust[1, row] = (math.inf, 0.0) if bent else (doubt[row], allowance[row])
+
+
+def checked(problem: Any, bend: Tensor) -> Any:
+    """Mirrors `Tuning.checked`, in the same problem, which also gets its anomalies and variances."""
+    memory = problem.memory
+    given = tuple(map(to_array, (problem.ensemble, problem.mean, bend, memory["doubt"], memory["allowance"])))
+    count, _, size = shape = given[0].shape
+    anomalies, variances, trust = np.empty(shape), np.zeros((count, size)), np.empty((2, count))
+    _checked(count, given, _rounding(bend.dtype), anomalies, variances, trust)
+    problem.anomalies, problem.variances = to_tensor(anomalies, bend), to_tensor(variances, bend)
+    problem.memory = memory | {"doubt": to_tensor(trust[0], bend), "allowance": to_tensor(trust[1], bend)}
+    return problem
+
+
+@Threaded
+def _is_bent(given: Any, rounding: float, limit: float, bent: np.ndarray) -> None:
+    mean, before, anomalies, bend, split = given
+    size = mean.shape[1]
+    informed, after = np.empty(size), np.empty(size)
+    for row in prange(len(bent)):
+        variances_of(anomalies[row], informed, after)
+        total, square, whole = 0.0, 0.0, False
+        for variable in range(size):
+            informed[variable] = clamp(unless_nan(1 - after[variable] / before[row, variable], 0.0), 0.0, LARGEST)
+            total += informed[variable]
+        for variable in range(size):
+            own = clamp(abs(bend[row, variable]) - rounding * abs(mean[row, variable]), 0.0, math.inf)
+            square += if_finite(informed[variable] / total / after[variable], 0.0) * own * own
+        for region in range(split.shape[1]):
+            whole |= not split[row, region]
+        bent[row] = whole and math.sqrt(square) > limit
+
+
+def is_bent(problem: Any, plain: dict[str, Tensor], bend: Tensor, limit: float) -> Tensor:
+    """Mirrors `through_model.is_bent`."""
+    given = tuple(map(to_array, (problem.mean, problem.variances, plain["anomalies"], bend, plain["split"])))
+    bent = np.empty(len(given[0]), np.bool_)
+    _is_bent(len(bent), given, _rounding(bend.dtype), float(limit), bent)
+    return torch.from_numpy(bent)

@@ -1,0 +1,64 @@
+"""Finding which variables a user's operator reads, in a number of evaluations that grows as the log of the state.
+
+Each sensor starts with the whole state as its one candidate block, and blocks are cut in four until they are single
+variables. Many blocks are changed at once: where a sensor stays as it was, it reads none of them.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.numerics import statistics
+from torchdarn.observations.operators import Operator
+from torchdarn.observations.pattern import uneven
+
+_CUTS = 4
+_MOST_READ = 64  # by one sensor; and a quarter of the state
+_MOST_ROUNDS = 5  # at one size of the blocks. A candidate that is still in doubt then stays
+_VALUES_AT_ONCE = 2**22
+
+
+def trial_states(sample: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Some members and the opposite of one, since a sensor may be flat at them all; and a step for each variable."""
+    return torch.cat([sample[:count], -sample[:1]]), statistics.variance(sample).sqrt().clamp(min=1e-3)
+
+
+def _changed(operator: Operator, time: float, states: Tensor, steps: Tensor, colours: np.ndarray) -> np.ndarray:
+    """[colour, sensor]: whether steps in the variables of that colour move it."""
+    own, found = torch.from_numpy(colours).to(states.device), []
+    for chosen in torch.arange(colours.max() + 1, device=own.device).split(max(1, _VALUES_AT_ONCE // states.numel())):
+        # The unchanged states go in the same call, since rounding may depend on its shape.
+        offsets = torch.cat([steps[None] * 0, steps * (own == chosen[:, None])])
+        values = operator(states + offsets[:, None], time)
+        found.append(((values[1:] != values[0]) & ~(values[1:].isnan() & values[0].isnan())).any(1))
+    return torch.cat(found).cpu().numpy()
+
+
+@torch.no_grad()
+def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | None:
+    """sensor × size + variable, rising; None if a sensor reads too many for a pattern to help."""
+    (states, steps), size = trial_states(sample, 2), sample.shape[-1]
+    try:
+        operator(states[None], time)
+    except Exception:  # it may refuse a state that no member resembles; any other error comes again below
+        states = states[:-1]
+    steps, shuffles = steps * uneven(size, steps), np.random.default_rng(0)
+    sensors, blocks, width, most = np.arange(operator.size), np.zeros(operator.size, dtype=np.int64), 1, 1
+    while width < size:
+        width *= _CUTS
+    while width > 1 and most <= min(_MOST_READ, size // 4):
+        width //= _CUTS
+        count, blocks = -(-size // width), (blocks[:, None] * _CUTS + np.arange(_CUTS)).ravel()
+        sensors, blocks = sensors.repeat(_CUTS)[blocks < count], blocks[blocks < count]
+        certain, colours = np.zeros(len(blocks), dtype=bool), np.arange(count) % (_CUTS * most)
+        for _ in range(_MOST_ROUNDS):
+            if certain.all():
+                break
+            kept = _changed(operator, time, states, steps, colours.repeat(width)[:size])[colours[blocks], sensors]
+            sensors, blocks, certain = sensors[kept], blocks[kept], certain[kept]
+            _, group, sizes = np.unique(sensors * count + colours[blocks], return_inverse=True, return_counts=True)
+            certain, colours = certain | (sizes[group] == 1), shuffles.permutation(colours)
+        most = int(np.bincount(sensors).max(initial=1))
+    if operator.function is not None:
+        operator.function.errors.clear()  # these states were no members
+    return sensors * size + blocks if most <= min(_MOST_READ, size // 4) and width == 1 else None

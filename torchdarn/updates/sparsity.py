@@ -1,0 +1,82 @@
+"""The operator's pattern through a run: found once, and again when its check fails."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from torchdarn.observations import probing
+from torchdarn.observations.pattern import Pattern
+from torchdarn.solvers.jacobians import is_tall
+from torchdarn.solvers.slopes import WrongPattern
+from torchdarn.updates.localization import Layout
+from torchdarn.updates.problem import Problem
+from torchdarn.updates.tiles import Tiles
+
+Result = TypeVar("Result")
+SMALLEST = 32  # variables; below that the check would cost more than a pattern saves
+
+
+class Sparsity:
+    """No result depends on it: where a derivative fails the check, the update is made again."""
+
+    def __init__(self, layout: Layout, tiles: Tiles | None, method: str) -> None:
+        self.layout, self.tiles, operator, size = layout, tiles, layout.operator, layout.sample.shape[-1]
+        own_matrix, tall = method == "analytic", tiles is None and is_tall(operator.size, size)
+        self._pairs = None if operator.pointwise or own_matrix or tall or size < SMALLEST else layout.pairs_read(0.0)
+        self._moves = layout.clock.track is not None or bool(operator.function and operator.function.depends_on_time)
+        self.place(0.0)
+
+    def place(self, time: float) -> None:
+        """Lay the pattern on the domains."""
+        operator, tiles, like = self.layout.operator, self.tiles, self.layout.sample
+        shape = (operator.size, like.shape[-1]) if tiles is None else (tiles.sensors.shape[1], tiles.variables.shape[1])
+        self._pattern = self._full = Pattern.full(*shape, like.device)
+        if operator.pointwise:
+            self._pattern = Pattern.pointwise(operator.indices_at(time), like.shape[-1])
+        elif self._pairs is not None:
+            self._pattern = Pattern.of_pairs(self._pairs, operator.size, like.shape[-1], like.device)
+        if tiles is not None and self._pattern is not self._full:
+            self._pattern = self._pattern.within(
+                tiles.variables, tiles.real_variables, tiles.sensors, tiles.real_sensors
+            )
+
+    def of(self, problem: Problem) -> Pattern:
+        return self._pattern if problem.observed.uncorrelated else self._full
+
+    def _find_again(self, problem: Problem) -> None:
+        """Sensors that move get a new pattern, and others a larger one."""
+        operator, members = self.layout.operator, problem.ensemble[:, :2].detach()
+        tried = [problem.ensemble[0, :8].detach()] if self._moves else list(members)
+        found = [probing.pairs_read(operator, own, problem.observed.time) for own in tried]
+        found += [] if self._moves else [self._pairs]
+        self._pairs = None if any(own is None for own in found) else np.unique(np.concatenate(found))  # type: ignore[arg-type]
+
+    def _warn(self, problem: Problem, remedy: str) -> None:
+        function = self.layout.operator.function
+        warnings.warn(
+            f"at step {problem.step}, {function.name if function else 'the operator'} depends on variables that did "
+            f"not move it before. The update is made again, {remedy}",
+            stacklevel=1,
+        )
+
+    def checked(self, problem: Problem, work: Callable[[], Result]) -> Result:
+        time = problem.observed.time
+        if self._moves and self.layout.operator.pointwise:
+            self.place(time)
+        try:
+            return work()
+        except WrongPattern:
+            self._find_again(problem)
+            self.place(time)
+        try:
+            result = work()
+        except WrongPattern:
+            self._warn(problem, "and from now on derivatives are taken by every variable, which is slower")
+            self._pairs = None
+            self.place(time)
+            return work()
+        if not self._moves:
+            self._warn(problem, "with those too")
+        return result
