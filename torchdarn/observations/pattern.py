@@ -1,13 +1,12 @@
 """Which variables each sensor reads, with colours that let one evaluation serve many of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.numerics.covariance import take
 from torchdarn.numerics.geometry import padded_rows
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -52,6 +51,7 @@ class Pattern:
     variable_colour_count: int
     sensor_colour_count: int
     checked: bool  # it was found by trial, and may lack something
+    constant: Tensor | None = None  # the slopes in those places, as long as the operator has been linear
 
     @classmethod
     def full(cls, sensors: int, size: int, device: torch.device) -> "Pattern":
@@ -80,8 +80,10 @@ class Pattern:
     def take(self, rows: Tensor) -> "Pattern":
         if len(self.places) == 1:
             return self
-        names = ("places", "real", "variable_colours", "sensor_colours")
-        return replace(self, **{name: take(getattr(self, name), rows) for name in names})  # type: ignore[arg-type]
+        return replace(
+            self,
+            **{own.name: value[rows] for own in fields(self) if isinstance(value := getattr(self, own.name), Tensor)},
+        )  # type: ignore[arg-type]
 
     def within(self, windows: Tensor, real: Tensor, sensors: Tensor, real_sensors: Tensor) -> "Pattern":
         """For tiles, whose `windows` of variables rise as far as they are `real`."""
@@ -89,9 +91,9 @@ class Pattern:
         places = torch.searchsorted(windows, wanted.flatten(1)).clamp(max=windows.shape[1] - 1)
         inside = (windows.gather(1, places).view_as(wanted) == wanted) & self.real[0, sensors] & real_sensors[..., None]
         colours = self.variable_colours[0, windows * real], self.sensor_colours[0, sensors]
-        return replace(
-            self, places=places.view_as(wanted), real=inside, variable_colours=colours[0], sensor_colours=colours[1]
-        )
+        constant = None if self.constant is None else self.constant[0, sensors] * inside
+        counts = self.variable_colour_count, self.sensor_colour_count
+        return Pattern(places.view_as(wanted), inside, *colours, *counts, self.checked, constant)
 
     @cached_property
     def variable_rows(self) -> Tensor:
@@ -111,10 +113,10 @@ class Pattern:
         """[domain, sensor × place]: where they are in [sensor's colour × state]."""
         return (self.sensor_colours[..., None] * self.variable_colours.shape[1] + self.places).flatten(1)
 
-    def read(self, fields: Tensor) -> Tensor:
+    def read(self, states: Tensor) -> Tensor:
         """[batch, ..., state] as [batch, ..., sensor, place]."""
-        places = self.places.reshape(len(self.places), *[1] * (fields.ndim - 2), -1)
-        return fields.gather(-1, places.expand(*fields.shape[:-1], -1)).unflatten(-1, self.places.shape[1:])
+        places = self.places.reshape(len(self.places), *[1] * (states.ndim - 2), -1)
+        return states.gather(-1, places.expand(*states.shape[:-1], -1)).unflatten(-1, self.places.shape[1:])
 
     def matrix(self, slopes: Tensor) -> Tensor:
         """[batch, sensor, place] as [batch, sensor, state]."""

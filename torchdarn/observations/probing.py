@@ -1,4 +1,4 @@
-"""Finding which variables a user's operator reads, in a number of evaluations that grows as the log of the state.
+"""Finding how a user's operator reads the state, in a number of evaluations that grows as the log of its size.
 
 Each sensor starts with the whole state as its one candidate block, and blocks are cut in four until they are single
 variables. Many blocks are changed at once: where a sensor stays as it was, it reads none of them.
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdarn.numerics import statistics
 from torchdarn.observations.operators import Operator
-from torchdarn.observations.pattern import uneven
+from torchdarn.observations.pattern import Pattern, uneven
 
 _CUTS = 4
 _MOST_READ = 64  # by one sensor; and a quarter of the state
@@ -62,3 +62,21 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
     if operator.function is not None:
         operator.function.errors.clear()  # these states were no members
     return sensors * size + blocks if most <= min(_MOST_READ, size // 4) and width == 1 else None
+
+
+@torch.no_grad()
+def constant_slopes(operator: Operator, sample: Tensor, pattern: Pattern) -> Tensor | None:
+    """Those of an operator that looks linear. Steps of whole powers of two from zero give a matrix's own numbers."""
+    ends = operator(torch.stack([sample[0], sample[1], (sample[0] + sample[1]) / 2])[None], 0.0)[0]
+    if not ((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all():
+        return None
+    steps = 2 ** sample.abs().amax(0).log2().ceil().nan_to_num(0, 0, 0)[None]
+    offsets = pattern.variable_rows[:, : pattern.variable_colour_count].to(steps.dtype) * steps
+    try:
+        values = operator(torch.cat([0 * steps[None], offsets], dim=1), 0.0)
+    except Exception:  # then it is not linear everywhere
+        return None
+    if operator.function is not None:
+        operator.function.errors.clear()
+    changes = (values[:, 1:] - values[:, :1]).mT.gather(2, pattern.colours_read)
+    return (changes / pattern.read(steps)).where(pattern.real, 0)

@@ -18,7 +18,7 @@ from torchdarn.observations.pattern import Pattern
 from torchdarn.solvers.jacobians import is_tall
 from torchdarn.solvers.looks import Looks
 from torchdarn.solvers.settle import settle, short_chunks
-from torchdarn.solvers.slopes import whitened_slopes
+from torchdarn.solvers.slopes import NotLinear, whitened_slopes
 from torchdarn.solvers.trace import IterationTrace
 
 
@@ -157,7 +157,12 @@ def _iteration(problem: MapProblem, state: Minimum, slopes: Tensor) -> Minimum:
     backend = problem.backend
     found = backend.choose("gauss_newton.trials", trials, slopes)(problem.covariance, problem.pattern, slopes, state)
     pick = backend.choose("gauss_newton.best", best, slopes)
-    return Minimum(*pick(*found, problem.misfit(found[0]), problem.observed.count, state))
+    after = Minimum(*pick(*found, problem.misfit(found[0]), problem.observed.count, state))
+    if problem.pattern.constant is not None:  # it was linear over the members, but the step may go past them
+        missed = (after.cost - found[2][:, 0]).abs() > torch.finfo(slopes.dtype).eps ** 0.5 * (1 + after.cost)
+        if problem.looks.any(missed & state.active):
+            raise NotLinear
+    return after
 
 
 def minimise(problem: MapProblem, start: Start, caps: Tensor, limit: int, trace: IterationTrace | None) -> Minimum:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdarn.numerics import constants, linalg
 from torchdarn.observations.pattern import Pattern
 from torchdarn.solvers.gauss_newton import MapProblem, Start, Substitutes
+from torchdarn.solvers.slopes import NotLinear
 
 _MOST_SENSORS = 1024  # the scan makes matrices over pairs of sensors
 _CURVED = 0.1  # the share of the predicted variance that the linear model may miss
@@ -131,12 +132,16 @@ def prepare(problem: MapProblem, anomalies: Tensor, misfits: Tensor | None) -> t
     misfit, (batch, size) = problem.observed.misfit(problem.background), origin.shape
     if misfit.shape[-1] > max(2 * size, _MOST_SENSORS):
         return problem, Start(origin, origin, misfit, misfit.square().sum(-1), slopes)
-    share = _SKEWED if problem.observed.operator.is_skewed else _CURVED
+    linear, share = problem.pattern.constant is not None, _SKEWED if problem.observed.operator.is_skewed else _CURVED
     misfits = problem.misfit(anomalies) if misfits is None else misfits
     test = problem.backend.choose("scan.curved_sensors", curved_sensors, origin)
-    curved, cost = test(problem.pattern, slopes, anomalies, misfits, misfit, share)
+    curved, cost = test(
+        problem.pattern, slopes, anomalies, misfits, misfit, torch.finfo(origin.dtype).eps if linear else share
+    )
     if not problem.looks.any(curved):
         return problem, Start(origin, origin, misfit, cost, slopes)
+    if linear:
+        raise NotLinear
     if len(rows := curved.any(-1).nonzero()[:, 0]) == batch:
         control, *substitutes = _scan(problem, slopes, curved)
     else:

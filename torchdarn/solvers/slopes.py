@@ -15,6 +15,10 @@ class WrongPattern(Exception):
     """A sensor depends on a variable that its pattern lacks."""
 
 
+class NotLinear(Exception):
+    """The operator has left the pattern's constant slopes."""
+
+
 def _by_adjoint(observed: Observed, states: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor | None]:
     """With what the check leaves unexplained, where it is positive."""
     keeps_graph, rows = torch.is_grad_enabled(), pattern.sensor_rows.to(states.dtype)
@@ -53,6 +57,8 @@ def whitened_slopes(
 ) -> Tensor:
     """Those of R^-½ J at `states`, as [batch, sensor, place]. A correlated R needs the full pattern."""
     operator, unexplained = observed.operator, None
+    if pattern.constant is not None:
+        return observed.whiten(pattern.constant.mT.expand(len(states), -1, -1)).mT
     if method == "analytic" and not pattern.is_full:
         return observed.whiten(operator.slopes(states))[..., None]
     scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt() if method == "differences" else states

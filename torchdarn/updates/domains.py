@@ -35,7 +35,15 @@ class Domains:
 
     def cut(self, field: Tensor) -> Tensor:
         """Their parts of a field [batch, ..., state]."""
-        return self.each(field) if self.tiles is None else self.tiles.cut(field, self.experiments, self.regions)
+        if self.tiles is None:
+            return self.each(field)
+        return self.tiles.cut(field, self.experiments, self.regions, self.tiles.variables)
+
+    def sensed(self, values: Tensor, observed: Observed) -> Tensor:
+        """Their sensors' parts of [batch, ..., sensor]. `observed` is their own."""
+        if self.tiles is None:
+            return values
+        return observed.masked(self.tiles.cut(values, self.experiments, self.regions, self.tiles.sensors))
 
     def own(self, values: Tensor) -> Tensor:
         """Their entries of [batch, region]."""

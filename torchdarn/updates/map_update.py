@@ -85,8 +85,9 @@ class MapUpdate:
         covariance = backend.choose("covariances.covariance", covariances.covariance, anomalies)(anomalies, taper)
         observed, background = domains.observed(problem, pattern), domains.cut(problem.mean)
         own = MapProblem(observed, background, covariance, self.jacobian, pattern, self.looks, backend)
-        caps, misfits = domains.each(problem.each(self.max_iterations)), None if domains.tiles else problem.misfits
-        return _Prior(own, anomalies, taper, caps, whole, misfits)
+        # Without a pattern a sensor may read past its tile, where the tile's members do not vary.
+        misfits = None if domains.tiles and pattern.is_full else domains.sensed(problem.misfits, observed)
+        return _Prior(own, anomalies, taper, domains.each(problem.each(self.max_iterations)), whole, misfits)
 
     def _solve(
         self, prior: _Prior, test: Test | None = None, trace: IterationTrace | None = None, with_controls: bool = False

@@ -2,20 +2,24 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import torch
 
 from torchdarn.observations import probing
+from torchdarn.observations.operators import CustomOperator
 from torchdarn.observations.pattern import Pattern
 from torchdarn.solvers.jacobians import is_tall
-from torchdarn.solvers.slopes import WrongPattern
+from torchdarn.solvers.slopes import NotLinear, WrongPattern
 from torchdarn.updates.localization import Layout
 from torchdarn.updates.problem import Problem
 from torchdarn.updates.tiles import Tiles
 
 Result = TypeVar("Result")
 SMALLEST = 32  # variables; below that the check would cost more than a pattern saves
+_LARGEST_FULL = 2048  # variables, for which a linear operator's whole matrix is kept
 
 
 class Sparsity:
@@ -26,6 +30,9 @@ class Sparsity:
         own_matrix, tall = method == "analytic", tiles is None and is_tall(operator.size, size)
         self._pairs = None if operator.pointwise or own_matrix or tall or size < SMALLEST else layout.pairs_read(0.0)
         self._moves = layout.clock.track is not None or bool(operator.function and operator.function.depends_on_time)
+        steady = isinstance(operator, CustomOperator) and not (self._moves or operator.function.draws_noise)
+        small = self._pairs is not None or (tiles is None and size <= _LARGEST_FULL)
+        self._may_be_linear = steady and small and not (own_matrix or tall or torch.is_grad_enabled())
         self.place(0.0)
 
     def place(self, time: float) -> None:
@@ -37,7 +44,9 @@ class Sparsity:
             self._pattern = Pattern.pointwise(operator.indices_at(time), like.shape[-1])
         elif self._pairs is not None:
             self._pattern = Pattern.of_pairs(self._pairs, operator.size, like.shape[-1], like.device)
-        if tiles is not None and self._pattern is not self._full:
+        if self._may_be_linear:
+            self._pattern = replace(self._pattern, constant=probing.constant_slopes(operator, like, self._pattern))
+        if tiles is not None and not self._pattern.is_full:
             self._pattern = self._pattern.within(
                 tiles.variables, tiles.real_variables, tiles.sensors, tiles.real_sensors
             )
@@ -67,7 +76,12 @@ class Sparsity:
             self.place(time)
         try:
             return work()
+        except NotLinear:
+            self._may_be_linear = False
+            self.place(time)
+            return self.checked(problem, work)
         except WrongPattern:
+            self._may_be_linear = False
             self._find_again(problem)
             self.place(time)
         try:

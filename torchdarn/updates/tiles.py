@@ -93,8 +93,8 @@ class Tiles:
         lists = _reached(layout.geometry, self._owners, layout.sensors, self._radius)
         self.sensors, self.real_sensors = (torch.from_numpy(array).to(layout.sample.device) for array in lists)
 
-    def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor) -> Tensor:
-        return self.backend.choose("tiles.cut", cut, field)(field, experiments, self.variables[tiles])
+    def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor, windows: Tensor) -> Tensor:
+        return self.backend.choose("tiles.cut", cut, field)(field, experiments, windows[tiles])
 
     def paste(self, field: Tensor, values: Tensor, experiments: Tensor, tiles: Tensor) -> None:
         """Put the cores of these windows into the field."""
