@@ -17,7 +17,7 @@ from torchdarn.config.schema import CONFIG_FOLDER
 PACKAGE = Path(td.__file__).parent
 # Each may import only those after it.
 ORDER = "cli studies runs reporting filters updates solvers models observations kernels numerics files config"
-ORDER += " meanings errors"
+ORDER += " meanings garbage errors"
 ONLY_IN = {"numba": {"kernels"}, "tensorboard": {"reporting"}, "hydra": {"cli", "config", "studies"}}
 
 

@@ -19,11 +19,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdarn.config import composing, grid, launchers, multirun
+from torchdarn.config import composing, grid, launchers, multirun, single_run
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
-from torchdarn.numerics.garbage import uncollected
+from torchdarn.garbage import uncollected
 from torchdarn.reporting import console
 
 
@@ -105,11 +105,11 @@ def _dispatch() -> None:
         return paper(sys.argv[2:])
     if {"-h", "--help"} & set(sys.argv[1:]):
         return print(help_text())
-    if not any(argument.startswith("-") for argument in sys.argv[1:]):
-        grid.cells(composing.plain(composing.compose(sys.argv[1:])))  # before Hydra makes a folder for a bad config
     sys.argv[1:] = composing.untangled(sys.argv[1:])
     composing.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # errors come here, instead of being printed as tracebacks
+    if not any(argument.startswith("-") for argument in sys.argv[1:]) and single_run.ran(run_job, sys.argv[1:]):
+        return None
     return hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(run_job)()
 
 

@@ -1,34 +1,22 @@
-"""How kernels are compiled: once for each function that Python calls, with all that this calls in turn.
-
-Numba would optimise each inner function, wrap it for Python and make its machine code, and then do so again in each of
-its callers, and in theirs. Here an inner function is only lowered, to a part that its callers link.
-"""
+"""How kernels are compiled: once for each function that Python calls, with all that this calls in turn."""
 
 import sys
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
-from numba.core import codegen, compiler, event, registry, sigutils, typing
+from numba.core import compiler, errors, event, registry, sigutils, typing
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.types import unliteral
 
-from torchdarn.kernels import caching
-from torchdarn.numerics.garbage import uncollected
+from torchdarn.garbage import uncollected
+from torchdarn.kernels import caching, parts
 
 # No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-
-inlined: Callable[..., Any] = numba.njit(error_model="numpy", inline="always")
-
-
-class _Part(codegen.JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
 
 
 @cache
@@ -45,36 +33,31 @@ class _Compiler(compiler.Compiler):
 
 
 class Kernel(registry.CPUDispatcher):
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, inline: bool = False) -> None:
         own = types.FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
         # It names the cache's files.
         own.__qualname__ = f"{function.__qualname__}_{caching.digest(Path(function.__code__.co_filename))}"
-        super().__init__(own, targetoptions=dict(_OPTIONS), pipeline_class=_Compiler)
+        super().__init__(own, targetoptions=_OPTIONS | {"forceinline": inline}, pipeline_class=_Compiler)
         self._parts: dict[tuple, Any] = {}
 
     def compile(self, sig: Any) -> Any:
         """For a call from Python."""
-        if not self.overloads:
-            self._cache = caching.cache_of(self.py_func)
-        with uncollected():
+        with global_compiler_lock, uncollected():
+            if not self.overloads:
+                self._cache = caching.cache_of(self.py_func)
             return super().compile(sig)
 
     def part(self, arguments: tuple) -> Any:
         """For a call from another kernel, with arguments of these types."""
         if arguments not in self._parts:
-            flags = compiler.Flags()
-            self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
-            flags.no_compile = flags.no_cpython_wrapper = True
-            library = _Part(self.targetctx.codegen(), self.py_func.__qualname__)
-            part = compiler.compile_extra(
-                self.typingctx, self.targetctx, self.py_func, arguments, None, flags, {}, library
-            )
-            self.targetctx.insert_user_function(library, part.fndesc, [library])
-            self._parts[arguments] = part
+            self._parts[arguments] = parts.lowered(self, arguments)
         return self._parts[arguments]
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         python_signature, args = self._compiler.fold_argument_types(args, kws)
+        if self.targetoptions["forceinline"]:  # LLVM will see the constants, so one part serves for all that it can
+            with suppress(errors.TypingError):
+                args = self.part(tuple(map(unliteral, args))).signature.args
         signatures = [self.part(tuple(args)).signature]
         return typing.make_concrete_template(self.__name__, self.__name__, signatures), python_signature, args, {}
 
@@ -84,6 +67,10 @@ class Kernel(registry.CPUDispatcher):
 
 def compiled(function: Any) -> Callable[..., Any]:
     return Kernel(function)
+
+
+def inlined(function: Any) -> Callable[..., Any]:
+    return Kernel(function, inline=True)
 
 
 def timer(report: Callable[[float], None]) -> Any:

@@ -5,6 +5,7 @@ pool. Here the function is compiled once, to do one share of its loop, and the p
 """
 
 import ast
+import inspect
 import types as python_types
 from collections.abc import Callable
 from functools import cache, partial
@@ -51,18 +52,6 @@ def _one_share(function: Any) -> Kernel:
     return Kernel(python_types.FunctionType(own.replace(co_qualname=f"{code.co_name}_share"), function.__globals__))
 
 
-def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """With arrays that have no owner, so that the threads do not contend for their reference counts."""
-    if isinstance(kind, types.BaseTuple):
-        entries = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
-        return context.make_tuple(builder, kind, [_borrowed(context, builder, *entry) for entry in entries])
-    if isinstance(kind, types.Array):
-        array = context.make_array(kind)(context, builder, value)
-        array.meminfo = array.meminfo.type(None)
-        return array._getvalue()
-    return value
-
-
 def _define_loop(context: Any, module: Any, part: Any, frame_type: Any) -> Any:
     """Its "start" is the number of a share. Its data are the count of shares, the arguments, and room for an error."""
     loop = ir.Function(module, _LOOP, module.get_unique_name("shares"))
@@ -82,14 +71,8 @@ def _define_loop(context: Any, module: Any, part: Any, frame_type: Any) -> Any:
 
 
 def _emit(part: Any, context: Any, builder: Any, signature: Any, values: Any) -> None:
-    pool, threads, given = values
-    arguments = cgutils.unpack_tuple(builder, _borrowed(context, builder, signature.args[2], given))
-    if isinstance(last := part.signature.args[-1], types.StarArgTuple | types.StarArgUniTuple):
-        named = len(arguments) - len(last)
-        arguments[named:] = [context.make_tuple(builder, last, arguments[named:])]
-    fields = cgutils.make_anonymous_struct(
-        builder, [threads, cgutils.make_anonymous_struct(builder, arguments), _ADDRESS(None)]
-    )
+    pool, threads, arguments = values
+    fields = cgutils.make_anonymous_struct(builder, [threads, arguments, _ADDRESS(None)])
     frame = cgutils.alloca_once_value(builder, fields)
     context.add_linking_libs([part.library])
     loop = _define_loop(context, builder.module, part, fields.type)
@@ -108,18 +91,18 @@ def _emit(part: Any, context: Any, builder: Any, signature: Any, values: Any) ->
         builder.ret(callconv.RETCODE_USEREXC)
 
 
-def _entry(pool: int, threads: int, *arguments: Any) -> None:
-    _run_shares(pool, threads, arguments)  # type: ignore[name-defined]  # noqa: F821 (each copy has its own)
-
-
 def shared_out(function: Any) -> Callable[..., None]:
     """`function(pool, threads, ...)`, where `pool` is the address of `parallel_for`. One thread needs no pool."""
     one_share, code = cache(partial(_one_share, function)), function.__code__
 
     def run_shares(_: Any, pool: Any, threads: Any, arguments: Any) -> Any:
-        kinds = one_share().get_call_template((types.int64, types.int64, *arguments), {})[2]
-        return types.none(types.int64, types.int64, arguments), partial(_emit, one_share().part(tuple(kinds)))
+        part = one_share().part((types.int64, types.int64, *arguments))
+        return types.none(types.int64, types.int64, arguments), partial(_emit, part)
 
-    names = {name: getattr(code, name) for name in ("co_name", "co_qualname", "co_filename", "co_firstlineno")}
-    scope = {"__name__": function.__module__, "_run_shares": extending.intrinsic(run_shares)}
-    return Kernel(python_types.FunctionType(_entry.__code__.replace(**names), scope))
+    # It has the function's own parameters, as Numba is slower to dispatch on `*arguments`.
+    names = [*code.co_varnames[: code.co_argcount]]
+    names += [f"*{code.co_varnames[code.co_argcount]}"] if code.co_flags & inspect.CO_VARARGS else []
+    listed, scope = ", ".join(names), {"__name__": function.__module__, "_run": extending.intrinsic(run_shares)}
+    entry = f"def {code.co_name}(_pool, _threads, {listed}): _run(_pool, _threads, ({listed.replace('*', '')},))"
+    exec(compile("\n" * (code.co_firstlineno - 1) + entry, code.co_filename, "exec"), scope)
+    return Kernel(scope[code.co_name])

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from torchdarn.kernels.compiling import inlined
 
@@ -135,13 +135,11 @@ def with_sign(_: Any, value: Any, sign: Any) -> Any:
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        return _lowered(_vector(_vector, _vector), lambda builder, *values: getattr(builder, instruction)(*values))
-
-    @overload(symbol)
-    def resolve(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
-        return (lambda left, right: apply(left, right)) if left == right == _vector else None
+    """Not as an `overload`, which would be compiled as a function."""
+    extending.type_callable(symbol)(lambda _: lambda left, right: _vector if left == right == _vector else None)
+    extending.lower_builtin(symbol, _VectorType, _VectorType)(
+        lambda context, builder, _, values: getattr(builder, instruction)(*values)
+    )
 
 
 _define_operator(operator.add, "fadd")

@@ -46,14 +46,15 @@ def wrapped(heading: str, width: int) -> list[str]:
     return [part for line in lines for part in textwrap.wrap(line, width)]
 
 
-def new_figure(width: float, height: float, heading: str) -> Any:
+def new_figure(width: float, height: float, heading: str, fitted: bool = True) -> Any:
     """The heading adds to the height."""
     with quiet():
         from matplotlib.figure import Figure
 
     lines = [plain(line) for line in wrapped(heading, int(12.5 * width))]
-    figure = Figure(figsize=(width, height + 0.18 * len(lines)), dpi=110, layout="constrained")
-    figure.suptitle("\n".join(lines), fontsize=10)
+    figure = Figure(figsize=(width, height + 0.18 * len(lines)), dpi=110, layout="constrained" if fitted else "none")
+    place = {} if fitted else {"y": 1 - 0.04 / figure.get_figheight()}
+    figure.suptitle("\n".join(lines), fontsize=10, **place)
     return figure
 
 

@@ -65,6 +65,8 @@ def summaries(values: dict[str, float | str]) -> list[Summary]:
     for name, value in values.items():
         setattr(start.hparams[name], "string_value" if isinstance(value, str) else "number_value", value)
     return [
-        for_plugin("hparams", f"_hparams_/{name}", plugin_data_pb2.HParamsPluginData(**{name: part}).SerializeToString())
+        for_plugin(
+            "hparams", f"_hparams_/{name}", plugin_data_pb2.HParamsPluginData(**{name: part}).SerializeToString()
+        )
         for name, part in (("session_start_info", start), ("session_end_info", end))
     ]

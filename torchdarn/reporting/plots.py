@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 
 from torchdarn.config.schema import Settings
-from torchdarn.numerics.garbage import uncollected
+from torchdarn.garbage import uncollected
 from torchdarn.reporting import figures, maps, space_time, words
 
 _MOST_POINTS = 2000
@@ -59,8 +59,16 @@ def _draw_lines(
     axes.grid(alpha=0.3)
 
 
+def _spaced_figure(width: float, height: float, heading: str, **gaps: float) -> Any:
+    """With fixed margins, since fitting them to the labels would double the time that a picture takes."""
+    figure = figures.new_figure(width, height, heading, fitted=False)
+    whole = figure.get_figheight()
+    figure.subplots_adjust(0.95 / width, 0.55 / whole, 1 - 0.3 / width, (height - 0.4) / whole, **gaps)
+    return figure
+
+
 def _series_figure(file: Any, entries: _Entries, heading: str) -> Any:
-    figure = figures.new_figure(10, 6, heading)
+    figure = _spaced_figure(10, 6, heading, hspace=0.16)
     upper, lower = figure.subplots(2, sharex=True)
     norms = {"background": "C1", "analysis": "C0", "bound": "k--"}
     _draw_lines(upper, file, entries, {f"residual_{name}": (name, style) for name, style in norms.items()})
@@ -81,7 +89,7 @@ def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
     for name, values, colours, low, high in space_time.fields(truth, file["estimate"][:]):
         extent = (0.5, len(truth) + 0.5, -0.5, truth.shape[1] - 0.5)
         image = axes[name].imshow(values.T, colours, aspect="auto", vmin=low, vmax=high, origin="lower", extent=extent)
-        figure.colorbar(image, pad=0.01, extend="neither" if name == "truth" else "both")
+        figure.colorbar(image, pad=0.01, fraction=0.04, extend="neither" if name == "truth" else "both")
         note = f" ({space_time.NO_VALUE_NOTE})" if np.isnan(values).any() else ""
         axes[name].set_title(f"{name} of repeat 0{note}", fontsize=9, loc="left", y=1)
         axes[name].set(ylabel="variable", xlabel="step" if name == "error" else "")
@@ -89,7 +97,7 @@ def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
 
 
 def _diagnostics_figure(file: Any, entries: _Entries, heading: str, has_maps: bool = False) -> Any:
-    figure = figures.new_figure(11, 3 if has_maps else 6, heading)
+    figure = _spaced_figure(11, 3 if has_maps else 6, heading, hspace=0.58, wspace=0.36 if has_maps else 0.26)
     axes = figure.subplot_mosaic([["ranks", "chi", "crps"]]) if has_maps else _draw_space_time(figure, file)
     if counts := [entry["rank_histogram"] for entry in entries if entry["rank_histogram"]]:
         total = np.sum(counts, axis=0)

@@ -1,0 +1,75 @@
+"""A function as a part of the kernels that call it: lowered for LLVM, and no more.
+
+Numba would optimise it, wrap it for Python and make its machine code, and then do so again in each of its callers, and
+in theirs.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils, codegen, compiler, compiler_machinery, lowering, typed_passes
+
+
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager(opt=1)
+                passes.run(function, builder)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Borrowing(lowering.Lower):
+    """The caller keeps the arguments alive. Unless an array is returned, their references need no counting.
+
+    The counts are atomic, and threads would contend for them.
+    """
+
+    def _ownerless(self, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            entries = zip(kind, cgutils.unpack_tuple(self.builder, value, len(kind)), strict=True)
+            return self.context.make_tuple(self.builder, kind, [self._ownerless(*entry) for entry in entries])
+        if isinstance(kind, types.Array):
+            array = self.context.make_array(kind)(self.context, self.builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        return value
+
+    def extract_function_arguments(self) -> Any:
+        self.fnargs = super().extract_function_arguments()
+        if not self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo():
+            self.fnargs = [self._ownerless(*entry) for entry in zip(self.fndesc.argtypes, self.fnargs, strict=True)]
+        return self.fnargs
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "torchdarn_lowering"
+    lowering_class = _Borrowing
+
+
+class _Compiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, title) for step, title in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+def lowered(kernel: Any, arguments: tuple) -> Any:
+    """Numba's result of compiling, for arguments of these types. Callers find it under its `library`."""
+    flags, context = compiler.Flags(), kernel.targetctx
+    kernel.targetdescr.options.parse_as_flags(flags, kernel.targetoptions)
+    flags.no_compile = flags.no_cpython_wrapper = True
+    library = _Library(context.codegen(), kernel.py_func.__qualname__)
+    part = _Compiler(kernel.typingctx, context, library, arguments, None, flags, {}).compile_extra(kernel.py_func)
+    context.insert_user_function(library, part.fndesc, [library])
+    return part
