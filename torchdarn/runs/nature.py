@@ -5,7 +5,9 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -27,6 +29,8 @@ from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations.likelihood import Likelihood
 from torchdarn.runs import checkpoints
 from torchdarn.solvers.steps import DENSE_LIMIT
+
+_PATIENCE = 1.0  # seconds of silence
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,17 @@ def cache_folder() -> Path:
 @cache
 def _say_uncached(folder: Path, reason: str) -> None:
     print(f"note: the climatology cannot be cached in {folder} ({reason}); set TORCHDARN_CACHE", file=sys.stderr)
+
+
+@contextmanager
+def _said_if_slow(line: str) -> Iterator[None]:
+    timer = threading.Timer(_PATIENCE, lambda: print(line, file=sys.stderr))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 @dataclass(frozen=True)
@@ -209,7 +224,8 @@ class Nature:
                 try:
                     return checkpoints.load(path)[0]
                 except InputError:  # absent or damaged
-                    found = on_host._long_run()
+                    with _said_if_slow(f"computing the climatology of {settings['name']}; later runs load it"):
+                        found = on_host._long_run()
                     checkpoints.save(path, found, {"model": settings["name"]})
                     return found
         except OSError as error:
