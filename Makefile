@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper scores guard-study problem-study bench reference
+.PHONY: run test setup paper scores guard-study problem-study bench million reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -38,6 +38,9 @@ problem-study: setup
 
 bench: setup .venv-dapper/installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+million: setup
+	$(BIN)/python -m benchmarks million $(ARGS)
 
 # The peer of the benchmark has pins of its own, so it gets an environment of its own.
 .venv-dapper/installed:

@@ -8,11 +8,23 @@ import torch
 
 from benchmarks import common
 
-SECTIONS = ("startup", "small", "paper", "peer", "kernels", "scaling", "compiling", "sharing", "pools", "ocean")
+SECTIONS = (
+    "startup",
+    "small",
+    "paper",
+    "peer",
+    "kernels",
+    "operators",
+    "scaling",
+    "compiling",
+    "sharing",
+    "pools",
+    "ocean",
+)
 
 common.OVERRIDES += [argument for argument in sys.argv[1:] if "=" in argument]
 chosen = [argument for argument in sys.argv[1:] if "=" not in argument] or SECTIONS
-if unknown := set(chosen) - set(SECTIONS):
+if unknown := set(chosen) - {*SECTIONS, "million"}:
     sys.exit(f"unknown section {unknown.pop()}; there are {', '.join(SECTIONS)}")
 print(f"torch {torch.__version__}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, {common.OVERRIDES[-1]}")
 for section in chosen:

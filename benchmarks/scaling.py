@@ -9,14 +9,15 @@ from pathlib import Path
 from benchmarks.common import BARE, OVERRIDES, Summary, medians, score, show
 
 
-def in_own_process(command: str) -> tuple[Summary, float]:
+def in_own_process(command: str, folder: str | None = None) -> tuple[Summary, float]:
     """The summary, and the peak resident memory in MB."""
     # The child's own peak: that from wait4 would start at the size of this process, from which it is forked.
     program = (
         "import re, sys; from torchdarn.cli import main; main(); "
         "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
     )
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = folder or temporary
         arguments = [sys.executable, "-c", program, *command.split(), *OVERRIDES, f"hydra.run.dir={folder}"]
         done = subprocess.run(arguments, capture_output=True, text=True, check=True)
         return json.loads(Path(folder, "summary.json").read_text()), int(done.stdout.split()[-1]) * 1024 / 1e6

@@ -54,43 +54,42 @@ class Sparsity:
     def of(self, problem: Problem) -> Pattern:
         return self._pattern if problem.observed.uncorrelated else self._full
 
-    def _find_again(self, problem: Problem) -> None:
+    def _found_again(self, problem: Problem) -> np.ndarray | None:
         """Sensors that move get a new pattern, and others a larger one."""
-        operator, members = self.layout.operator, problem.ensemble[:, :2].detach()
-        tried = [problem.ensemble[0, :8].detach()] if self._moves else list(members)
-        found = [probing.pairs_read(operator, own, problem.observed.time) for own in tried]
-        found += [] if self._moves else [self._pairs]
-        self._pairs = None if any(own is None for own in found) else np.unique(np.concatenate(found))  # type: ignore[arg-type]
+        members, found = problem.ensemble[:, :8].detach(), self._pairs
+        for sample in members[:1] if self._moves else members:
+            if (
+                found is None
+                or (own := probing.pairs_read(self.layout.operator, sample, problem.observed.time)) is None
+            ):
+                return None
+            found = own if self._moves else np.union1d(found, own)
+        return found
 
-    def _warn(self, problem: Problem, remedy: str) -> None:
+    def _warn(self, problem: Problem) -> None:
         function = self.layout.operator.function
+        remedy = "with those too" if self._pairs is not None else "with derivatives by every variable, which is slower"
         warnings.warn(
             f"at step {problem.step}, {function.name if function else 'the operator'} depends on variables that did "
-            f"not move it before. The update is made again, {remedy}",
+            f"not move it before. The filter goes on {remedy}",
             stacklevel=1,
         )
 
     def checked(self, problem: Problem, work: Callable[[], Result]) -> Result:
-        time = problem.observed.time
+        """`work`, done again on fewer assumptions until they hold."""
+        time, failures = problem.observed.time, 0
         if self._moves and self.layout.operator.pointwise:
             self.place(time)
-        try:
-            return work()
-        except NotLinear:
+        while True:
+            try:
+                result = work()
+            except NotLinear:
+                pass
+            except WrongPattern:
+                self._pairs, failures = None if failures else self._found_again(problem), failures + 1
+            else:
+                if failures and (self._pairs is None or not self._moves):
+                    self._warn(problem)
+                return result
             self._may_be_linear = False
             self.place(time)
-            return self.checked(problem, work)
-        except WrongPattern:
-            self._may_be_linear = False
-            self._find_again(problem)
-            self.place(time)
-        try:
-            result = work()
-        except WrongPattern:
-            self._warn(problem, "and from now on derivatives are taken by every variable, which is slower")
-            self._pairs = None
-            self.place(time)
-            return work()
-        if not self._moves:
-            self._warn(problem, "with those too")
-        return result
