@@ -11,19 +11,20 @@ import numpy as np
 import torch
 
 from benchmarks.common import median_seconds, run, score, show
-from torchdarn.kernels import lorenz96, rotation, statistics, transform
+from torchdarn.kernels import long_lorenz96, lorenz96, rotation, statistics, transform
 from torchdarn.kernels.simd import fma, splat, total
 from torchdarn.kernels.threads import workers
 from torchdarn.numerics.draws import Draws
 from torchdarn.runs.log import Log
 
 BATCH, MEMBERS, SIZE = 64, 24, 40
+LARGE = 1, 20, 10**6
 STAGES = {
     "forecast": [("cycle.py", "_forecast")],
     "update": [("base.py", "_guarded_update"), ("guarded_map.py", "update")],
     "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
     "statistics": [
-        ("cycle_series.py", "series_of"),
+        ("cycle.py", "_members"),
         ("cycle.py", "_moments"),
         ("watcher.py", "analysed"),
         ("running.py", "_add_series"),
@@ -87,6 +88,22 @@ def _rates() -> dict[str, float]:
     }
 
 
+def _large_lines(peak: float) -> list[list[str]]:
+    ensemble = torch.randn(LARGE, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    (_, members, size), state, forcing = LARGE, ensemble[:, :1].clone(), ensemble.new_full([1], 8)
+    draws, values = Draws.seeded([0], [0], "cpu"), members * size
+    works = {
+        "Lorenz-96, 10 steps": (10 * 35 * values, lambda: long_lorenz96.forecast(ensemble, forcing, 0.01, 10)),
+        "the same for one state": (10 * 35 * size, lambda: long_lorenz96.forecast(state, forcing, 0.01, 10)),
+        "rotation": (2 * (members + 3) * values, lambda: rotation.rotate(ensemble, draws, 1)),
+        "innovation χ²": (2 * members * values, lambda: statistics.innovation_statistics(ensemble)),
+        "CRPS and ranks": (1.5 * members * values, lambda: statistics.ensemble_scores(ensemble, state[:, 0])),
+        "mean and spread": (4 * values, lambda: statistics.moments(ensemble)),
+    }
+    seconds = {name: median_seconds(work, 5) for name, (_, work) in works.items()}
+    return [[name, f"{1e3 * own:.0f}", f"{works[name][0] / own / peak:.0%}"] for name, own in seconds.items()]
+
+
 def _profile(command: str) -> list[str]:
     run(f"{command} steps=404")
     profile, original = cProfile.Profile(), Log.take
@@ -102,6 +119,7 @@ def main() -> None:
     peak = peak_flops()
     lines = [[name, f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"] for name, rate in _rates().items()]
     show(["kernel, batch 64", "GFLOP/s", "of peak"], ["peak (256-bit FMA)", f"{peak / 1e9:.1f}", ""], *lines)
+    show([f"kernel, N = {LARGE[1]}, m = {LARGE[2]:,}", "ms", "of peak"], *_large_lines(peak))
     cases = {name: f"experiment=sakov_oke_{name}" for name in ("etkf", "letkf")}
     cases |= {name: f"filter={name}" for name in ("ietkf_rn", "guarded_map")}
     columns = [[name, *_profile(command)] for name, command in cases.items()]

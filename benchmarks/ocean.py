@@ -6,6 +6,7 @@ from scipy.fft import dstn, idstn
 
 import torchdarn as td
 from benchmarks.common import median_seconds, show
+from benchmarks.kernels import peak_flops
 from torchdarn.numerics.backend import Backend
 
 
@@ -53,6 +54,12 @@ def plain_step(
     return inverted(q + dt / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]))
 
 
+def step_flops(side: int) -> float:
+    """Of the kernel, for one member. A stage has four folded transforms, and about 70 operations at each point."""
+    inner, half = side - 2, (side - 1) // 2
+    return 4 * (4 * 2 * inner * half**2 + 70 * inner**2)
+
+
 @torch.no_grad()
 def main() -> None:
     model = td.QuasiGeostrophic()
@@ -74,3 +81,5 @@ def main() -> None:
         for name, own in seconds.items()
     ]
     show(["", "ms", "times NumPy's speed", "largest difference"], *lines)
+    rate = 25 * step_flops(129) / seconds["kernel"]
+    print(f"the kernel: {rate / 1e9:.1f} GFLOP/s, {rate / peak_flops():.0%} of the peak")

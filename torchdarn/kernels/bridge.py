@@ -4,12 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.numerics.host import listed, tensor_of
+
+_DOUBLE = np.dtype(np.float64)
+
 
 def to_array(tensor: Tensor) -> np.ndarray:
-    array = tensor.numpy()
-    return np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else None)
+    found = listed.get(id(tensor))
+    array = tensor.numpy() if found is None else found[1]
+    if array.dtype is _DOUBLE or array.dtype.kind != "f":
+        return np.ascontiguousarray(array)
+    return np.ascontiguousarray(array, _DOUBLE)
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)
+    return tensor_of(array) if like.dtype is torch.float64 else torch.from_numpy(array).to(like.dtype)

@@ -108,7 +108,7 @@ def _forecast(
 
 def forecast(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
     """Mirrors `Forecaster.advance` with `Lorenz96`."""
-    batch, _, size = ensemble.shape
-    out, means, spreads = np.empty(ensemble.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
-    _forecast(batch, to_array(ensemble), to_array(forcing), dt, out, means, spreads)
+    batch, _, size = (array := to_array(ensemble)).shape
+    out, means, spreads = np.empty(array.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
+    _forecast(batch, array, to_array(forcing), dt, out, means, spreads)
     return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)

@@ -1,6 +1,7 @@
 """Dense algebra on matrices of ensemble size, whose sides are padded to whole vectors."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,42 @@ from torchdarn.kernels.simd import LANES, fma, load, load_one, splat, store, tot
 _LARGEST_CONDITION = 1e5
 
 
+@inlined
+def _store_down(out: np.ndarray, at: int, width: int, first: Any, second: Any, third: Any, fourth: Any) -> None:
+    store(out, at, first)
+    store(out, at + width, second)
+    store(out, at + 2 * width, third)
+    store(out, at + 3 * width, fourth)
+
+
 @compiled
 def multiply(left: np.ndarray, transposed: bool, right: np.ndarray, depth: int, out: np.ndarray) -> None:
-    """out = left @ right, or leftᵀ @ right, over the first `depth` rows of `right`, in 4 × 8 register blocks."""
+    """out = left @ right, or leftᵀ @ right, over the first `depth` rows of `right`.
+
+    Register blocks are 4 × 12, and 4 × 8 for what is left. Each entry is summed in order, whatever its block.
+    """
     rows, columns = out.shape
     down, across = (1, left.shape[1]) if transposed else (left.shape[1], 1)
+    wide = columns - (0, 4 * LANES, 2 * LANES)[columns // LANES % 3] if columns > LANES else 0
     for row in range(0, rows, 4):
-        for column in range(0, columns, 2 * LANES):
+        for column in range(0, wide, 3 * LANES):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = splat(0.0)
+            for inner in range(depth):
+                at = inner * columns + column
+                first, second, third = load(right, at), load(right, at + LANES), load(right, at + 2 * LANES)
+                at = row * down + inner * across
+                factor = load_one(left, at)
+                a0, b0, c0 = fma(factor, first, a0), fma(factor, second, b0), fma(factor, third, c0)
+                factor = load_one(left, at + down)
+                a1, b1, c1 = fma(factor, first, a1), fma(factor, second, b1), fma(factor, third, c1)
+                factor = load_one(left, at + 2 * down)
+                a2, b2, c2 = fma(factor, first, a2), fma(factor, second, b2), fma(factor, third, c2)
+                factor = load_one(left, at + 3 * down)
+                a3, b3, c3 = fma(factor, first, a3), fma(factor, second, b3), fma(factor, third, c3)
+            _store_down(out, row * columns + column, columns, a0, a1, a2, a3)
+            _store_down(out, row * columns + column + LANES, columns, b0, b1, b2, b3)
+            _store_down(out, row * columns + column + 2 * LANES, columns, c0, c1, c2, c3)
+        for column in range(wide, columns, 2 * LANES):
             other = min(column + LANES, columns - LANES)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             for inner in range(depth):
@@ -31,9 +61,8 @@ def multiply(left: np.ndarray, transposed: bool, right: np.ndarray, depth: int, 
                 a2, b2 = fma(factor, first, a2), fma(factor, second, b2)
                 factor = load_one(left, at + 3 * down)
                 a3, b3 = fma(factor, first, a3), fma(factor, second, b3)
-            for offset, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                store(out, (row + offset) * columns + column, a)
-                store(out, (row + offset) * columns + other, b)
+            _store_down(out, row * columns + column, columns, a0, a1, a2, a3)
+            _store_down(out, row * columns + other, columns, b0, b1, b2, b3)
 
 
 @inlined

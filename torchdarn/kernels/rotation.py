@@ -1,73 +1,156 @@
-"""Random mean-preserving rotations, applied as reflections without forming the matrix."""
+"""Random mean-preserving rotations, applied as reflections without forming the matrix.
+
+A strip of variables goes through all reflections while it is in the cache. No variable's bits depend on the others.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
-from torchdarn.kernels.compiling import compiled
+from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.kernels.draws import fill_normal, open_stream
-from torchdarn.kernels.simd import LANES, fma, load, load_one, padded, splat, store
-from torchdarn.kernels.threads import Threaded
+from torchdarn.kernels.simd import LANES, fma, load, load_one, splat, store
+from torchdarn.kernels.threads import Threaded, workers
 from torchdarn.numerics.draws import Draws
 
-
-@compiled
-def _reflect(rows: np.ndarray, first: int, normal: np.ndarray) -> None:
-    """Reflect rows[first:] in the plane with this normal, two vectors of columns at a time."""
-    width, square = rows.shape[1], 0.0
-    for entry in normal:
-        square += entry * entry
-    for column in range(0, width, 2 * LANES):
-        left, right = splat(0.0), splat(0.0)
-        for index in range(len(normal)):
-            at, factor = (first + index) * width + column, load_one(normal, index)
-            left, right = fma(factor, load(rows, at), left), fma(factor, load(rows, at + LANES), right)
-        left, right = left * splat(-2 / square), right * splat(-2 / square)
-        for index in range(len(normal)):
-            at, factor = (first + index) * width + column, load_one(normal, index)
-            store(rows, at, fma(factor, left, load(rows, at)))
-            store(rows, at + LANES, fma(factor, right, load(rows, at + LANES)))
+_STRIP = 5 * LANES  # two sets of five vectors fit the registers
+_SHARED_FROM = 2048  # variables; each thread draws the reflections for itself
 
 
 @compiled
-def _rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) -> None:
-    members, size = anomalies.shape
-    rows, swap = np.zeros((members, 2 * padded((size + 1) // 2))), np.empty(members)
+def _reflections(members: int, key: int, label: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Reflection k acts on the rows from k on. Returns their normals end to end, -2 over their squares, and the signs
+    that row k takes before it. Reflection 0 swaps the first axis with the direction of the mean."""
+    count = members * (members - 1) // 2
+    normals, scales, signs = np.empty(members + count + count % 2), np.empty(members), np.empty(members)
+    fill_normal(open_stream(key, label), normals[members:])
     for member in range(members):
-        swap[member] = (member == 0) - 1 / math.sqrt(members)
-        for variable in range(size):
-            rows[member, variable] = anomalies[member, variable]
-    end = members * (members - 1) // 2
-    draws = np.empty(end + end % 2)
-    fill_normal(open_stream(key, label), draws)
-    _reflect(rows, 0, swap)
-    for first in range(members - 1, 0, -1):
-        normal, square = draws[end - (members - first) : end], 0.0
-        end -= len(normal)
-        for entry in normal:
-            square += entry * entry
-        sign = math.copysign(1.0, normal[0])
-        normal[0] += sign * math.sqrt(square)
-        for variable in range(size):
-            rows[first, variable] *= -sign
-        _reflect(rows, first, normal)
-    _reflect(rows, 0, swap)
+        normals[member] = (member == 0) - 1 / math.sqrt(members)
+    start = 0
+    for first in range(members):
+        end, signs[first] = start + members - first, 1.0
+        if first:
+            square = 0.0
+            for at in range(start, end):
+                square += normals[at] * normals[at]
+            signs[first] = -math.copysign(1.0, normals[start])
+            normals[start] -= signs[first] * math.sqrt(square)
+        square = 0.0
+        for at in range(start, end):
+            square += normals[at] * normals[at]
+        scales[first], start = -2 / square, end
+    return normals, scales, signs
+
+
+@inlined
+def _row(rows: np.ndarray, at: int) -> Any:
+    return load(rows, at), load(rows, at + 4), load(rows, at + 8), load(rows, at + 12), load(rows, at + 16)
+
+
+@inlined
+def _put(rows: np.ndarray, at: int, row: Any) -> None:
+    store(rows, at, row[0])
+    store(rows, at + 4, row[1])
+    store(rows, at + 8, row[2])
+    store(rows, at + 12, row[3])
+    store(rows, at + 16, row[4])
+
+
+@inlined
+def _times(factor: Any, row: Any) -> Any:
+    return factor * row[0], factor * row[1], factor * row[2], factor * row[3], factor * row[4]
+
+
+@inlined
+def _plus(factor: Any, row: Any, to: Any) -> Any:
+    a, b, c, d, e = row
+    return (
+        fma(factor, a, to[0]),
+        fma(factor, b, to[1]),
+        fma(factor, c, to[2]),
+        fma(factor, d, to[3]),
+        fma(factor, e, to[4]),
+    )
+
+
+@compiled
+def _turn_strip(
+    source: np.ndarray,
+    out: np.ndarray,
+    column: int,
+    rows: np.ndarray,
+    normals: np.ndarray,
+    scales: np.ndarray,
+    signs: np.ndarray,
+) -> None:
+    """The swap, the reflections from the last to the first, and the swap again. `rows` is room for the strip.
+
+    The pass that applies one reflection also takes the products with the normal of the next.
+    """
+    members, size = source.shape
+    nothing = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    products = nothing
     for member in range(members):
-        for variable in range(size):
-            out[member, variable] = rows[member, variable]
+        products = _plus(load_one(normals, member), _row(source, member * size + column), products)
+    moves = _times(load_one(scales, 0), products)
+    for member in range(members):
+        _put(rows, member * _STRIP, _plus(load_one(normals, member), moves, _row(source, member * size + column)))
+    start = members * (members + 1) // 2
+    for first in range(members - 1, -1, -1):
+        applied, start = start, start - (members - first)
+        row = _times(load_one(signs, first), _row(rows, first * _STRIP))
+        _put(rows, first * _STRIP, row)
+        products = _plus(load_one(normals, start), row, nothing)
+        for index in range(members - first - 1):
+            at = (first + 1 + index) * _STRIP
+            row = _plus(load_one(normals, applied + index), moves, _row(rows, at))
+            _put(rows, at, row)
+            products = _plus(load_one(normals, start + 1 + index), row, products)
+        moves = _times(load_one(scales, first), products)
+    for member in range(members):
+        _put(out, member * out.shape[1] + column, _plus(load_one(normals, member), moves, _row(rows, member * _STRIP)))
+
+
+@compiled
+def _rotate_part(anomalies: np.ndarray, key: int, label: int, first: int, last: int, out: np.ndarray) -> None:
+    members, direct = len(anomalies), anomalies.flags.c_contiguous and out.flags.c_contiguous
+    normals, scales, signs = _reflections(members, key, label)
+    rows, strip = np.empty((members, _STRIP)), np.zeros((members, _STRIP))
+    for column in range(first, last, _STRIP):
+        width = min(last - column, _STRIP)
+        if direct and width == _STRIP:
+            _turn_strip(anomalies, out, column, rows, normals, scales, signs)
+            continue
+        for member in range(members):
+            for variable in range(width):
+                strip[member, variable] = anomalies[member, column + variable]
+        _turn_strip(strip, strip, np.int64(0), rows, normals, scales, signs)
+        for member in range(members):
+            for variable in range(width):
+                out[member, column + variable] = strip[member, variable]
+
+
+@compiled
+def rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) -> None:
+    """One experiment's, [member, state]. `out` may be `anomalies` itself."""
+    _rotate_part(anomalies, key, label, np.int64(0), anomalies.shape[1], out)
 
 
 @Threaded
-def _rotate(anomalies: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray) -> None:
-    for row in prange(len(anomalies)):
-        _rotate_one(anomalies[row], keys[row], label, out[row])
+def _rotate(anomalies: np.ndarray, keys: np.ndarray, label: int, shares: int, out: np.ndarray) -> None:
+    size = anomalies.shape[2]
+    for task in prange(len(anomalies) * shares):
+        row, share = np.int64(task) // shares, np.int64(task) % shares
+        _rotate_part(anomalies[row], keys[row], label, size * share // shares, size * (share + 1) // shares, out[row])
 
 
 def rotate(anomalies: Tensor, draws: Draws, label: int) -> Tensor:
-    """Mirrors `filters.inflation.rotate`."""
-    out = np.empty(anomalies.shape)
-    _rotate(len(out), to_array(anomalies), to_array(draws.keys), label, out)
+    """Mirrors `updates.inflation.rotate`."""
+    batch, _, size = (array := to_array(anomalies)).shape
+    out, shares = np.empty(array.shape), 1 if size < _SHARED_FROM else workers(size)
+    _rotate(batch * shares, array, to_array(draws.keys), label, shares, out)
     return to_tensor(out, anomalies)

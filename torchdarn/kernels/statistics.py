@@ -1,4 +1,8 @@
-"""The statistics that every cycle takes of its ensemble."""
+"""The statistics that every cycle takes of its ensemble.
+
+A large state is cut into blocks of a fixed length, which stay in the cache and are shared among the threads. Their
+sums are added in order, so the bits depend on the state's size alone.
+"""
 
 import math
 
@@ -7,91 +11,215 @@ from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
-from torchdarn.kernels.compiling import compiled
-from torchdarn.kernels.matrices import add_scaled, centre, centre_transposed, dot, multiply
-from torchdarn.kernels.simd import LANES, load, magnitude, padded, splat, total
+from torchdarn.kernels.compiling import compiled, inlined
+from torchdarn.kernels.matrices import add_scaled, dot, multiply
+from torchdarn.kernels.simd import LANES, fma, load, magnitude, padded, splat, store, total
 from torchdarn.kernels.threads import Threaded
+
+_BLOCK = 1024
+
+
+@inlined
+def _place(task: int, size: int) -> tuple[int, int, int]:
+    """The task's experiment, and its first variable and the one after its last."""
+    blocks = (size + _BLOCK - 1) // _BLOCK
+    first = np.int64(task) % blocks * _BLOCK
+    return np.int64(task) // blocks, first, min(first + _BLOCK, size)  # type: ignore[return-value]
 
 
 @compiled
-def _moments_one(ensemble: np.ndarray, mean: np.ndarray) -> float:
+def spreads_of(squares: np.ndarray, members: int, size: int, out: np.ndarray) -> None:
+    """From the squared anomalies' sums, of which each entry of `out` has equally many in a row."""
+    blocks = len(squares) // max(len(out), 1)
+    for row in range(len(out)):
+        summed = 0.0
+        for block in range(blocks):
+            summed += squares[row * blocks + block]
+        out[row] = math.sqrt(summed / (size * max(members - 1, 1)))
+
+
+@compiled
+def _block_mean(ensemble: np.ndarray, first: int, mean: np.ndarray) -> None:
+    """Of the variables from `first` on."""
     members, size = ensemble.shape
-    anomalies = np.zeros((members, padded(size)))
-    centre(ensemble, mean, anomalies)
-    return math.sqrt(dot(anomalies, 0, anomalies, 0, anomalies.size) / (size * max(members - 1, 1)))
+    whole = len(mean) // LANES * LANES
+    for column in range(len(mean)):
+        mean[column] = 0.0
+    for member in range(members):
+        for at in range(0, whole, LANES):
+            store(mean, at, load(mean, at) + load(ensemble, member * size + first + at))
+        for column in range(whole, len(mean)):
+            mean[column] += ensemble[member, first + column]
+    for column in range(len(mean)):
+        mean[column] /= members
+
+
+@compiled
+def _block_moments(ensemble: np.ndarray, first: int, mean: np.ndarray) -> float:
+    """As `_block_mean`. Returns the sum of the squared anomalies."""
+    members, size = ensemble.shape
+    _block_mean(ensemble, first, mean)
+    whole, rest, squares = len(mean) // LANES * LANES, np.zeros(LANES), splat(0.0)
+    for member in range(members):
+        for at in range(0, whole, LANES):
+            anomaly = load(ensemble, member * size + first + at) - load(mean, at)
+            squares = fma(anomaly, anomaly, squares)
+        if whole < len(mean):
+            for column in range(whole, len(mean)):
+                rest[column - whole] = ensemble[member, first + column] - mean[column]
+            squares = fma(load(rest, 0), load(rest, 0), squares)
+    return total(squares)
 
 
 @Threaded
-def _moments(ensemble: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
-    for row in prange(len(ensemble)):
-        spread[row] = _moments_one(ensemble[row], mean[row])
+def _moments(ensemble: np.ndarray, tasks: int, mean: np.ndarray, spread: np.ndarray) -> None:
+    _, members, size = ensemble.shape
+    squares = np.empty(tasks)
+    for task in prange(tasks):
+        row, first, last = _place(task, size)
+        squares[task] = _block_moments(ensemble[row], first, mean[row, first:last])
+    spreads_of(squares, members, size, spread)
 
 
 def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.moments`."""
-    batch, _, size = ensemble.shape
-    mean, spread = np.empty((batch, size)), np.empty(batch)
-    _moments(batch, to_array(ensemble), mean, spread)
+    batch, _, size = (array := to_array(ensemble)).shape
+    mean, spread, tasks = np.empty((batch, size)), np.empty(batch), batch * -(-size // _BLOCK)
+    _moments(tasks, array, tasks, mean, spread)
     return to_tensor(mean, ensemble), to_tensor(spread, ensemble)
 
 
+def mean_if_finite(ensemble: Tensor) -> Tensor | None:
+    """The first of `moments`, or None unless all spreads are finite. It saves making a tensor of them."""
+    batch, _, size = (array := to_array(ensemble)).shape
+    mean, spread, tasks = np.empty((batch, size)), np.empty(batch), batch * -(-size // _BLOCK)
+    _moments(tasks, array, tasks, mean, spread)
+    return to_tensor(mean, ensemble) if math.isfinite(sum(spread.tolist())) else None
+
+
 @compiled
-def _scores_one(ensemble: np.ndarray, truth: np.ndarray, ranks: np.ndarray) -> float:
-    members, size = ensemble.shape
-    width = padded(size)
+def _block_joined(mean: np.ndarray, anomalies: np.ndarray, first: int, last: int, out: np.ndarray) -> float:
+    members, size = anomalies.shape
+    whole = first + (last - first) // LANES * LANES
+    for member in range(members):
+        for at in range(first, whole, LANES):
+            store(out, member * size + at, load(anomalies, member * size + at) + load(mean, at))
+        for column in range(whole, last):
+            out[member, column] = anomalies[member, column] + mean[column]
+    return _block_moments(out, first, np.empty(last - first))
+
+
+@Threaded
+def _joined(mean: np.ndarray, anomalies: np.ndarray, tasks: int, out: np.ndarray, spread: np.ndarray) -> None:
+    _, members, size = anomalies.shape
+    squares = np.empty(tasks)
+    for task in prange(tasks):
+        row, first, last = _place(task, size)
+        squares[task] = _block_joined(mean[row], anomalies[row], first, last, out[row])
+    spreads_of(squares, members, size, spread)
+
+
+def joined(mean: Tensor, anomalies: Tensor, only_bad_spreads: bool = False) -> tuple[Tensor, Tensor | None]:
+    """Mirrors `Analysis.ensemble` and the spread of `moments`, which may be left out if it is finite."""
+    batch, _, size = (array := to_array(anomalies)).shape
+    out, spread, tasks = np.empty(array.shape), np.empty(batch), batch * -(-size // _BLOCK)
+    _joined(tasks, to_array(mean), array, tasks, out, spread)
+    left_out = only_bad_spreads and math.isfinite(sum(spread.tolist()))
+    return to_tensor(out, anomalies), None if left_out else to_tensor(spread, anomalies)
+
+
+@compiled
+def _block_scores(ensemble: np.ndarray, truth: np.ndarray, first: int, ranks: np.ndarray) -> float:
+    """`truth` is that of the block."""
+    members, size = len(ensemble), len(truth)
+    width = padded(size) + LANES  # rows a power of two apart would evict one another
     errors, below = np.zeros((members, width)), np.zeros(size, np.int64)
     for member in range(members):
+        given, own = ensemble[member, first:], errors[member]
         for variable in range(size):
-            errors[member, variable] = ensemble[member, variable] - truth[variable]
+            own[variable] = given[variable] - truth[variable]
         for variable in range(size):
-            below[variable] += errors[member, variable] < 0
+            below[variable] += own[variable] < 0
     for rank in below:
         ranks[rank] += 1
     to_truth, between = splat(0.0), splat(0.0)
-    for column in range(0, width, LANES):
+    for column in range(0, size, LANES):
         for member in range(members):
             error, summed = load(errors, member * width + column), splat(0.0)
             for other in range(member):
                 summed = summed + magnitude(error - load(errors, other * width + column))
             to_truth, between = to_truth + magnitude(error), between + summed
-    return (total(to_truth) - total(between) / members) / (members * size)
+    return total(to_truth) - total(between) / members
 
 
 @Threaded
-def _scores(ensemble: np.ndarray, truth: np.ndarray, crps: np.ndarray, ranks: np.ndarray) -> None:
-    for row in prange(len(ensemble)):
-        crps[row] = _scores_one(ensemble[row], truth[row], ranks[row])
+def _scores(ensemble: np.ndarray, truth: np.ndarray, sums: np.ndarray, ranks: np.ndarray) -> None:
+    for task in prange(len(sums)):
+        row, first, last = _place(task, truth.shape[1])
+        sums[task] = _block_scores(ensemble[row], truth[row, first:last], first, ranks[task])
+
+
+@compiled
+def _added(parts: np.ndarray, batch: int) -> np.ndarray:
+    """`parts` [task, value], summed for each experiment."""
+    blocks, out = len(parts) // max(batch, 1), np.zeros((batch, parts.shape[1]))
+    for task in range(len(parts)):
+        own, summed = parts[task], out[task // blocks]
+        for at in range(len(own)):
+            summed[at] += own[at]
+    return out
 
 
 def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.ensemble_scores`."""
-    batch, members, _ = ensemble.shape
-    crps, ranks = np.empty(batch), np.zeros((batch, members + 1))
-    _scores(batch, to_array(ensemble), to_array(truth), crps, ranks)
-    return to_tensor(crps, ensemble), to_tensor(ranks, ensemble)
+    batch, members, size = ensemble.shape
+    tasks = batch * -(-size // _BLOCK)
+    sums, ranks = np.empty(tasks), np.zeros((tasks, members + 1))
+    _scores(tasks, to_array(ensemble), to_array(truth), sums, ranks)
+    if tasks > batch:
+        sums, ranks = _added(sums.reshape(-1, 1), batch)[:, 0], _added(ranks, batch)
+    return to_tensor(sums / (members * size), ensemble), to_tensor(ranks, ensemble)
 
 
 @compiled
-def _innovation_one(misfits: np.ndarray) -> tuple[float, float, float]:
-    members, sensors = misfits.shape
-    side = padded(members + 1)
-    innovation, observed, gram = np.empty(sensors), np.zeros((sensors, side)), np.empty((side, side))
-    centre_transposed(misfits, 1 / math.sqrt(members - 1), innovation, observed)
+def _block_gram(misfits: np.ndarray, first: int, last: int, gram: np.ndarray) -> float:
+    """That of S bordered by d. Returns the block's `statistics._innovation_squares`."""
+    members, sensors, side = len(misfits), last - first, len(gram)
+    innovation, observed, scale = np.empty(sensors), np.zeros((sensors, side)), 1 / math.sqrt(members - 1)
+    _block_mean(misfits, first, innovation)
+    for member in range(members):
+        given = misfits[member, first:]
+        for sensor in range(sensors):
+            observed[sensor, member] = (given[sensor] - innovation[sensor]) * scale
     squares = 0.0
     for sensor in range(sensors):
         variance = dot(observed, sensor * side, observed, sensor * side, side)
         squares += innovation[sensor] ** 2 / (1 + variance * (1 + 1 / members))
         observed[sensor, members] = innovation[sensor]
-    # Eliminating I + SSᵀ from the bordered Gram matrix leaves dᵀ(I + SᵀS)⁻¹d in its corner.
     multiply(observed, True, observed, sensors, gram)
-    log_determinant = 0.0
+    return squares
+
+
+@compiled
+def _eliminated(gram: np.ndarray, members: int) -> tuple[float, float]:
+    """Eliminating I + SSᵀ from the bordered Gram matrix leaves dᵀ(I + SᵀS)⁻¹d in its corner."""
+    side, log_determinant = len(gram), 0.0
     for pivot in range(members):
         diagonal = max(1 + gram[pivot, pivot], 1.0)
         log_determinant += math.log(diagonal)
         for row in range(pivot + 1, members + 1):
             skip = row // LANES * LANES
             add_scaled(gram, row * side + skip, -gram[pivot, row] / diagonal, gram, pivot * side + skip, side - skip)
-    return float(gram[members, members]), log_determinant, squares
+    return float(gram[members, members]), log_determinant
+
+
+@compiled
+def _innovation_one(misfits: np.ndarray) -> tuple[float, float, float]:
+    members, sensors = misfits.shape
+    gram = np.empty((padded(members + 1), padded(members + 1)))
+    squares = _block_gram(misfits, 0, sensors, gram)
+    chi_square, log_determinant = _eliminated(gram, members)
+    return chi_square, log_determinant, squares
 
 
 @Threaded
@@ -100,8 +228,24 @@ def _innovation(misfits: np.ndarray, out: np.ndarray) -> None:
         out[0, row], out[1, row], out[2, row] = _innovation_one(misfits[row])
 
 
+@Threaded
+def _grams(misfits: np.ndarray, grams: np.ndarray, squares: np.ndarray) -> None:
+    for task in prange(len(grams)):
+        row, first, last = _place(task, misfits.shape[2])
+        squares[task, 0] = _block_gram(misfits[row], first, last, grams[task])
+
+
 def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
     """Mirrors `statistics.innovation_statistics`."""
-    out = np.empty((3, len(misfits)))
-    _innovation(len(misfits), to_array(misfits), out)
-    return tuple(to_tensor(row, misfits) for row in out)
+    batch, members, sensors = (array := to_array(misfits)).shape
+    out, tasks = np.empty((3, batch)), batch * -(-sensors // _BLOCK)
+    if tasks <= batch:
+        _innovation(batch, array, out)
+    else:
+        side = padded(members + 1)
+        grams, squares = np.empty((tasks, side, side)), np.empty((tasks, 1))
+        _grams(tasks, array, grams, squares)
+        out[2] = _added(squares, batch)[:, 0]
+        for row, gram in enumerate(_added(grams.reshape(tasks, -1), batch)):
+            out[:2, row] = _eliminated(gram.reshape(side, side), members)
+    return to_tensor(out[0], misfits), to_tensor(out[1], misfits), to_tensor(out[2], misfits)

@@ -46,10 +46,10 @@ def _global(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomali
 
 
 def global_transform(ensemble: Tensor, misfits: Tensor) -> tuple[Tensor, Tensor]:
-    """Mirrors `filters.transform.global_transform`."""
-    batch, _, size = ensemble.shape
-    mean, anomalies = np.empty((batch, size)), np.empty(ensemble.shape)
-    _global(batch, to_array(ensemble), to_array(misfits), mean, anomalies)
+    """Mirrors `updates.transform.global_transform`."""
+    batch, _, size = (array := to_array(ensemble)).shape
+    mean, anomalies = np.empty((batch, size)), np.empty(array.shape)
+    _global(batch, array, to_array(misfits), mean, anomalies)
     return to_tensor(mean, ensemble), to_tensor(anomalies, ensemble)
 
 
@@ -103,7 +103,7 @@ def _local(
 
 
 def local_transform(ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor) -> tuple[Tensor, Tensor]:
-    """Mirrors `filters.transform.local_transform`."""
+    """Mirrors `updates.transform.local_transform`."""
     batch, _, size = ensemble.shape
     mean, anomalies = np.empty((batch, size)), np.empty(ensemble.shape)
     shares = math.ceil(workers(batch * size) / batch)  # a small batch splits its domain over the threads

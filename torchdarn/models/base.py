@@ -28,3 +28,8 @@ class Model(ABC):
     ) -> tuple[Tensor, Tensor, Tensor] | None:
         """Several steps in a kernel, if the model has one."""
         return None
+
+    def fast_states(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Tensor | None:
+        """The same without the moments."""
+        found = self.fast_forecast(ensemble, steps, rows, backend)
+        return None if found is None else found[0]

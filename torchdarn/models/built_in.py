@@ -47,6 +47,11 @@ class BuiltIn(ABC):
     def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
         """One step. Each of the parameters' `values` is a number, or broadcasts against `states[..., 0]`."""
 
+    def _last_states(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Tensor:
+        """Of a model with a `_kernel`, where its moments are not wanted."""
+        assert self._kernel is not None
+        return self._kernel(ensemble, values, steps, backend)[0]
+
     def _started(self, offsets: Tensor) -> Tensor:
         """States [batch, 1, state] to spin up from, given small random ones."""
         return offsets
@@ -109,7 +114,7 @@ class BoundBuiltIn(Model):
             wanted = f"{model.size} variables" + f" and {len(estimated)} parameters" * bool(estimated)
             raise InputError(f"{model!r} has {wanted}, but the ensemble has {like.shape[-1]} columns")
         model._check_estimated(estimated, "parameters")
-        self.model, self.dt, self.estimated = model, model.dt, estimated
+        self.model, self.dt, self.estimated, self.batch = model, model.dt, estimated, len(like)
         self.values = {
             name: torch.as_tensor(value, dtype=like.dtype, device=like.device).expand(len(like)).contiguous()
             for name, value in model._values().items()
@@ -131,5 +136,12 @@ class BoundBuiltIn(Model):
     def fast_forecast(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Forecast | None:
         if self.model._kernel is None or self.estimated:
             return None
-        values = {name: own if len(rows) == len(own) else own[rows] for name, own in self.values.items()}
-        return self.model._kernel(ensemble, values, steps, backend)
+        return self.model._kernel(ensemble, self._values_of(rows), steps, backend)
+
+    def fast_states(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Tensor | None:
+        if self.model._kernel is None or self.estimated:
+            return None
+        return self.model._last_states(ensemble, self._values_of(rows), steps, backend)
+
+    def _values_of(self, rows: Tensor) -> dict[str, Tensor]:
+        return self.values if rows.shape[0] == self.batch else {name: own[rows] for name, own in self.values.items()}

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdarn.models.base import Model
+from torchdarn.models.history import History
 from torchdarn.models.noise import add_exactly
-from torchdarn.numerics import sharing, statistics
+from torchdarn.numerics import host, sharing, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
@@ -73,20 +74,42 @@ class Forecaster:
         witness: Witness | None = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """`advance`, and also the state `centre` [batch, state] after the steps. It gets the members' mean noise."""
+        ensemble, history, centre = self.run(ensemble, centre, start, steps, rows, noise_mixing, witness)
+        return ensemble, *history.stacked(), centre
+
+    def run(
+        self,
+        ensemble: Tensor,
+        centre: Tensor | None,
+        start: int,
+        steps: int,
+        rows: Tensor,
+        noise_mixing: Tensor | None = None,
+        witness: Witness | None = None,
+        wants_spreads: bool = True,
+    ) -> tuple[Tensor, History, Tensor | None]:
+        """The same, for a caller that may need no more of the history than its last mean, and whether it is finite."""
         sharing.at_work()
-        if self.noise is None and witness is None and self.backend.allows_kernels(ensemble):
-            fast = self.model.fast_forecast(ensemble, steps, rows, self.backend)
+        model, backend, limits = self.model, self.backend, self.model.limits
+        noiseless_kernels = self.noise is None and backend.allows_kernels(ensemble)
+        if noiseless_kernels and witness is None:
+            fast = model.fast_forecast(ensemble, steps, rows, backend)
             if fast is not None:
-                alone = None if centre is None else self.model.fast_forecast(centre[:, None], steps, rows, self.backend)
-                return *fast, None if alone is None else alone[0][:, 0]
-        moments = self.backend.choose("statistics.moments", statistics.moments, ensemble)
-        history, limits = [], self.model.limits
+                alone = None if centre is None else model.fast_states(centre[:, None], steps, rows, backend)
+                return fast[0], History(whole=fast[1:]), None if alone is None else alone[:, 0]
+        history: list[tuple[Tensor, Tensor | None]] = []
         for step in range(start, start + steps):
             if centre is None:
-                ensemble = self.step(ensemble, step * self.model.dt, rows)
+                ensemble = self.step(ensemble, step * model.dt, rows)
             else:  # in the same call, since a call often costs more than a member
-                states = self.step(torch.cat([ensemble, centre[:, None]], dim=1), step * self.model.dt, rows)
-                ensemble, centre = states[:, :-1], states[:, -1]
+                ensemble, centre = host.without_member(
+                    self.step(host.with_member(ensemble, centre), step * model.dt, rows)
+                )
+            if noiseless_kernels and limits is None and not wants_spreads:
+                mean = backend.kernel("statistics.mean_if_finite")(ensemble)
+                if mean is not None:  # so no member has failed
+                    history.append((mean, None))
+                    continue
             ensemble = ensemble if witness is None else witness.stepped(step + 1, ensemble)
             if self.noise is not None:
                 draws = self.draws.take(rows).normal(label(self.purpose, step), ensemble.shape[1:], ensemble.dtype)
@@ -99,6 +122,6 @@ class Forecaster:
                     ensemble = ensemble + (noise if noise_mixing is None else noise_mixing @ noise)
                     centre = None if centre is None else centre + noise.mean(1)
                 ensemble = ensemble if limits is None else ensemble.clamp(*limits.inner_bounds)
+            moments = backend.choose("statistics.moments", statistics.moments, ensemble)
             history.append(moments(ensemble if limits is None else limits.outward(ensemble)))
-        means, spreads = zip(*history, strict=True)
-        return ensemble, torch.stack(means, 1), torch.stack(spreads, 1), centre
+        return ensemble, History(history), centre

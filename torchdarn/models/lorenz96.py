@@ -10,6 +10,8 @@ from torchdarn.models.integrator import rk4
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.inputs import PerExperiment
 
+_LONG, _LONG_ALONE = 1024, 128  # variables, past which the ring is cut into spans
+
 
 class Lorenz96(BuiltIn):
     """dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F on a ring, by RK4. Calling it takes `[..., state]` one step on.
@@ -32,4 +34,14 @@ class Lorenz96(BuiltIn):
         return offsets + torch.as_tensor(self.forcing, dtype=offsets.dtype, device=offsets.device).reshape(-1, 1, 1)
 
     def _kernel(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
-        return backend.kernel("lorenz96.forecast")(ensemble, values["forcing"], self.dt, steps)
+        name = "long_lorenz96.forecast" if self._is_long(ensemble) else "lorenz96.forecast"
+        return backend.kernel(name)(ensemble, values["forcing"], self.dt, steps)
+
+    def _last_states(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Tensor:
+        if not self._is_long(ensemble):
+            return super()._last_states(ensemble, values, steps, backend)
+        return backend.kernel("long_lorenz96.last_states")(ensemble, values["forcing"], self.dt, steps)
+
+    def _is_long(self, ensemble: Tensor) -> bool:
+        """A lone state would leave three of the other kernel's four lanes idle."""
+        return self.size > _LONG or (self.size > _LONG_ALONE and ensemble.shape[1] == 1)

@@ -35,7 +35,7 @@ class Backend:
         return self.name == "auto" and like.is_cpu
 
     def allows_kernels(self, like: Tensor) -> bool:
-        return self.looks_freely(like) and not torch.is_grad_enabled()
+        return self.name == "auto" and like.is_cpu and not torch.is_grad_enabled()
 
     def kernel(self, name: str) -> Callable[..., Any]:
         """The function `torchdarn.kernels.<name>`, imported at its first use."""
@@ -43,7 +43,10 @@ class Backend:
         return _kernel(name)
 
     def choose(self, name: str, definition: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
-        return self.kernel(name) if self.allows_kernels(like) else definition
+        if self.name != "auto" or not like.is_cpu or torch.is_grad_enabled():  # written out: a cycle asks many times
+            return definition
+        self.kernels_used.add(name)
+        return _kernel(name)
 
     @contextmanager
     def compile_timer(self) -> Iterator[list[float]]:

@@ -15,6 +15,7 @@ from torch import Tensor
 GOLDEN = 0x9E3779B97F4A7C15
 MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _WORD = 2**64 - 1
+_WORDS_AT_ONCE = 2**16  # on a CPU, so that the temporaries stay in the cache
 
 
 class Purpose(IntEnum):
@@ -55,13 +56,19 @@ def label(purpose: Purpose, step: int = 0, iteration: int = 0) -> int:
 
 
 def _shift_right(words: Tensor, bits: int) -> Tensor:
-    return (words >> bits) & (_WORD >> bits)  # torch shifts int64 arithmetically
+    return (words >> bits).bitwise_and_(_WORD >> bits)  # torch shifts int64 arithmetically
 
 
 def _mix(words: Tensor) -> Tensor:
-    words = (words ^ _shift_right(words, 30)) * _signed(MULTIPLIERS[0])
-    words = (words ^ _shift_right(words, 27)) * _signed(MULTIPLIERS[1])
-    return words ^ _shift_right(words, 31)
+    words = _shift_right(words, 30).bitwise_xor_(words).mul_(_signed(MULTIPLIERS[0]))
+    words = _shift_right(words, 27).bitwise_xor_(words).mul_(_signed(MULTIPLIERS[1]))
+    return _shift_right(words, 31).bitwise_xor_(words)
+
+
+def _normal_pairs(words: Tensor) -> Tensor:
+    radius = _shift_right(words, 32).to(torch.float64).add_(0.5).mul_(2.0**-32).log_().mul_(-2).sqrt_()
+    angle = (words & 0xFFFFFFFF).to(torch.float64).mul_(2 * math.pi * 2.0**-32)
+    return torch.stack([angle.cos().mul_(radius), angle.sin_().mul_(radius)], dim=-1).flatten(-2)
 
 
 @dataclass(frozen=True)
@@ -93,9 +100,12 @@ class Draws:
 
     def normal(self, labels: int | Sequence[int], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """Standard normal draws, by Box-Muller on the two halves of each word."""
-        count = math.prod(shape)
-        words = self.words(labels, (count + 1) // 2)
-        radius = (-2 * ((_shift_right(words, 32).to(torch.float64) + 0.5) * 2.0**-32).log()).sqrt()
-        angle = (words & 0xFFFFFFFF).to(torch.float64) * (2 * math.pi * 2.0**-32)
-        pairs = torch.stack([radius * angle.cos(), radius * angle.sin()], dim=-1)
-        return pairs.flatten(-2)[..., :count].reshape(*words.shape[:-1], *shape).to(dtype)
+        count, streams = math.prod(shape), [len(self.keys), *(() if isinstance(labels, int) else [len(labels)])]
+        pairs, piece = (count + 1) // 2, max(_WORDS_AT_ONCE // max(math.prod(streams), 1), 256)
+        if pairs <= piece or not self.keys.is_cpu:
+            return _normal_pairs(self.words(labels, pairs))[..., :count].reshape(*streams, *shape).to(dtype)
+        out = self.keys.new_empty((*streams, count), dtype=dtype)
+        for first in range(0, pairs, piece):
+            own = out[..., 2 * first : 2 * (first + piece)]
+            own.copy_(_normal_pairs(self.words(labels, min(piece, pairs - first), first))[..., : own.shape[-1]])
+        return out.reshape(*streams, *shape)

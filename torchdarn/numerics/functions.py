@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import host
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.per_member import Errors, PerMember
 
@@ -87,6 +88,8 @@ class UserFunction:
         self.native, self.takes_numpy, self.draws_noise = True, False, False
         self.errors: Errors = {}  # of a `PerMember`, since they were last read
         self.size = 0
+        self._takes_flat = False
+        self._states_only = not (self.extras or parameter_count or isinstance(function, PerMember))
         if isinstance(function, PerMember):
             self._try_members(sample[:1, :8].detach())
         else:
@@ -100,11 +103,22 @@ class UserFunction:
     def __call__(self, states: Tensor, time: float = 0.0, step: int | None = None) -> Tensor:
         """`step` is by default that of the time."""
         if self.native:
-            return self._call(states, time, step)
-        given = states.detach().cpu().clone()
+            return self.function(states) if self._states_only else self._call(states, time, step)
+        given: Tensor | np.ndarray
+        if self.takes_numpy and (array := host.array_behind(states)) is not None:
+            given = array.copy("K")
+        else:
+            given = states.detach().cpu().clone()
+            given = given.numpy() if self.takes_numpy else given
+        if flat := self._takes_flat and given.ndim == 3 and len(given) == 1:
+            given = given[0]
         with np.errstate(all="ignore"):  # overflow is reported as divergence
-            result = self._call(given.numpy() if self.takes_numpy else given, time, step)
-        return (result if isinstance(result, Tensor) else torch.from_numpy(np.array(result, np.float64))).to(states)
+            result = self.function(given) if self._states_only else self._call(given, time, step)
+        if type(result) is not np.ndarray and isinstance(result, Tensor):
+            return (result[None] if flat else result).to(states)
+        array = np.array(result, np.float64)  # a copy, as the function may write to it again
+        result = host.tensor_of(array[None] if flat else array)
+        return result if states.dtype is torch.float64 and states.is_cpu else result.to(states)
 
     def named(self, like: Any, time: float, step: int | None = None) -> dict[str, Any]:
         """The extras but for the parameters, as arrays of the kind of `like`. Each call gets copies of its own."""
@@ -206,6 +220,8 @@ class UserFunction:
         if result.dtype != sample.dtype:
             raise InputError(f"{self.name} returned {result.dtype} for states of {sample.dtype}; keep the dtype")
         self._check_independence(sample, result.detach())
+        if self.takes_numpy and not self.draws_noise:
+            self._try_flat(sample[:1], result[:1])
         return result.shape[-1]
 
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
@@ -224,6 +240,15 @@ class UserFunction:
                 f"{self.name} mixes the members of an ensemble. It gets [..., state]: roll, sum and index along the "
                 f"last axis only (axis=-1), and put a network in eval() mode. {_ONE_VECTOR}"
             )
+
+    def _try_flat(self, sample: Tensor, result: Tensor) -> None:
+        """A lone experiment goes without its batch axis if that changes no bit: NumPy is quicker on 1-D columns."""
+        self._takes_flat = True
+        try:
+            with warnings.catch_warnings(action="error"):
+                self._takes_flat = torch.equal(self(sample).nan_to_num(), result.nan_to_num())
+        except Exception:
+            self._takes_flat = False
 
     def _autograd_sees(self, sample: Tensor) -> bool:
         with torch.enable_grad():

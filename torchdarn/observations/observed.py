@@ -4,15 +4,24 @@ Filters work in whitened units, R^-½(y - H(x)), in which a missing observation 
 a case for gaps or for the form of R.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchdarn.numerics import polar
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Dense, against, times_symmetric
 from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.operators import Operator
+
+
+def _end_to_end(parts: Sequence[Tensor]) -> Tensor:
+    first = parts[0]
+    if all(part is first for part in parts):
+        return first.expand(len(parts), *first.shape).flatten(0, 1)
+    return torch.cat(list(parts))
 
 
 @dataclass(slots=True)
@@ -25,6 +34,7 @@ class Observed:
     count: Tensor  # [batch]: p, the number present
     noise_trace: Tensor  # [batch]: trace R
     noise_log_determinant: Tensor  # [batch]
+    backend: Backend | None = None  # if it may work out the misfits of what comes from NumPy or a kernel
 
     @classmethod
     def of(
@@ -41,6 +51,23 @@ class Observed:
             whitener, log_determinant = mask / variances.sqrt(), (mask * variances.log()).sum(-1)
         values = values if present is None else torch.where(present, values, 0)
         return cls(operator, time, values, present, whitener, mask.sum(-1), (mask * variances).sum(-1), log_determinant)
+
+    @staticmethod
+    def joined(parts: Sequence["Observed"]) -> "Observed":
+        """Several times as one batch, for `misfit_of` alone: the operator and the time are those of the first."""
+        if len(parts) == 1:
+            return parts[0]
+        present = None
+        if any(part.present is not None for part in parts):
+            present = torch.cat(
+                [torch.ones_like(one.values, dtype=torch.bool) if one.present is None else one.present for one in parts]
+            )
+        noise = zip(
+            *((one.whitener, one.count, one.noise_trace, one.noise_log_determinant) for one in parts), strict=True
+        )
+        values = torch.cat([part.values for part in parts])
+        whitener, count, trace, log_determinant = map(_end_to_end, noise)
+        return Observed(parts[0].operator, parts[0].time, values, present, whitener, count, trace, log_determinant)
 
     @property
     def uncorrelated(self) -> bool:
@@ -68,17 +95,34 @@ class Observed:
 
     def misfit(self, states: Tensor) -> Tensor:
         """R^-½(y - H(x)) for `states` [batch, ..., state]."""
-        return self.misfit_of(self.predict(states))
+        return self.misfit_of(self.operator(states, self.time))
 
     def misfit_of(self, predicted: Tensor) -> Tensor:
-        return self.whiten(against(self.values, predicted) - predicted)
+        values, whitener = self.values, self.whitener
+        if self.present is None:
+            if self.backend is not None and not torch.compiler.is_compiling():
+                found = self.backend.kernel("arithmetic.misfits")(values, whitener, predicted)
+                if found is not None:
+                    return found
+            if whitener.ndim == 2 <= predicted.ndim and values.shape[0] == 1:  # they broadcast as they are
+                return (values - predicted) * whitener
+        return self.whiten(against(values, predicted) - predicted)
 
     def residual_norm(self, states: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.misfit(states), dim=-1)
 
     def at(self, time: float, values: Tensor) -> "Observed":
-        noise = self.whitener, self.count, self.noise_trace, self.noise_log_determinant
-        return Observed(self.operator, time, values, self.present, *noise)
+        return Observed(
+            self.operator,
+            time,
+            values,
+            self.present,
+            self.whitener,
+            self.count,
+            self.noise_trace,
+            self.noise_log_determinant,
+            self.backend,
+        )
 
     def tempered(self, shares: Tensor) -> "Observed":
         """With each whitened observation's likelihood raised to its share [batch, sensor]."""

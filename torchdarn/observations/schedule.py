@@ -1,11 +1,14 @@
 """A stretch of observation times, laid out for a batch of experiments."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import host, statistics
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Dense, Diagonal
 from torchdarn.observations.likelihood import Deviance, Likelihood, Peaks
 from torchdarn.observations.observed import Observed
@@ -23,7 +26,7 @@ class Errors:
     period: Tensor | None = None  # [sensor]; 0 for one that does not wrap
     likelihood: Likelihood | None = None
 
-    @property
+    @cached_property
     def need_wrapping(self) -> bool:
         return self.period is not None or self.likelihood is not None
 
@@ -40,19 +43,31 @@ class Schedule:
         self.everyone_observed = self.has_any.all(0).tolist()
         self.no_partial_gaps = (self.present.all(-1) == self.has_any).all(0).tolist()
         self._complete: Observed | None = None
+        self._array: np.ndarray | None = None  # of the values, where kernels take them
 
     def rows_observed(self, index: int, rows: Tensor) -> Tensor | None:
         """The positions in `rows` of the experiments that observe something; None if all do."""
         return None if self.everyone_observed[index] else self.has_any[rows, index].nonzero()[:, 0]
 
-    def observed(self, index: int, rows: Tensor, dt: float) -> Observed:
+    def observed(self, index: int, rows: Tensor, dt: float, backend: Backend) -> Observed:
         time = self.steps[index] * dt
         if self.errors.variances is not None or self.errors.matrices is not None or not self.no_partial_gaps[index]:
             values, present = self.values[rows, index], self.present[rows, index]
             return Observed.of(self.operator, time, values, present, self._noise(index, rows))
-        values = self.values.select(1, index)
         if self._complete is None:
-            self._complete = Observed.of(self.operator, time, values, None, self.errors.noise)
+            self._complete = Observed.of(self.operator, time, self.values.select(1, index), None, self.errors.noise)
+            if (
+                self.values.dtype is torch.float64
+                and self._complete.uncorrelated
+                and backend.allows_kernels(self.values)
+            ):
+                self._complete.backend, self._array = backend, self.values.numpy()
+        if self._array is None:
+            values = self.values.select(1, index)
+        else:
+            values = host.tensor_of(self._array[:, index])
+            if host.array_behind(self._complete.whitener) is None:
+                host.pin(self._complete.whitener)
         observed = self._complete.at(time, values)
         return observed if rows.shape[0] == values.shape[0] else observed.take(rows)
 

@@ -1,162 +1,27 @@
-"""The one forecast-analysis loop. Everything that is recorded or scored reaches an `Observer` from here."""
+"""The one forecast-analysis loop. Everything that is recorded or scored reaches an `Observer` from here.
 
-import math
+With one small experiment the cost is the number of torch calls, and `len` of a tensor is one of them.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchdarn.errors import InputError
-from torchdarn.numerics import memory_limit, sharing, statistics, weighted
+from torchdarn.models.history import History
+from torchdarn.numerics import host, sharing, statistics, weighted
 from torchdarn.observations.schedule import Schedule
-from torchdarn.runs.cycle_series import series_of
-from torchdarn.runs.description import Description
-from torchdarn.runs.failures import Failures, Mixing
-from torchdarn.runs.smoother import Smoother
-from torchdarn.updates.belief import Estimate, of_rows, with_rows
-from torchdarn.updates.problem import Analysis, Context, Problem
+from torchdarn.runs.batch import Batch
+from torchdarn.runs.observer import Cycle, Observer
+from torchdarn.runs.sources import steps_at_once
+from torchdarn.updates.belief import of_rows, with_rows
+from torchdarn.updates.problem import Analysis, Problem
 
 _FORECAST_VALUES = 2**21  # a long gap is forecast in pieces whose means hold this many numbers
 
 
-@dataclass(slots=True)
-class Cycle:
-    """One analysis, of the experiments in `rows`."""
-
-    step: int
-    rows: Tensor
-    problem: Problem
-    analysis: Analysis
-    ensemble: Tensor  # in the model's space; all else that an observer gets is in the filter's
-    spread: Tensor
-    series: dict[str, Tensor]
-    estimate: Estimate | None
-
-
-class Moment(NamedTuple):
-    """The live experiments at one step."""
-
-    rows: Tensor
-    ensemble: Tensor
-    estimate: Estimate | None  # None if it is that of equally likely members
-
-
-class Observer(Protocol):
-    wants_every_step: bool  # the members of each, so that they are forecast one step at a time
-
-    def forecast(self, start: int, means: Tensor, spreads: Tensor, last: Moment) -> None:
-        """The forecasts of steps start + 1, start + 2, ..., along the second axis, and the last of them."""
-
-    def traced(self, step: int, rows: Tensor) -> Tensor | None:
-        """The positions in `rows` whose iterates are wanted at this analysis."""
-
-    def analysed(self, cycle: Cycle) -> None: ...
-
-    def reached(self, step: int, before: Moment, after: Moment) -> None:
-        """Before and after an observation time, observed or not."""
-
-
-class Cycler:
-    """A batch of experiments on its way through time. One that overflows is dropped, and its step recorded."""
-
-    def __init__(self, description: Description, context: Context, time_count: int) -> None:
-        filter, like = description.filter, context.first_ensemble
-        if filter.exact_noise and context.forecaster is not None:
-            context = replace(context, forecaster=context.forecaster.with_exact_noise())
-        self.filter, self.memory = filter._bind(context)
-        self.context, self.draws, self.diagnostics = context, description.draws, description.watch.diagnostics
-        self.belief, self.gross_error = self.filter._belief, description.observations.gross_error
-        if description.failed_share is not None and not filter._can_replace:
-            raise InputError(f"failed_members=replace is not available in {type(filter).__name__}: it runs one state")
-        self.failures = Failures(like, description.failed_share, filter._can_replace)
-        self.smoother = None
-        if description.smooth:
-            if not filter._can_smooth:
-                raise InputError(f"smooth is not available in {type(filter).__name__}")
-            lag = int(description.smooth) if description.smooth is not True else time_count
-            lag = min(lag, time_count) if context.runs_model else lag
-            memory_limit.require(8 * lag * like.numel(), like, "Give smooth a shorter lag")
-            self.smoother = Smoother(context, lag, self.filter._smoothing_width(like))
-        self._users_model = context.forecaster and context.forecaster.model.function
-        names_members = self._users_model is not None and (
-            context.backend.looks_freely(like) or not self._users_model.native  # that one is on the host anyway
-        )
-        mixes = (
-            self.smoother is not None
-            and filter.exact_noise
-            and context.forecaster is not None
-            and context.forecaster.noise is not None
-        )
-        self._witness = self if names_members or mixes or self.failures.most is not None else None
-        self._predicted: Tensor | None = None  # by the operator, where `_refill` has called it
-        self._replaced: Tensor | None = None
-        self.ensemble = context.first_ensemble  # of the experiments in `rows`
-        self.batch, self.step = len(self.ensemble), 0
-        self.rows = torch.arange(self.batch, device=self.ensemble.device)
-        self.diverged_at = torch.full_like(self.rows, -1)
-        self.dt = context.layout.clock.dt
-        self._mean: Tensor | None = None
-
-    def state(self) -> dict[str, Tensor]:
-        """All that a resumed run needs."""
-        own = {"ensemble": self.ensemble, "rows": self.rows, "diverged_at": self.diverged_at}
-        own |= self.failures.state() | ({} if self.smoother is None else self.smoother.state())
-        return own | {f"memory.{name}": tensor for name, tensor in self.memory.items()}
-
-    def restore(self, state: dict[str, Tensor], step: int) -> bool:
-        """Returns whether the filter's memory was whole. What it lacks, as in format 1, is started afresh."""
-        state = {name: tensor.to(self.rows.device) for name, tensor in state.items()}
-        self.ensemble, self.rows, self.diverged_at = state["ensemble"], state["rows"], state["diverged_at"]
-        stored = {name: state[f"memory.{name}"] for name in self.memory if f"memory.{name}" in state}
-        for name, tensor in stored.items():
-            if tensor.shape != self.memory[name].shape:
-                raise InputError(f"the checkpoint's {name} has another shape: it was saved with other settings")
-        if not (whole := len(stored) == len(self.memory)):
-            stored = self.memory | self.filter._memory_from(self._whole(), step) | stored
-        self.memory, self.step, self._mean = stored, step, None
-        self.failures.restore(state)
-        if self.smoother is not None:
-            self.smoother.restore(state)
-        return whole
-
-    def shown(self, states: Tensor) -> Tensor:
-        """From the filter's space to the model's."""
-        return states if self.context.limits is None else self.context.limits.outward(states)
-
-    def held(self, members: Tensor) -> Tensor:
-        """And back."""
-        return members if self.context.limits is None else self.context.limits.inward(members)
-
-    def _estimate(self, rows: Tensor, ensemble: Tensor) -> Estimate | None:
-        return None if self.belief is None else self.belief.estimate(ensemble, of_rows(self.memory, rows))
-
-    def moment(self) -> Moment:
-        return Moment(self.rows, self.ensemble, self._estimate(self.rows, self.ensemble))
-
-    def _whole(self, live: Tensor | None = None) -> Tensor:
-        live = self.ensemble if live is None else live
-        return live.new_full((self.batch, *live.shape[1:]), torch.nan).index_copy(0, self.rows, live)
-
-    def whole_estimate(self) -> Estimate:
-        """Of every experiment, and NaN for those that diverged."""
-        if (live := self._estimate(self.rows, self.ensemble)) is None:
-            return Estimate(*statistics.mean_and_deviation(self.whole_ensemble()), self._whole().mean(1))
-        weights = None if live.weights is None else self._whole(live.weights)
-        return Estimate(self._whole(live.mean), self._whole(live.deviation), self._whole(live.centre), weights)
-
-    def hand_in(self, members: Tensor, last: int | None, step: int) -> None:
-        """The live experiments' members, forecast elsewhere since the analysis at step `last`."""
-        self.ensemble, self.step, self._mean = self.stepped(step, self.held(members)), step, None
-        if self.belief is not None:
-            memory = of_rows(self.memory, self.rows)
-            self.ensemble, changed = self.belief.handed_in(self.ensemble, memory, self.rows, last, step)
-            self.memory = with_rows(self.memory, self.rows, changed)
-
-    def whole_ensemble(self) -> Tensor:
-        """[batch, member, state] in the model's space, NaN for the experiments that diverged."""
-        return self.shown(self._whole())
+class Cycler(Batch):
+    """A batch of experiments on its way through time."""
 
     def run(
         self,
@@ -167,108 +32,60 @@ class Cycler:
         interrupted: Callable[[], bool] = lambda: False,
     ) -> None:
         """Assimilate these times of the schedule, and go on to step `until`. An interruption waits for the cycle."""
-        for index in times:
-            sharing.at_work()
-            self._forecast(schedule.steps[index], observer)
-            if self.failures.most is not None:
-                self._refill(schedule, index)
-            before = self.moment()
-            self._assimilate(schedule, index, observer)
-            observer.reached(self.step, before, self.moment())
-            if self.smoother is not None:
-                self.smoother.add(self.step, self._whole())
-            if interrupted():
-                return
-        self._forecast(until, observer)
+        host.pin(self.draws.keys)
+        try:
+            for index in times:
+                sharing.at_work()
+                self._forecast(schedule.steps[index], observer)
+                if self.failures.most is not None:
+                    self._refill(schedule, index)
+                before = self.moment()
+                self._assimilate(schedule, index, observer)
+                observer.reached(self.step, before, self.moment())
+                if self.smoother is not None:
+                    self.smoother.add(self.step, self._whole())
+                if interrupted():
+                    return
+            self._forecast(until, observer)
+        finally:
+            host.forget()
 
-    def _drop(self, lost: Tensor, steps: Tensor | int) -> None:
-        self.diverged_at[self.rows[lost]] = steps
-        self.rows, self.ensemble, self._mean = self.rows[~lost], self.ensemble[~lost], None
-
-    def stepped(self, step: int, ensemble: Tensor) -> Tensor:
-        if math.isfinite(ensemble.sum().item()):
-            return ensemble
-        failed = ~ensemble.isfinite().all(-1)
-        self.failures.name(failed, self.rows, step, "model", self._users_model)
-        return self.failures.stood_in(ensemble, failed, self.rows, step)
-
-    def noise_added(self, before: Tensor, after: Tensor) -> None:
-        if self.smoother is not None:
-            self.smoother.noise_added(self.rows, before, after)
-
-    def _failed_in_operator(self, schedule: Schedule, index: int, rows: Tensor, predicted: Tensor) -> Tensor:
-        failed = (~predicted.isfinite() & schedule.present[rows, index, None]).any(-1)
-        self.failures.name(failed, rows, self.step, "operator", schedule.operator.function)
-        return failed
-
-    def _refill(self, schedule: Schedule, index: int) -> None:
-        """Replace the members that have failed since the last observation time, or fail in its operator."""
-        if len(self.rows) == 0:
-            return
-        predicted = schedule.operator(self.ensemble, self.step * self.dt)
-        failed = self._failed_in_operator(schedule, index, self.rows, predicted)
-        self.ensemble = self.failures.stood_in(self.ensemble, failed, self.rows, self.step)
-        if (lost := self.ensemble[:, 0, 0].isnan()).any():
-            self._drop(lost, self.step)
-        self._predicted, self._replaced = predicted[~lost], self.failures.pending.sum(1).to(predicted.dtype)
-        failed, mixings = self.failures.pending, self.failures.mixings(self.rows, self.draws, self.step)
-        if self.belief is None:
-            for place, mixing in mixings.items():
-                self._mix(place, mixing)
-        elif mixings:
-            self.memory, self._mean = self.memory | self.belief.without(failed, self.memory), None
-
-    def _mix(self, place: int, mixing: Mixing) -> None:
-        """Whatever is held member by member takes the same map, so that all covariances are the survivors'."""
-
-        def mixed(tensor: Tensor, at: int) -> Tensor:
-            return tensor.select_scatter(mixing(tensor[at]), 0, at)
-
-        assert self._predicted is not None
-        row, self._mean = int(self.rows[place]), None
-        self.ensemble, self._predicted = mixed(self.ensemble, place), mixed(self._predicted, place)
-        self.memory |= {
-            name: mixed(self.memory[name], row) for name in self.filter._member_memory if name in self.memory
-        }
-        if "centre" in self.memory:  # it was that of all members
-            self.memory["centre"] = self.memory["centre"].select_scatter(self.ensemble[place].detach().mean(0), 0, row)
-        if self.smoother is not None:
-            self.smoother.mix(row, mixing)
-
-    def _advance(self, steps: int) -> tuple[Tensor, Tensor]:
-        """Returns the means and the spreads of the steps."""
+    def _advance(self, steps: int, wants_spreads: bool) -> History:
         rows, witness = self.rows, self._witness
         if self.belief is not None:
             found = self.belief.advance(self.ensemble, of_rows(self.memory, rows), rows, self.step, steps, witness)
             self.ensemble, self.memory = found.members, with_rows(self.memory, rows, found.memory)
-            return found.means, found.spreads
+            return History(whole=(found.means, found.spreads))
         assert self.context.forecaster is not None
-        centre = self.memory["centre"][rows] if "centre" in self.memory else None
-        self.ensemble, means, spreads, centre = self.context.forecaster.advance_with_centre(
-            self.ensemble, centre, self.step, steps, rows, witness=witness
+        centre = self.memory.get("centre")
+        whole = centre is None or rows.shape[0] == self.batch
+        self.ensemble, history, centre = self.context.forecaster.run(
+            self.ensemble,
+            centre if whole else self.memory["centre"][rows],
+            self.step,
+            steps,
+            rows,
+            None,
+            witness,
+            wants_spreads,
         )
         if centre is not None:
-            self.memory = self.memory | {"centre": self.memory["centre"].index_copy(0, rows, centre.detach())}
-        return means, spreads
-
-    def _drop_overflowed(self, overflowed: Tensor) -> None:
-        """It is [row, step]. Where no step was watched, as on a GPU, the failed members are named now."""
-        lost, steps = overflowed.any(1), self.step + 1 + overflowed.int().argmax(1)
-        for step in steps[lost].unique().tolist() if self._users_model is not None else ():
-            failed = ~self.ensemble.isfinite().all(-1) & (lost & (steps == step))[:, None]
-            self.failures.name(failed, self.rows, step, "model", self._users_model)
-        self._drop(lost, steps[lost])
+            changed = {"centre": centre.detach() if centre.requires_grad else centre}
+            self.memory = self.memory | changed if whole else with_rows(self.memory, rows, changed)
+        return history
 
     def _forecast(self, until: int, observer: Observer) -> None:
-        while self.step < until and len(self.rows):
-            most = 0 if observer.wants_every_step else _FORECAST_VALUES // (self.batch * self.ensemble.shape[-1])
-            steps = min(until - self.step, max(1, most))
-            means, spreads = self._advance(steps)
-            observer.forecast(self.step, means, spreads, self.moment())
-            limits = self.context.limits
-            self._mean = means.select(1, -1) if limits is None or limits.transformed is None else None
-            if not math.isfinite(spreads.sum().item()):
-                self._drop_overflowed(~spreads.isfinite())
+        limits, like = self.context.limits, self.context.first_ensemble
+        while self.step < until and self.rows.shape[0]:
+            steps = 1 if observer.wants_every_step else until - self.step
+            if steps > 1:
+                steps = min(steps, max(_FORECAST_VALUES // (self.batch * like.shape[-1]), steps_at_once(like)))
+            history = self._advance(steps, observer.wants_moments)
+            if observer.wants_moments:
+                observer.forecast(self.step, history, self.moment())
+            self._mean = history.last_mean() if limits is None or limits.transformed is None else None
+            if not history.is_finite():
+                self._drop_overflowed(~history.stacked()[1].isfinite())
             self.step += steps
         self.step = until
 
@@ -277,15 +94,15 @@ class Cycler:
         mean = self._moments(ensemble)[0] if self._mean is None else self._mean
         if positions is not None:
             rows, ensemble, mean = rows[positions], ensemble[positions], mean[positions]
-        estimate = self._estimate(rows, ensemble)
+        estimate = None if self.belief is None else self._estimate(rows, ensemble)
         mean, weights = (mean, None) if estimate is None else (estimate.centre, estimate.weights)
-        observed = schedule.observed(index, rows, self.dt)
+        observed = schedule.observed(index, rows, self.dt, self.context.backend)
         if schedule.errors.need_wrapping:
             observed = schedule.wrapped(observed, index, rows, ensemble)
         if self.gross_error is not None:
             likely = ensemble if weights is None else weighted.equally_likely(ensemble, weights)
             observed = schedule.screened(observed, index, rows, likely, self.gross_error)
-        whole = len(rows) == self.batch
+        whole = rows.shape[0] == self.batch
         memory = self.memory if whole else {name: tensor[rows] for name, tensor in self.memory.items()}
         draws = self.draws if whole else self.draws.take(rows)
         problem = Problem(ensemble, mean, observed, self.step, rows, draws, memory, observer.traced(self.step, rows))
@@ -296,9 +113,20 @@ class Cycler:
     def _moments(self, ensemble: Tensor) -> tuple[Tensor, Tensor]:
         return self.context.backend.choose("statistics.moments", statistics.moments, ensemble)(ensemble)
 
+    def _members(self, analysis: Analysis, wants_spread: bool) -> tuple[Tensor, Tensor | None, bool]:
+        """With their spread if that comes with them, and whether it is known to be finite."""
+        context, mean, anomalies = self.context, analysis.mean, analysis.anomalies
+        if context.limits is not None:  # the sum of mean and anomalies may round past them
+            return analysis.ensemble.clamp(*context.limits.inner_bounds), None, False
+        doubles = mean.dtype is anomalies.dtype is torch.float64  # else the spread is that of rounded members
+        if self.belief is None and doubles and context.backend.allows_kernels(anomalies):
+            ensemble, spread = context.backend.kernel("statistics.joined")(mean, anomalies, not wants_spread)
+            return ensemble, spread, spread is None
+        return analysis.ensemble, None, False
+
     def _assimilate(self, schedule: Schedule, index: int, observer: Observer) -> None:
         positions = schedule.rows_observed(index, self.rows)
-        if len(self.rows if positions is None else positions) == 0:
+        if (self.rows if positions is None else positions).shape[0] == 0:
             return
         if self.context.layout.moved(self.step):
             self.filter._place_sensors()
@@ -306,16 +134,15 @@ class Cycler:
                 self.smoother.sensors_moved()
         problem = self._problem(schedule, index, positions, observer)
         analysis = self.filter._analyse(problem)
-        ensemble, rows = analysis.ensemble, problem.rows
-        if self.context.limits is not None:  # the sum of mean and anomalies may round past them
-            ensemble = ensemble.clamp(*self.context.limits.inner_bounds)
+        (ensemble, spread, finite), rows = self._members(analysis, observer.wants_moments), problem.rows
         if self.smoother is not None:
             self.smoother.update(problem, ensemble)
-        whole = len(rows) == self.batch
+        whole = rows.shape[0] == self.batch
         self.memory = self.memory | analysis.memory if whole else with_rows(self.memory, rows, analysis.memory)
-        shown, estimate = self.shown(ensemble), self._estimate(rows, ensemble)
-        spread = self._moments(shown)[1] if estimate is None else estimate.spread()
-        series = series_of(problem, analysis, self.context.backend, self.diagnostics)
+        shown, estimate = self.shown(ensemble), None if self.belief is None else self._estimate(rows, ensemble)
+        if spread is None and not finite:
+            spread = self._moments(shown)[1] if estimate is None else estimate.spread()
+        series = {}
         if self.gross_error is not None:
             series["rejected"] = schedule.present[rows, index].sum(-1) - problem.observed.count
         if self._replaced is not None:
@@ -323,7 +150,7 @@ class Cycler:
         observer.analysed(Cycle(self.step, rows, problem, analysis, shown, spread, series, estimate))
         self.ensemble = ensemble if positions is None else self.ensemble.index_copy(0, positions, ensemble)
         self._mean = None
-        if not math.isfinite(spread.sum().item()):
+        if spread is not None and not host.sum_is_finite(spread):
             if schedule.operator.function is not None:
                 self._failed_in_operator(
                     schedule, index, rows, schedule.operator(problem.ensemble, problem.observed.time)

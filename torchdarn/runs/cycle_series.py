@@ -1,38 +1,93 @@
 """The numbers that every analysis records, one for each experiment."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import host, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.observations.likelihood import Deviance
+from torchdarn.observations.observed import Observed
+from torchdarn.runs.observer import Cycle
+from torchdarn.runs.recorder import Recorder
 from torchdarn.updates.belief import innovation_series
-from torchdarn.updates.problem import Analysis, Problem
 
 _OF_INNOVATIONS = ("chi_square", "log_determinant", "innovation_ratio", "log_likelihood")
+_LARGEST_KERNEL_ENSEMBLE = 64
+_WAITING_VALUES = 2**16
 
 
-def _of_innovations(problem: Problem, backend: Backend) -> dict[str, Tensor]:
-    observed, function = problem.observed, statistics.innovation_statistics
-    if problem.ensemble.shape[1] <= 64:
-        function = backend.choose("statistics.innovation_statistics", function, problem.mean)
-    series = innovation_series(observed, *function(problem.misfits))
-    if isinstance(observed.operator, Deviance):
-        evidence = observed.operator.log_evidence(problem.ensemble, observed.time)
-        series["log_likelihood"] = observed.masked(evidence).sum(-1)
-    return series
+class _Waiting(NamedTuple):
+    step: int
+    rows: Tensor
+    observed: Observed
+    predicted: Tensor  # [batch, 2, sensor], from the means before and after
+    misfits: Tensor | None  # of the members, if their statistics are wanted
+    filters: dict[str, Tensor]
+    others: dict[str, Tensor]
 
 
-def series_of(problem: Problem, analysis: Analysis, backend: Backend, diagnostics: bool) -> dict[str, Tensor]:
-    """A filter whose forecast is not that of equally likely members gives the innovations' statistics itself."""
-    observed = problem.observed
-    before, after = observed.residual_norm(torch.stack([problem.mean, analysis.mean], dim=1)).unbind(1)
-    series = {
-        "residual_background": before,
-        "residual_analysis": after,
-        "observations": observed.count,
-        **analysis.series,
-    }
-    if not diagnostics:
-        return {name: values for name, values in series.items() if name not in _OF_INNOVATIONS}
-    return series if "chi_square" in series else series | _of_innovations(problem, backend)
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _joined_series(parts: tuple[dict[str, Tensor], ...]) -> dict[str, Tensor]:
+    return {name: _joined(tuple([part[name] for part in parts])) for name in parts[0]}
+
+
+class CycleSeries:
+    """Small cycles wait, and are worked out as one batch, wherever that leaves each with the bits it has alone."""
+
+    def __init__(self, batch: int, backend: Backend, diagnostics: bool) -> None:
+        self.backend, self.diagnostics, self._recorder = backend, diagnostics, Recorder(batch)
+        self._waiting: list[_Waiting] = []
+        self._values = 0
+
+    def add(self, cycle: Cycle, scores: dict[str, Tensor]) -> None:
+        """A filter whose forecast is not that of equally likely members gives the innovations' statistics itself."""
+        problem, own, others = cycle.problem, cycle.analysis.series, cycle.series | scores
+        observed, waiting = problem.observed, self._waiting
+        predicted = observed.predict(host.paired(problem.mean, cycle.analysis.mean))
+        misfits = problem.misfits if self.diagnostics and "chi_square" not in own else None
+        may_wait = (
+            self.backend.allows_kernels(predicted)
+            and observed.uncorrelated
+            and (misfits is None or misfits.shape[1] <= _LARGEST_KERNEL_ENSEMBLE)
+        )
+        if isinstance(observed.operator, Deviance):
+            may_wait = False
+            if misfits is not None:
+                evidence = observed.operator.log_evidence(problem.ensemble, observed.time)
+                others = {"log_likelihood": observed.masked(evidence).sum(-1)} | others
+        if waiting and not (
+            may_wait and own.keys() == waiting[0].filters.keys() and others.keys() == waiting[0].others.keys()
+        ):
+            self._work_out()
+        waiting.append(_Waiting(cycle.step, cycle.rows, observed, predicted, misfits, own, others))
+        self._values += (predicted if misfits is None else misfits).numel()
+        if not may_wait or self._values > _WAITING_VALUES:
+            self._work_out()
+
+    def _work_out(self) -> None:
+        steps, rows, each_observed, predicted, misfits, filters, others = zip(*self._waiting, strict=True)
+        self._waiting.clear()
+        self._values, observed = 0, Observed.joined(each_observed)
+        before, after = torch.linalg.vector_norm(observed.misfit_of(_joined(predicted)), dim=-1).unbind(1)
+        series = {"residual_background": before, "residual_analysis": after, "observations": observed.count}
+        series |= _joined_series(filters)
+        if not self.diagnostics:
+            series = {name: values for name, values in series.items() if name not in _OF_INNOVATIONS}
+        elif misfits[0] is not None:
+            function = statistics.innovation_statistics
+            if misfits[0].shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
+                function = self.backend.choose("statistics.innovation_statistics", function, before)
+            series |= innovation_series(observed, *function(_joined(misfits)))
+        for name, values in (series | _joined_series(others)).items():
+            self._recorder.add_many(name, steps, rows, values)
+
+    def tables(self, steps: list[int]) -> dict[str, Tensor]:
+        """Each series as [batch, step]."""
+        if self._waiting:
+            self._work_out()
+        return self._recorder.tables(steps)

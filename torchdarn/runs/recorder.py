@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdarn.numerics import statistics
 
 _WAITING_VALUES = 2**17
-_Entries = dict[str, list[tuple[int, Tensor, Tensor]]]
+_Entry = tuple[Sequence[int], Sequence[Tensor], Tensor]  # steps, the rows of each, and their values end to end
 
 
 class Recorder:
@@ -18,12 +18,15 @@ class Recorder:
 
     def __init__(self, batch: int) -> None:
         self.batch = batch
-        self._entries: _Entries = defaultdict(list)
-        self._ensembles: _Entries = defaultdict(list)
+        self._entries: dict[str, list[_Entry]] = defaultdict(list)
+        self._ensembles: dict[str, list[tuple[int, Tensor, Tensor]]] = defaultdict(list)
         self._waiting = 0
 
     def add(self, name: str, step: int, rows: Tensor, values: Tensor) -> None:
-        self._entries[name].append((step, rows, values))
+        self._entries[name].append(((step,), (rows,), values))
+
+    def add_many(self, name: str, steps: Sequence[int], rows: Sequence[Tensor], values: Tensor) -> None:
+        self._entries[name].append((steps, rows, values))
 
     def add_moments(
         self, name: str, step: int, rows: Tensor, ensemble: Tensor, known: Sequence[Any] | None = None
@@ -44,8 +47,7 @@ class Recorder:
             steps, rows, ensembles = zip(*entries, strict=True)
             moments = statistics.mean_and_deviation(torch.cat(ensembles) if len(entries) > 1 else ensembles[0])
             for kind, values in zip(("mean", "spread"), moments, strict=True):
-                parts = values.split([own.shape[0] for own in rows])
-                self._entries[f"{name}_{kind}"] += zip(steps, rows, parts, strict=True)
+                self.add_many(f"{name}_{kind}", steps, rows, values)
         self._ensembles, self._waiting = defaultdict(list), 0
 
     def tables(self, steps: list[int]) -> dict[str, Tensor]:
@@ -55,13 +57,13 @@ class Recorder:
         tables = {}
         indices: dict[tuple[tuple[int, ...], int], tuple[Tensor, Tensor]] = {}
         for name, entries in self._entries.items():
-            when, rows, parts = zip(*entries, strict=True)
-            values = torch.cat(parts)
+            values = torch.cat([entry[2] for entry in entries])
             if len(values) == self.batch * len(steps):  # nothing is missing
                 tables[name] = values.unflatten(0, (len(steps), self.batch)).transpose(0, 1)
                 continue
+            when = tuple(step for entry in entries for step in entry[0])
             if (key := (when, len(values))) not in indices:  # most quantities come from the same cycles
-                all_rows = torch.cat(rows)
+                all_rows = torch.cat(rows := [own for entry in entries for own in entry[1]])
                 lengths = all_rows.new_tensor([part.shape[0] for part in rows])
                 indices[key] = all_rows, all_rows.new_tensor([places[step] for step in when]).repeat_interleave(lengths)
             table = values.new_full((self.batch, len(steps), *values.shape[1:]), torch.nan)

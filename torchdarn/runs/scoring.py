@@ -10,8 +10,9 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import statistics, weighted
 from torchdarn.numerics.backend import Backend
 from torchdarn.reporting.tensorboard import Trace
-from torchdarn.runs.cycle import Cycle, Cycler
+from torchdarn.runs.cycle import Cycler
 from torchdarn.runs.description import Watch
+from torchdarn.runs.observer import Cycle
 from torchdarn.runs.sources import Stretch
 from torchdarn.solvers.trace import IterationTrace
 
@@ -62,7 +63,7 @@ class Scorer:
         rows, memory, scores = cycle.rows, cycle.analysis.memory, {}
         if self.watch.diagnostics:
             truth = stretch.truth.select(1, cycle.step - stretch.origin)
-            truth = self.without_parameters(truth if len(rows) == len(truth) else truth[rows])
+            truth = self.without_parameters(truth if rows.shape[0] == truth.shape[0] else truth[rows])
             members = self.without_parameters(cycle.ensemble)
             if cycle.estimate is None or cycle.estimate.weights is None:
                 scores["crps"], ranks = self._ensemble_scores(members, truth)

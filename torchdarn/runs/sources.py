@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models.forecast import Forecaster
-from torchdarn.numerics.covariance import Covariance
+from torchdarn.numerics.covariance import Covariance, Dense
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.observations.likelihood import sampled
 from torchdarn.observations.operators import BoundPointwise, Operator
@@ -20,6 +20,15 @@ from torchdarn.runs.nature import Simulation, advance_truth
 
 def stretch_length(like: Tensor) -> int:
     return max(1, min(250, 2**19 // (len(like) * like.shape[-1])))
+
+
+def steps_at_once(like: Tensor) -> int:
+    """A kernel passes over a large ensemble once for this many steps, whose means take half the members' memory."""
+    return max(1, min(10, like.shape[1] // 2))
+
+
+def _lengthened(length: int, like: Tensor) -> int:
+    return -(-steps_at_once(like) // length) * length
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ class Given(Source):
     """`truth` is [batch, time, state], or [batch, step, state] from step 0 on."""
 
     def __init__(self, schedule: Schedule, like: Tensor, truth: Tensor | None, last_step: int | None) -> None:
-        self.schedule, self.truth, self.length = schedule, truth, stretch_length(like)
+        self.schedule, self.truth, self.length = schedule, truth, _lengthened(stretch_length(like), like)
         self.has_truth, self.last_step = truth is not None, last_step or schedule.steps[-1]
         self.time_count = bisect.bisect_right(schedule.steps, self.last_step)
         self.first_step = int(self.has_truth and schedule.steps[0] > 0)
@@ -110,9 +119,11 @@ class Simulated(Source):
         """`operator` and `noise` make the observations; the filter is told `seen_by` and `errors`."""
         self.simulation, self.nature, self.operator, self.like = simulation, nature, operator, like
         self.noise, self.seen_by, self.errors, self.dt = noise, seen_by, errors, dt
-        self.last_step, self.length = simulation.steps, stretch_length(like)
+        self.last_step, self._grain = simulation.steps, stretch_length(like)
+        # A product with a dense R would round otherwise in a stretch that a resume has cut.
+        self.length = self._grain if isinstance(noise, Dense) else _lengthened(self._grain, like)
         self.time_count = simulation.steps // min(simulation.every)
-        self.past = start  # the truth up to the start of the present stretch
+        self.past = start  # the truth up to the last multiple of the grain, from which a resumed stretch starts
 
     def state(self) -> dict[str, Tensor]:
         return {"past": self.past}
@@ -161,8 +172,8 @@ class Simulated(Source):
         return torch.cat(path, dim=1)
 
     def stretch(self, done: int, look_back: int) -> Stretch:
-        start = done - done % self.length
-        self._stop, self._kept = min(start + self.length, self.last_step), 1 + look_back * max(self.simulation.every)
+        start, stop = done - done % self._grain, done - done % self.length + self.length
+        self._stop, self._kept = min(stop, self.last_step), 1 + look_back * max(self.simulation.every)
         self._path = torch.cat([self.past, self._advanced(start, self._stop)], dim=1)
         truth = self._path[..., : self.simulation.nature.shared].to(self.like.dtype)
         parameters = self.simulation.nature.parameters
@@ -173,5 +184,5 @@ class Simulated(Source):
         return Stretch(schedule, times, self._stop, truth, start + 1 - self.past.shape[1])
 
     def passed(self, step: int) -> None:
-        if step == self._stop:
-            self.past = self._path[:, -self._kept :].clone()
+        ahead = 0 if step == self._stop else self._stop - step + step % self._grain
+        self.past = self._path[:, : self._path.shape[1] - ahead][:, -self._kept :].clone()

@@ -7,11 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchdarn.models.history import History
 from torchdarn.numerics import statistics, weighted
 from torchdarn.observations.wrapped import circular_mean, nearest_turn
 from torchdarn.reporting.tensorboard import Trace
-from torchdarn.runs.cycle import Cycle, Cycler, Moment
+from torchdarn.runs.cycle import Cycler
+from torchdarn.runs.cycle_series import CycleSeries
 from torchdarn.runs.description import Description
+from torchdarn.runs.observer import Cycle, Moment
 from torchdarn.runs.recorder import Recorder
 from torchdarn.runs.scoring import Scorer, curves_of
 from torchdarn.runs.sources import Stretch
@@ -35,7 +38,9 @@ class Watcher:
         self.size = cycler.ensemble.shape[-1] - len(self.parameters)
         self.scores_steps = by_step and scorer is not None
         self.wants_every_step = "steps" in self.keep or (self.scores_steps and bool(self.parameters))
-        self.series, self.extras, self.fields, self.steps = (Recorder(cycler.batch) for _ in range(4))
+        self.wants_moments = self.scores_steps or self.wants_every_step
+        self.series = CycleSeries(cycler.batch, cycler.context.backend, description.watch.diagnostics)
+        self.extras, self.fields, self.steps = (Recorder(cycler.batch) for _ in range(3))
         self.forecasts: list[tuple[int, Tensor, Tensor, Tensor]] = []
         self.traces: list[Trace] = []
         self._predicted: Tensor | None = None
@@ -44,9 +49,10 @@ class Watcher:
     def _spread(self, ensemble: Tensor, estimate: Estimate | None) -> Tensor:
         return statistics.moments(ensemble[..., : self.size])[1] if estimate is None else estimate.spread(self.size)
 
-    def forecast(self, start: int, means: Tensor, spreads: Tensor, last: Moment) -> None:
+    def forecast(self, start: int, history: History, last: Moment) -> None:
         rows, ensemble, estimate = last.rows, self.cycler.shown(last.ensemble), last.estimate
         if self.scores_steps:
+            means, spreads = history.stacked()
             spreads = self._spread(ensemble, estimate)[:, None] if self.parameters else spreads
             self.forecasts.append((start, rows, means, spreads))
         if "steps" in self.keep and start + 1 not in self._observed_steps:
@@ -57,16 +63,16 @@ class Watcher:
 
     def analysed(self, cycle: Cycle) -> None:
         step, rows, analysis, limits = cycle.step, cycle.rows, cycle.analysis, self.cycler.context.limits
+        given = cycle
         if limits is not None and limits.transformed is not None:
             memory = {n: limits.outward(own) if n == "smoothed_mean" else own for n, own in analysis.memory.items()}
             trace = analysis.trace and replace(analysis.trace, states=limits.outward(analysis.trace.states))
             analysis = replace(analysis, mean=cycle.ensemble.mean(1), memory=memory, trace=trace)
             cycle = replace(cycle, analysis=analysis)
-        scores = {} if self.scorer is None else self.scorer.of_cycle(cycle, self.stretch)
-        for name, values in (cycle.series | scores).items():
-            self.series.add(name, step, rows, values)
+        self.series.add(given, {} if self.scorer is None else self.scorer.of_cycle(cycle, self.stretch))
         if self.scores_steps:
             spread = self._spread(cycle.ensemble, cycle.estimate) if self.parameters else cycle.spread
+            assert spread is not None
             self.extras.add("estimate", step, rows, (cycle.estimate or analysis).mean)
             self.extras.add("spread", step, rows, spread)
         if "forecast" in self.keep and not self.stretch.schedule.errors.need_wrapping:
@@ -92,7 +98,7 @@ class Watcher:
         self.on_step(step)
         rows, ensemble, estimate = after.rows, self.cycler.shown(after.ensemble), after.estimate
         if "forecast" in self.keep and before.rows.shape[0]:
-            self._keep_forecast(step, *before)
+            self._keep_forecast(step, before.rows, before.ensemble, before.estimate)
         if "analysis" in self.keep:
             self.fields.add_moments("analysis", step, rows, ensemble, estimate)
         if "members" in self.keep:

@@ -1,13 +1,10 @@
 """What every filter shares: its common settings, and the order guard, update, inflation, bounds."""
 
 import copy
-import hashlib
 import inspect
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
 import torch
@@ -19,7 +16,7 @@ from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.numerics.limits import Limits
 from torchdarn.updates import inflation as inflating
-from torchdarn.updates import own_update
+from torchdarn.updates import own_update, settings
 from torchdarn.updates.belief import Belief
 from torchdarn.updates.guard import Bounds, Guard
 from torchdarn.updates.localization import ADAPTIVE, checked_half_width
@@ -28,32 +25,6 @@ from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 
 def _is_adaptive(setting: Setting | str) -> bool:
     return isinstance(setting, str) and setting == ADAPTIVE
-
-
-def _is_ours(defined: Any) -> bool:
-    return defined.__module__.startswith("torchdarn.filters.")
-
-
-@cache
-def _attribute_settings(kind: type) -> dict[str, str]:
-    """A user's settings, with their annotations: the annotated attributes of the class."""
-    own = [base for base in reversed(kind.__mro__) if base is not Filter and not _is_ours(base)]
-    found = {name: str(note) for base in own for name, note in inspect.get_annotations(base).items()}
-    return {name: note for name, note in found.items() if name[0] != "_" and "ClassVar" not in note}
-
-
-@cache
-def _declared_settings(kind: type) -> dict[str, str]:
-    """With those that the constructors take, as far as each hands on what it does not know."""
-    found = dict(_attribute_settings(kind))
-    for base in kind.__mro__[: kind.__mro__.index(Filter) + 1]:
-        if "__init__" in vars(base):
-            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
-            named = [one for one in own if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
-            found = {one.name: str(one.annotation) for one in named} | found
-            if not any(one.kind == one.VAR_KEYWORD for one in own):
-                break
-    return found
 
 
 class Filter(ABC):
@@ -121,7 +92,7 @@ class Filter(ABC):
         exact_noise: bool = False,
         **own: Any,
     ) -> None:
-        declared = _attribute_settings(type(self))
+        declared = settings.of_attributes(type(self))
         for name in own.keys() - declared.keys():
             raise TypeError(f"{type(self).__name__} has no setting {name}; it has {', '.join(self._settings())}")
         self.inflation = inflating.checked_factor(inflation)
@@ -185,27 +156,21 @@ class Filter(ABC):
 
     @classmethod
     def _is_built_in(cls) -> bool:
-        return _is_ours(cls)
+        return settings.is_ours(cls)
 
     @classmethod
     def _code_digest(cls) -> str:
         """It tells a run folder that the user has edited `update`."""
-        try:
-            source = inspect.getsource(inspect.unwrap(cls.update))
-        except (OSError, TypeError):
-            source = ""
-        defaults = [getattr(cls, name, None) for name in _attribute_settings(cls)]
-        plain = [value for value in defaults if isinstance(value, int | float | str)]
-        return hashlib.sha256(f"{source}{plain}".encode()).hexdigest()[:16]
+        return settings.code_digest(cls)
 
     @classmethod
     def _settings(cls) -> dict[str, str]:
-        return _declared_settings(cls)
+        return settings.declared(cls)
 
     @classmethod
     def _config_keys(cls, given: dict[str, Any]) -> dict[str, bool]:
         """The keys that it reads, with these `given`, and whether each may differ within a batch."""
-        shared = _declared_settings(Filter)["localization"]
+        shared = settings.declared(Filter)["localization"]
         tapers = cls._can_localize or cls._settings().get("localization") != shared
         skipped = (*cls._not_in_configs, *cls._lacks, *["localization"] * (not tapers))
         return {name: "PerExperiment" in note for name, note in cls._settings().items() if name not in skipped}
@@ -238,13 +203,7 @@ class Filter(ABC):
 
     def _per_experiment(self) -> dict[str, Tensor]:
         """The settings that have a value for each experiment."""
-        notes = _declared_settings(Filter) | self._settings()
-        values = {name: getattr(self, name, None) for name, note in notes.items() if "PerExperiment" in note}
-        listed = {name: own for name, own in values.items() if not isinstance(own, int | float | str | None)}
-        return {
-            name: torch.as_tensor(inputs.setting(own, name, -math.inf), dtype=torch.float64).reshape(-1)
-            for name, own in listed.items()
-        }
+        return settings.per_experiment(self, settings.declared(Filter) | self._settings())
 
     def _batch_sizes(self) -> dict[str, int]:
         return {name: len(values) for name, values in self._per_experiment().items()}
@@ -318,7 +277,7 @@ class Filter(ABC):
         return members * size
 
     def _updated(self, problem: Problem) -> Analysis:
-        if not _is_ours(type(self).update):
+        if not settings.is_ours(type(self).update):
             return own_update.analysis_of(type(self).__name__, self.update, problem)
         found = self.update(problem)
         return found if isinstance(found, Analysis) else Analysis(*statistics.split(found))
@@ -347,7 +306,7 @@ class Filter(ABC):
         if isinstance(self.inflation, Tensor):
             anomalies = anomalies * problem.each(self.inflation)[:, None, None]
         elif not isinstance(self.inflation, str) and self.inflation != 1:
-            anomalies = anomalies * self.inflation
+            anomalies = inflating.scaled(anomalies, self.inflation, self._context.backend)
         if isinstance(self.additive_inflation, Tensor) or self.additive_inflation:
             noise = inflating.centred_draws(problem.draws, label(Purpose.ADDITIVE_INFLATION, problem.step), anomalies)
             anomalies = anomalies + torch.sqrt(problem.each(self.additive_inflation))[:, None, None] * noise

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.numerics import inputs, linalg, statistics
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.inputs import Setting
 from torchdarn.updates.localization import ADAPTIVE
@@ -15,6 +16,11 @@ def checked_factor(value: Any) -> Setting | str:
     if isinstance(value, str) and value.isalpha():
         return inputs.choice(value, "inflation (if not a factor)", [ADAPTIVE])
     return inputs.setting(value, "inflation")
+
+
+def scaled(anomalies: Tensor, factor: float, backend: Backend) -> Tensor:
+    found = backend.choose("arithmetic.scaled", torch.mul, anomalies)(anomalies, factor)
+    return anomalies * factor if found is None else found
 
 
 def centred_draws(draws: Draws, label: int, like: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +20,22 @@ from torchdarn.solvers.trace import IterationTrace
 from torchdarn.updates.localization import Layout
 
 Memory = dict[str, Tensor]  # what a filter carries from cycle to cycle, each [batch, ...]
+
+
+_Value = TypeVar("_Value")
+
+
+class _Kept(Generic[_Value]):
+    """`functools.cached_property`, without the lock that it takes before Python 3.12."""
+
+    def __init__(self, function: Callable[[Any], _Value]) -> None:
+        self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> _Value:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        value = owner.__dict__[self.name] = self.function(owner)
+        return value
 
 
 @dataclass(frozen=True)
@@ -70,20 +86,20 @@ class Problem:
     def log(self, name: str, values: Tensor | float) -> None:
         self.logged[name] = values
 
-    @cached_property
+    @_Kept
     def predicted(self) -> Tensor:
         return self.observed.predict(self.ensemble)
 
-    @cached_property
+    @_Kept
     def misfits(self) -> Tensor:
         """R^-½(y - H(x)) of each member."""
         return self.observed.misfit_of(self.predicted)
 
-    @cached_property
+    @_Kept
     def anomalies(self) -> Tensor:
         return self.ensemble - self.mean.unsqueeze(1)
 
-    @cached_property
+    @_Kept
     def variances(self) -> Tensor:
         return self.anomalies.square().sum(1) / (self.ensemble.shape[1] - 1)
 
