@@ -8,7 +8,7 @@ from numba import prange
 
 from torchdarn.kernels.bridge import optional, to_array, to_tensor
 from torchdarn.kernels.compiling import compiled
-from torchdarn.kernels.rotation import _rotate_one as rotate_one
+from torchdarn.kernels.rotation import rotate_one
 from torchdarn.kernels.scalars import clamp, maximum, minimum
 from torchdarn.kernels.square_root import variances_of
 from torchdarn.kernels.threads import Threaded
