@@ -72,28 +72,29 @@ def _block_moments(ensemble: np.ndarray, first: int, mean: np.ndarray) -> float:
 
 
 @Threaded
-def _moments(ensemble: np.ndarray, tasks: int, mean: np.ndarray, spread: np.ndarray) -> None:
-    _, members, size = ensemble.shape
-    squares = np.empty(tasks)
-    for task in prange(tasks):
-        row, first, last = _place(task, size)
+def _moments(ensemble: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> None:
+    for task in prange(len(squares)):
+        row, first, last = _place(task, ensemble.shape[2])
         squares[task] = _block_moments(ensemble[row], first, mean[row, first:last])
+
+
+def _mean_and_spread(ensemble: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    batch, members, size = (array := to_array(ensemble)).shape
+    mean, spread, squares = np.empty((batch, size)), np.empty(batch), np.empty(batch * -(-size // _BLOCK))
+    _moments(len(squares), array, mean, squares)
     spreads_of(squares, members, size, spread)
+    return mean, spread
 
 
 def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrors `statistics.moments`."""
-    batch, _, size = (array := to_array(ensemble)).shape
-    mean, spread, tasks = np.empty((batch, size)), np.empty(batch), batch * -(-size // _BLOCK)
-    _moments(tasks, array, tasks, mean, spread)
+    mean, spread = _mean_and_spread(ensemble)
     return to_tensor(mean, ensemble), to_tensor(spread, ensemble)
 
 
 def mean_if_finite(ensemble: Tensor) -> Tensor | None:
     """The first of `moments`, or None unless all spreads are finite. It saves making a tensor of them."""
-    batch, _, size = (array := to_array(ensemble)).shape
-    mean, spread, tasks = np.empty((batch, size)), np.empty(batch), batch * -(-size // _BLOCK)
-    _moments(tasks, array, tasks, mean, spread)
+    mean, spread = _mean_and_spread(ensemble)
     return to_tensor(mean, ensemble) if math.isfinite(sum(spread.tolist())) else None
 
 
@@ -110,20 +111,18 @@ def _block_joined(mean: np.ndarray, anomalies: np.ndarray, first: int, last: int
 
 
 @Threaded
-def _joined(mean: np.ndarray, anomalies: np.ndarray, tasks: int, out: np.ndarray, spread: np.ndarray) -> None:
-    _, members, size = anomalies.shape
-    squares = np.empty(tasks)
-    for task in prange(tasks):
-        row, first, last = _place(task, size)
+def _joined(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray, squares: np.ndarray) -> None:
+    for task in prange(len(squares)):
+        row, first, last = _place(task, anomalies.shape[2])
         squares[task] = _block_joined(mean[row], anomalies[row], first, last, out[row])
-    spreads_of(squares, members, size, spread)
 
 
 def joined(mean: Tensor, anomalies: Tensor, only_bad_spreads: bool = False) -> tuple[Tensor, Tensor | None]:
     """Mirrors `Analysis.ensemble` and the spread of `moments`, which may be left out if it is finite."""
-    batch, _, size = (array := to_array(anomalies)).shape
-    out, spread, tasks = np.empty(array.shape), np.empty(batch), batch * -(-size // _BLOCK)
-    _joined(tasks, to_array(mean), array, tasks, out, spread)
+    batch, members, size = (array := to_array(anomalies)).shape
+    out, spread, squares = np.empty(array.shape), np.empty(batch), np.empty(batch * -(-size // _BLOCK))
+    _joined(len(squares), to_array(mean), array, out, squares)
+    spreads_of(squares, members, size, spread)
     left_out = only_bad_spreads and math.isfinite(sum(spread.tolist()))
     return to_tensor(out, anomalies), None if left_out else to_tensor(spread, anomalies)
 
