@@ -1,17 +1,19 @@
 """The kernels of `guarded_map` against the torch code that defines them."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
-from helpers import cubic
+from helpers import cubic, identity
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdarn as td
+from torchdarn.kernels import calm, factors
 from torchdarn.kernels import covariances as fast_covariances
-from torchdarn.kernels import factors
 from torchdarn.numerics.backend import Backend
-from torchdarn.updates import covariances
+from torchdarn.updates import covariances, short_cut
 
 SERIES = ["iterations", "guard_weight", "model_runs", "inflation", "half_width", "widening"]
 RING = {"window.checked", "covariances.covariance", "scan.curved_sensors", "gauss_newton.trials", "gauss_newton.best"}
@@ -128,3 +130,37 @@ def test_float32_stays_float32():
     model, ensemble, observations, filter = twin(size=301, cycles=2)
     single, double = (td.assimilate(model, own, observations, filter) for own in (ensemble.float(), ensemble))
     torch.testing.assert_close(single.mean, double.mean.float(), rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"operator": identity, "every": 1, "size": 12, "members": 10, "scale": 1.6},
+        {"operator": product, "every": 1, "size": 32, "gaps": True},
+        {"operator": opaque, "every": 1, "size": 6, "bounds": (-9, 14), "relaxation": 0.1},
+        LINEAR | {"size": 12, "localization": 4, "inflation": 1.02, "rotate": True, "guard": False, "bounds": "off"},
+        {"size": 12, "every": 2},
+    ],
+)
+def test_calm_cycles_have_the_bits_of_whole_ones(options, monkeypatch):
+    given, outcomes, call = twin(cycles=120, **options), [], calm.Calm.__call__
+    monkeypatch.setattr(calm.Calm, "__call__", lambda *own: outcomes.append(call(*own)) or outcomes[-1])
+    quick = td.assimilate(*given)
+    assert sum(map(bool, outcomes)) > 10 and not all(outcomes)
+    monkeypatch.setattr(short_cut.ShortCut, "tried", lambda *_: None)
+    whole = td.assimilate(*given)
+    found, wanted = ([one.mean, one.spread, one.diagnostics] for one in (quick, whole))
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_copy_of_an_analyser_goes_on_alike():
+    analyser, members = td.Analyser(td.GuardedMAP(), identity, 1.0), normal(4, 6)
+
+    def go_on(analyser, members, steps):
+        for step in steps:
+            members = analyser.analyse(members * 1.2, normal(6, seed=step) + 30 * (step == 12), step=step)
+        return members
+
+    members = go_on(analyser, members, range(8))
+    copied = copy.deepcopy(analyser)
+    assert np.array_equal(go_on(copied, members, range(8, 16)), go_on(analyser, members, range(8, 16)))

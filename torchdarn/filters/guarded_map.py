@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdarn.numerics import inputs, memory_limit
@@ -20,6 +21,7 @@ from torchdarn.updates.learning import Learner, learned
 from torchdarn.updates.map_update import MapUpdate
 from torchdarn.updates.problem import Analysis, Context, Memory, Problem
 from torchdarn.updates.sensed import Sensed
+from torchdarn.updates.short_cut import ShortCut
 from torchdarn.updates.sparsity import Sparsity
 from torchdarn.updates.tapers import FixedTaper, LearnedTaper, SensedTaper, Taper
 from torchdarn.updates.through_model import ThroughModel
@@ -130,6 +132,9 @@ class GuardedMAP(Filter):
         widths = None if taper is None else taper.widths
         self._tuning = tuning.Tuning(context, self._window, partition.count, widths)
         self._learner = Learner(self._tuning, partition, self._learns_inflation, self.guard.widen)
+        like, own_update = context.first_ensemble, type(self).update is GuardedMAP.update
+        small = tiles is None and like.dtype is torch.float64 and stirring.rotates(like)
+        self._short_cut = ShortCut() if small and own_update and context.backend.allows_kernels(like) else None
 
     def _place_sensors(self) -> None:
         if self._map.partition.tiles is not None:
@@ -142,7 +147,7 @@ class GuardedMAP(Filter):
 
     def _plain(self, forecast: Problem, bend: Tensor) -> tuple[_Plain, Tensor]:
         """The guarded update, and the experiments in which it should be iterated through the model."""
-        widens, trace = self._map.looks.any(forecast.memory["widening"].bool()), None
+        widens, trace = self._map.looks.any(forecast.memory["widening"]), None
         problem = widening.widened(forecast, isinstance(self._map.taper, SensedTaper)) if widens else forecast
         if problem.traced is not None and self._map.partition.tiles is None:
             trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
@@ -166,12 +171,24 @@ class GuardedMAP(Filter):
             series = self._tuned_series(problem) | series
         return Analysis(found["mean"], anomalies, series | {"model_runs": found["model_runs"]}, memory, trace)
 
+    def _calm(self, problem: Problem) -> Any:
+        prior, test = self._map.first_steps(problem)
+        # Without a centre the bend may cost a run of the model, which a failed try would repeat.
+        if prior.problem.backend.name == "torch" or (self._window.reruns and "centre" not in problem.memory):
+            self._short_cut = None
+            return None
+        return self._context.backend.kernel("calm.Calm")(self, problem, prior, test)
+
     def _analyse(self, problem: Problem) -> Analysis:
+        calm = self._short_cut and self._short_cut.tried(problem, self._map.sparsity.of(problem), self._calm)
+        return calm or self._analysed_in_full(problem)
+
+    def _analysed_in_full(self, problem: Problem) -> Analysis:
         analysis, backend = self._updated(problem), self._context.backend
         analysis.anomalies = self._inflated(problem, analysis.anomalies)
         finish, rotates = stirring.finished, self._stirs and stirring.rotates(problem.ensemble)
         if rotates or not self._stirs:
             finish = backend.choose("finishing.finished", finish, problem.mean)
         analysis = finish(self.guard, problem, analysis, self.beta, self._stirs, backend)
-        analysis.memory |= self._window.opened(analysis.ensemble, problem.step)
+        analysis.memory |= self._window.opened(analysis.ensemble, problem.step, analysis.mean)
         return analysis

@@ -16,7 +16,7 @@ from torchdarn.numerics import constants
 
 
 @Threaded
-def _gaussian(squares: np.ndarray, kinds: np.ndarray, half_widths: np.ndarray, out: np.ndarray) -> None:
+def fill_gaussian(squares: np.ndarray, kinds: np.ndarray, half_widths: np.ndarray, out: np.ndarray) -> None:
     rows, columns = out.shape[1:]
     for task in prange(len(out) * rows):
         domain = task // rows
@@ -37,7 +37,7 @@ def gaussian(squares: Tensor, kinds: Tensor, half_widths: Tensor) -> Tensor:
     """Mirrors `updates.covariances.gaussian`."""
     given, widths = to_array(squares), to_array(half_widths)
     out = np.empty((len(widths), *given.shape[1:]))
-    _gaussian(1 + out.size // 4096, given, to_array(kinds), widths, out)
+    fill_gaussian(1 + out.size // 4096, given, to_array(kinds), widths, out)
     return to_tensor(out, squares)
 
 
@@ -53,7 +53,7 @@ def _tapered(products: np.ndarray, members: int, taper: np.ndarray, domain: int,
 
 
 @Threaded
-def _covariance(anomalies: np.ndarray, taper: np.ndarray, out: np.ndarray) -> None:
+def fill_covariance(anomalies: np.ndarray, taper: np.ndarray, out: np.ndarray) -> None:
     members, size = anomalies.shape[1:]
     products = np.empty((padded(size), padded(size)))
     for domain in prange(len(out)):
@@ -67,7 +67,7 @@ def covariance(anomalies: Tensor, taper: Tensor | None) -> Tensor:
     given = to_array(anomalies)
     count, _, size = given.shape
     out = np.empty((count, size, size))
-    _covariance(count, given, optional(taper, 3), out)
+    fill_covariance(count, given, optional(taper, 3), out)
     return to_tensor(out, anomalies)
 
 

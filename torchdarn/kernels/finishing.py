@@ -15,7 +15,7 @@ from torchdarn.kernels.threads import Threaded
 from torchdarn.numerics import constants
 from torchdarn.numerics.draws import Purpose, label
 
-_MEMORY = "climate_mean", "climate_variance", "climate_count", "signs"
+CLIMATE = "climate_mean", "climate_variance", "climate_count", "signs"
 
 
 @compiled
@@ -65,7 +65,7 @@ def _range_of(anomalies: np.ndarray, lowest: np.ndarray, highest: np.ndarray) ->
 
 
 @Threaded
-def _finished(
+def fill_finished(
     given: Any, hard: np.ndarray, automatic: bool, stirs: bool, key: int, old: Any, new: Any, out: Any
 ) -> None:
     forecast, forecast_anomalies, variances, analysis, held, analysis_anomalies, doubt, keys = given
@@ -116,22 +116,29 @@ def _finished(
                 anomalies[row, member, at] = rotated[member, at]
 
 
+def settings_of(guard: Any, size: int) -> tuple[np.ndarray, bool]:
+    """The hard bounds, and whether there are automatic ones."""
+    if isinstance(guard.bounds, list):
+        return np.stack([to_array(side.expand(size)) for side in guard.bounds]), False
+    return optional(None, 2), guard.bounds is not None
+
+
 def finished(guard: Any, problem: Any, analysis: Any, beta: Any, stirs: bool, backend: Any) -> Any:
     """Mirrors `stirring.finished`, where it `rotates`."""
-    like, names, hard = analysis.mean, _MEMORY[: 3 + stirs], optional(None, 2)
-    forecast = to_array(problem.mean), to_array(problem.anomalies), to_array(guard._variances(problem)), to_array(like)
-    rest = to_array(analysis.anomalies), to_array(analysis.memory["doubt"]), to_array(problem.draws.keys)
-    old, (count, _, size) = tuple([to_array(problem.memory[name]) for name in _MEMORY]), rest[0].shape
-    if isinstance(guard.bounds, list):
-        hard = np.stack([to_array(side.expand(size)) for side in guard.bounds])
-    new, key = tuple([np.empty(own.shape) for own in old]), label(Purpose.ROTATION, problem.step)
-    out = np.empty((count, size)), np.empty(rest[0].shape), np.empty(count), np.empty(count, np.bool_)
-    options = hard, isinstance(guard.bounds, str), stirs, key, old, new, out
-    _finished(count, (*forecast, forecast[3], *rest), *options)
-    if b"\1" in out[3].tobytes():  # only the operator can tell whether such a mean is to be held back
-        _finished(
-            count, (*forecast, to_array(guard._held_back(problem, analysis, problem.each(beta))), *rest), *options
+    like, (count, _, size) = analysis.mean, analysis.anomalies.shape
+    before = tuple(map(to_array, (problem.mean, problem.anomalies, guard._variances(problem), like)))
+    after = tuple(map(to_array, (analysis.anomalies, analysis.memory["doubt"], problem.draws.keys)))
+    old = tuple(to_array(problem.memory[name]) for name in CLIMATE)
+    new, key = tuple(np.empty(own.shape) for own in old), label(Purpose.ROTATION, problem.step)
+    out = np.empty((count, size)), np.empty(after[0].shape), np.empty(count), np.empty(count, np.bool_)
+    rest = *settings_of(guard, size), stirs, key, old, new, out
+    fill_finished(count, (*before, before[3], *after), *rest)
+    if out[3].any():  # only the operator can tell whether such a mean is to be held back
+        fill_finished(
+            count, (*before, to_array(guard._held_back(problem, analysis, problem.each(beta))), *after), *rest
         )
     series = analysis.series if guard.bounds is None else analysis.series | {"bounded": to_tensor(out[2], like)}
-    memory = analysis.memory | {name: to_tensor(own, like) for name, own in zip(names, new, strict=False)}
-    return type(analysis)(to_tensor(out[0], like), to_tensor(out[1], like), series, memory, analysis.trace)
+    memory = {name: to_tensor(own, like) for name, own in zip(CLIMATE[: 3 + stirs], new, strict=False)}
+    return type(analysis)(
+        to_tensor(out[0], like), to_tensor(out[1], like), series, analysis.memory | memory, analysis.trace
+    )

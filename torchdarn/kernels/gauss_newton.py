@@ -20,7 +20,7 @@ _LENGTHS = np.array(constants.LENGTHS)
 
 
 @Threaded
-def _trials(
+def fill_trials(
     covariance: np.ndarray,
     places: np.ndarray,
     slopes: np.ndarray,
@@ -64,12 +64,14 @@ def trials(covariance: Tensor, pattern: Any, slopes: Tensor, state: Any) -> tupl
     count, size = given[3].shape
     shape = count, len(_LENGTHS), size
     shifts, controls, predicted = np.empty(shape), np.empty(shape), np.empty((count, 2))
-    _trials(count, *given, shifts, controls, predicted)
+    fill_trials(count, *given, shifts, controls, predicted)
     return to_tensor(shifts, slopes), to_tensor(controls, slopes), to_tensor(predicted, slopes)
 
 
 @Threaded
-def _best(trials: tuple[np.ndarray, ...], numbers: tuple[np.ndarray, ...], was_active: np.ndarray, out: Any) -> None:
+def fill_best(
+    trials: tuple[np.ndarray, ...], numbers: tuple[np.ndarray, ...], was_active: np.ndarray, out: Any
+) -> None:
     shifts, controls, misfits, predicted = trials
     expected, last_cost, last_counts, caps = numbers
     shift, control, misfit, cost, counts, active = out
@@ -105,5 +107,5 @@ def best(
     domains, _, size = trials[0].shape
     out = [np.empty(shape) for shape in ((domains, size), (domains, size), trials[2].shape[::2], domains, domains)]
     active = np.empty(domains, np.bool_)
-    _best(domains, trials, numbers, to_array(state.active), (*out, active))
+    fill_best(domains, trials, numbers, to_array(state.active), (*out, active))
     return *[to_tensor(own, shifts) for own in out], state.caps, torch.from_numpy(active)

@@ -1,7 +1,6 @@
 """All that `guarded_map` learns from one update. Each part names the torch function that it mirrors."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,8 @@ from torchdarn.kernels.threads import Threaded
 from torchdarn.numerics import constants
 
 _LOG_GAINS = tuple(map(math.log, constants.GAINS))
-_MEMORY = "doubt", "allowance", "rate", "log_gain", "strain", "widening"
-_OF_NOISE, _OF_WIDTHS = ("last_innovation", "last_noise_share", "noise_sums"), ("half_width", "width_slope_square")
+_OF_NOISE = "last_innovation", "last_noise_share", "noise_sums"
+LEARNED = "doubt", "allowance", "rate", "log_gain", "strain", "widening", *_OF_NOISE, "half_width", "width_slope_square"
 _OF_REGIONS = "chi_square", "expected", "width_slope", "guard_weight", "iterations"
 _OF_POINTS = "increment", "freedom", "information", "surprise", "prior_variance"
 _SERIES = "iterations", "guard_weight", "widening", "inflation", "half_width"
@@ -118,7 +117,9 @@ def _next_strain(strain: float, surprise: float, doubted: bool) -> tuple[float, 
 
 
 @Threaded
-def _learned(found: Any, forecast: Any, regions: Any, widths: Any, strains: bool, old: Any, new: Any, out: Any) -> None:
+def fill_learned(
+    found: Any, forecast: Any, regions: Any, widths: Any, strains: bool, old: Any, new: Any, out: Any
+) -> None:
     chi_square, expected, slope, guard_weight, iterations = found[:5]
     increment, freedom, information, surprise, ceiling, anomalies, scanned = found[5:]
     misfits, present, variances, climate = forecast
@@ -159,33 +160,44 @@ def _learned(found: Any, forecast: Any, regions: Any, widths: Any, strains: bool
                 new[9][row, region], new[10][row, region] = moved if doubted else kept
 
 
-@lru_cache(maxsize=4)
-def _one_region(size: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.zeros(size, np.int64), np.arange(size)[None].copy()
+def settings_of(learner: Any, size: int) -> tuple[Any, ...]:
+    """The arguments of `fill_learned` that never change."""
+    widths, tiles = learner.tuning.widths, learner.partition.tiles
+    limits = (0.0,) * 4 if widths is None else (widths.narrowest, widths.widest, widths.drift, widths.regional)
+    if learner.partition.count == 1:
+        regions = np.zeros(size, np.int64), np.arange(size).reshape(1, -1)
+    else:
+        regions = to_array(tiles.owners), to_array(tiles.variables)
+    return regions, tuple(map(float, limits)), learner.strains
+
+
+def places_of_series(learner: Any) -> list[tuple[str, int]]:
+    left_out = {"inflation": not learner.inflates, "half_width": learner.tuning.widths is None}
+    return [(name, place) for place, name in enumerate(_SERIES) if not left_out.get(name)]
+
+
+def observed_by(forecast: Any) -> tuple[Any, np.ndarray]:
+    """The misfits of the members now and at the start of the window, and which sensors are present."""
+    observed, misfits = forecast.observed, (optional(None, 3),) * 2
+    if not observed.operator.is_skewed:
+        misfits = to_array(forecast.misfits), to_array(observed.misfit(forecast.memory["start_ensemble"]))
+    return misfits, _ALL_PRESENT if observed.present is None else to_array(observed.present)
 
 
 def learned(
     learner: Any, forecast: Any, variances: Tensor, climate: Tensor, found: dict[str, Tensor]
 ) -> tuple[Tensor, dict[str, Tensor], dict[str, Tensor]]:
     """Mirrors `updates.learning.learned`."""
-    memory, observed, widths, tiles = forecast.memory, forecast.observed, learner.tuning.widths, learner.partition.tiles
-    given = tuple([to_array(found[name]) for name in (*_OF_REGIONS, *_OF_POINTS, "anomalies", "scanned")])
-    names, misfits = (*_MEMORY, *_OF_NOISE, *_OF_WIDTHS), (optional(None, 3),) * 2
-    old = tuple([optional(memory.get(name), 2) for name in names])
-    new, (count, _, size) = tuple([np.empty(own.shape) for own in old]), given[-2].shape
-    unchanged = _OF_NOISE if observed.operator.is_skewed else ()
-    if not unchanged:
-        misfits = to_array(forecast.misfits), to_array(observed.misfit(memory["start_ensemble"]))
-    present = _ALL_PRESENT if observed.present is None else to_array(observed.present)
-    regions = _one_region(size) if learner.partition.count == 1 else (to_array(tiles.owners), to_array(tiles.variables))
-    limits = (0.0,) * 4 if widths is None else (widths.narrowest, widths.widest, widths.drift, widths.regional)
-    out = np.empty(given[-2].shape) if learner.inflates else optional(None, 3), np.empty((len(_SERIES), count))
-    about = misfits, present, to_array(variances), to_array(climate)
-    _learned(count, given, about, regions, tuple(map(float, limits)), learner.strains, old, new, out)
-    changed = {name: to_tensor(own, variances) for name, own in zip(names, new, strict=True) if name not in unchanged}
-    series = dict(zip(_SERIES, to_tensor(out[1], variances).unbind(), strict=True))
-    if widths is None:
-        del series["half_width"], changed["half_width"], changed["width_slope_square"]
-    if not learner.inflates:
-        del series["inflation"]
-    return to_tensor(out[0], variances) if learner.inflates else found["anomalies"], memory | changed, series
+    given = tuple(to_array(found[name]) for name in (*_OF_REGIONS, *_OF_POINTS, "anomalies", "scanned"))
+    memory, (count, _, size) = forecast.memory, given[-2].shape
+    old = tuple(optional(memory.get(name), 2) for name in LEARNED)
+    new, series = tuple(np.empty(own.shape) for own in old), np.empty((len(_SERIES), count))
+    inflated = np.empty(given[-2].shape) if learner.inflates else optional(None, 3)
+    about = *observed_by(forecast), to_array(variances), to_array(climate)
+    fill_learned(count, given, about, *settings_of(learner, size), old, new, (inflated, series))
+    changed = memory.keys() - _OF_NOISE if forecast.observed.operator.is_skewed else memory.keys()
+    return (
+        to_tensor(inflated, variances) if learner.inflates else found["anomalies"],
+        memory | {name: to_tensor(own, variances) for name, own in zip(LEARNED, new, strict=True) if name in changed},
+        {name: to_tensor(series[place], variances) for name, place in places_of_series(learner)},
+    )

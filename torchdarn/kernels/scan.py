@@ -21,7 +21,7 @@ _UNDERFLOW = 1400.0  # in Φ: a piece this much worse than the best has no weigh
 
 
 @Threaded
-def _curved(
+def fill_curved(
     places: np.ndarray,
     slopes: np.ndarray,
     anomalies: np.ndarray,
@@ -56,7 +56,7 @@ def curved_sensors(
     """Mirrors `solvers.scan.curved_sensors`."""
     given = list(map(to_array, (pattern.places, slopes, anomalies, misfits, misfit)))
     curved, cost = np.empty(given[-1].shape, np.bool_), np.empty(len(given[-1]))
-    _curved(len(cost), *given, share, curved, cost)
+    fill_curved(len(cost), *given, share, curved, cost)
     return torch.from_numpy(curved), to_tensor(cost, slopes)
 
 

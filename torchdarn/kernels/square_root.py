@@ -18,8 +18,8 @@ from torchdarn.kernels.simd import padded
 from torchdarn.kernels.threads import Threaded
 from torchdarn.numerics import constants
 
-_NO_KINDS = np.empty(0, np.int64)
-_NO_TEST = *(optional(None, axes) for axes in (1, 1, 2, 1, 3, 3)), _NO_KINDS
+NO_KINDS = np.empty(0, np.int64)
+_NO_TEST = *(optional(None, axes) for axes in (1, 1, 2, 1, 3, 3)), NO_KINDS
 
 
 @compiled
@@ -56,7 +56,7 @@ def variances_of(members: np.ndarray, mean: np.ndarray, out: np.ndarray) -> None
 
 
 @Threaded
-def _concluded(given: Any, test: Any, out: Any) -> None:
+def fill_concluded(given: Any, test: Any, out: Any) -> None:
     covariance, places, slopes, background, count, anomalies, shift, misfit, cost = given
     beta, allowance, noise_sums, usual, taper, squares, kinds = test
     after, controls, fields, numbers, alarmed = out
@@ -116,7 +116,7 @@ def concluded(
     count, _, size = shape = given[5].shape
     after, controls = np.empty(shape), np.empty(shape) if with_controls else optional(None, 3)
     fields, numbers, alarmed = np.empty((6, count, size)), np.empty((4, count)), np.empty(count, np.bool_)
-    _concluded(count, given, tested, (after, controls, fields, numbers, alarmed))
+    fill_concluded(count, given, tested, (after, controls, fields, numbers, alarmed))
     *pointwise, mean, variance = to_tensor(fields, slopes).unbind()
     cost, limit, chi_square, slope = to_tensor(numbers, slopes).unbind()
     found = mean, to_tensor(after, slopes), variance, cost, to_tensor(controls, slopes) if with_controls else None

@@ -17,15 +17,19 @@ from torchdarn.numerics import constants
 
 
 @cache
-def _rounding(dtype: torch.dtype) -> float:
+def rounding(dtype: torch.dtype) -> float:
     return constants.ROUNDING * torch.finfo(dtype).eps
 
 
 @Threaded
-def _checked(given: Any, rounding: float, anomalies: np.ndarray, variances: np.ndarray, trust: np.ndarray) -> None:
+def fill_checked(
+    given: Any, noise_share: float, anomalies: np.ndarray, variances: np.ndarray, trust: np.ndarray
+) -> None:
     ensemble, mean, bend, doubt, allowance = given
     members, size = ensemble.shape[1:]
     for row in prange(len(ensemble)):
+        for variable in range(size):
+            variances[row, variable] = 0.0
         for member in range(members):
             for variable in range(size):
                 anomaly = anomalies[row, member, variable] = ensemble[row, member, variable] - mean[row, variable]
@@ -33,7 +37,7 @@ def _checked(given: Any, rounding: float, anomalies: np.ndarray, variances: np.n
         bent = False
         for variable in range(size):
             variances[row, variable] /= members - 1
-            spread, noise = math.sqrt(variances[row, variable]), rounding * abs(mean[row, variable])
+            spread, noise = math.sqrt(variances[row, variable]), noise_share * abs(mean[row, variable])
             bent |= abs(bend[row, variable]) - noise > constants.LINEAR * spread and spread > noise
         trust[0, row], trust[1, row] = (math.inf, 0.0) if bent else (doubt[row], allowance[row])
 
@@ -43,15 +47,15 @@ def checked(problem: Any, bend: Tensor) -> Any:
     memory = problem.memory
     given = tuple(map(to_array, (problem.ensemble, problem.mean, bend, memory["doubt"], memory["allowance"])))
     count, _, size = shape = given[0].shape
-    anomalies, variances, trust = np.empty(shape), np.zeros((count, size)), np.empty((2, count))
-    _checked(count, given, _rounding(bend.dtype), anomalies, variances, trust)
+    anomalies, variances, trust = np.empty(shape), np.empty((count, size)), np.empty((2, count))
+    fill_checked(count, given, rounding(bend.dtype), anomalies, variances, trust)
     problem.anomalies, problem.variances = to_tensor(anomalies, bend), to_tensor(variances, bend)
     problem.memory = memory | {"doubt": to_tensor(trust[0], bend), "allowance": to_tensor(trust[1], bend)}
     return problem
 
 
 @Threaded
-def _is_bent(given: Any, rounding: float, limit: float, bent: np.ndarray) -> None:
+def fill_is_bent(given: Any, noise_share: float, limit: float, bent: np.ndarray) -> None:
     mean, before, anomalies, bend, split = given
     size = mean.shape[1]
     informed, after = np.empty(size), np.empty(size)
@@ -62,7 +66,7 @@ def _is_bent(given: Any, rounding: float, limit: float, bent: np.ndarray) -> Non
             informed[variable] = clamp(unless_nan(1 - after[variable] / before[row, variable], 0.0), 0.0, LARGEST)
             total += informed[variable]
         for variable in range(size):
-            own = clamp(abs(bend[row, variable]) - rounding * abs(mean[row, variable]), 0.0, math.inf)
+            own = clamp(abs(bend[row, variable]) - noise_share * abs(mean[row, variable]), 0.0, math.inf)
             square += if_finite(informed[variable] / total / after[variable], 0.0) * own * own
         for region in range(split.shape[1]):
             whole |= not split[row, region]
@@ -73,5 +77,5 @@ def is_bent(problem: Any, plain: dict[str, Tensor], bend: Tensor, limit: float) 
     """Mirrors `through_model.is_bent`."""
     given = tuple(map(to_array, (problem.mean, problem.variances, plain["anomalies"], bend, plain["split"])))
     bent = np.empty(len(given[0]), np.bool_)
-    _is_bent(len(bent), given, _rounding(bend.dtype), float(limit), bent)
+    fill_is_bent(len(bent), given, rounding(bend.dtype), float(limit), bent)
     return torch.from_numpy(bent)

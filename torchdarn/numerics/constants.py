@@ -8,6 +8,7 @@ CONVERGED = 0.005  # a fall in Φ, as a share of it or of its expectation
 REACH, POINTS = 5.0, 26  # in standard deviations of the prior
 FLANK = 7  # the piece that lies 2 standard deviations out
 PASSES = 2
+CURVED = 0.1  # the share of the predicted variance that the linear model may miss
 BROAD = 0.02  # of the prior variance
 LEAST_PRECISION, LEAST_WEAK_PRECISION, MOST_PRECISION = 0.1, 0.003, 1e4
 LEAST_VARIANCE = 0.05  # of one observation's prior, given the others
@@ -44,6 +45,7 @@ LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the cli
 ALARM_STEP = 0.5  # on the log of the gain: an alarm of the guard says more than a slope
 SLOPE_MEMORY = 20  # cycles
 UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
+AT_WIDEST = 0.999  # of that
 LONGEST_STRIDE = 4.0  # past half the domain's extent a taper changes little with its width, so its steps grow
 
 # The scale of the observations' noise.

@@ -51,6 +51,12 @@ def sum_is_finite(tensor: Tensor) -> bool:
     return math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
 
 
+def difference(first: Tensor, second: Tensor) -> Tensor:
+    """Without a gradient."""
+    one, two = array_behind(first), array_behind(second)
+    return (first - second).detach() if one is None or two is None else tensor_of(one - two)
+
+
 def paired(first: Tensor, second: Tensor) -> Tensor:
     """Two states [batch, state] as [batch, 2, state]."""
     one, two = array_behind(first), array_behind(second)

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchdarn.numerics import host
 
 Result = TypeVar("Result")
 
@@ -29,8 +32,8 @@ class Looks:
         return rows
 
     def any(self, mask: Tensor) -> bool:
-        if self.free:
-            return b"\1" in mask.numpy().tobytes()  # ten times as quick as torch on a small mask
+        if self.free:  # NumPy is several times as quick as torch on a small mask
+            return np.count_nonzero(mask.numpy() if (array := host.array_behind(mask)) is None else array) > 0
         return len(self.rows(mask.reshape(-1))) > 0
 
     def through(self, work: Callable[[], tuple[Result, Tensor]]) -> tuple[Result, Tensor]:

@@ -19,8 +19,7 @@ from torchdarn.solvers.gauss_newton import MapProblem, Start, Substitutes
 from torchdarn.solvers.slopes import NotLinear
 
 _MOST_SENSORS = 1024  # the scan makes matrices over pairs of sensors
-_CURVED = 0.1  # the share of the predicted variance that the linear model may miss
-_SKEWED = 1e-8  # the same under a likelihood, whose slope at one point tells little of what it is worth
+_SKEWED = 1e-8  # in place of `CURVED` under a likelihood, whose slope at one point tells little of what it is worth
 _LINES_AT_ONCE = 256
 
 
@@ -132,7 +131,8 @@ def prepare(problem: MapProblem, anomalies: Tensor, misfits: Tensor | None) -> t
     misfit, (batch, size) = problem.observed.misfit(problem.background), origin.shape
     if misfit.shape[-1] > max(2 * size, _MOST_SENSORS):
         return problem, Start(origin, origin, misfit, misfit.square().sum(-1), slopes)
-    linear, share = problem.pattern.constant is not None, _SKEWED if problem.observed.operator.is_skewed else _CURVED
+    linear = problem.pattern.constant is not None
+    share = _SKEWED if problem.observed.operator.is_skewed else constants.CURVED
     misfits = problem.misfit(anomalies) if misfits is None else misfits
     test = problem.backend.choose("scan.curved_sensors", curved_sensors, origin)
     curved, cost = test(

@@ -64,7 +64,7 @@ class Partition:
     def count(self) -> int:
         return 1 if self.tiles is None else self.tiles.count
 
-    def _batch(self, like: Tensor) -> Domains:
+    def whole(self, like: Tensor) -> Domains:
         if (count := like.shape[0]) not in self._batches:
             experiments = torch.arange(count, device=like.device)
             self._batches[count] = Domains(None, experiments, torch.zeros_like(experiments), is_batch=True)
@@ -79,7 +79,7 @@ class Partition:
     def solve(self, problem: Problem, solve: Callable[[Domains], Fields]) -> Fields:
         """Put together what `solve` gives: a number for each domain as [batch, region], and fields as whole ones."""
         if self.tiles is None:
-            found = solve(self._batch(problem.mean))
+            found = solve(self.whole(problem.mean))
             return {name: values.unsqueeze(1) if values.ndim == 1 else values for name, values in found.items()}
         (batch, size), fields, numbers = problem.mean.shape, {}, defaultdict(list)
         for domains in self._groups(self.tiles, problem):

@@ -152,6 +152,11 @@ class MapUpdate:
         """The update of the forecast, made again with a wider prior in the domains where it fails the guard's test."""
         return self.partition.solve(problem, partial(self._guarded, problem, guard, [], trace))
 
+    def first_steps(self, problem: Problem) -> tuple[_Prior, Test]:
+        """Of `guarded` without tiles."""
+        prior = self._prior(problem, domains := self.partition.whole(problem.mean))
+        return prior, self._test(problem, domains, prior)
+
     def plain(self, problem: Problem) -> Fields:
         def solve(domains: Domains) -> Fields:
             prior = self._prior(problem, domains)

@@ -11,6 +11,7 @@ import torch
 from torchdarn.observations import probing
 from torchdarn.observations.operators import CustomOperator
 from torchdarn.observations.pattern import Pattern
+from torchdarn.observations.sensors import MovingTrack
 from torchdarn.solvers.jacobians import is_tall
 from torchdarn.solvers.slopes import NotLinear, WrongPattern
 from torchdarn.updates.localization import Layout
@@ -33,13 +34,15 @@ class Sparsity:
         steady = isinstance(operator, CustomOperator) and not (self._moves or operator.function.draws_noise)
         small = self._pairs is not None or (tiles is None and size <= _LARGEST_FULL)
         self._may_be_linear = steady and small and not (own_matrix or tall or torch.is_grad_enabled())
+        self._follows = operator.pointwise and isinstance(layout.clock.track, MovingTrack)
         self.place(0.0)
 
     def place(self, time: float) -> None:
         """Lay the pattern on the domains."""
         operator, tiles, like = self.layout.operator, self.tiles, self.layout.sample
         shape = (operator.size, like.shape[-1]) if tiles is None else (tiles.sensors.shape[1], tiles.variables.shape[1])
-        self._pattern = self._full = Pattern.full(*shape, like.device)
+        self._time, self._pattern = time, Pattern.full(*shape, like.device)
+        self._full = self._pattern
         if operator.pointwise:
             self._pattern = Pattern.pointwise(operator.indices_at(time), like.shape[-1])
         elif self._pairs is not None:
@@ -52,6 +55,8 @@ class Sparsity:
             )
 
     def of(self, problem: Problem) -> Pattern:
+        if self._follows and problem.observed.time != self._time:
+            self.place(problem.observed.time)
         return self._pattern if problem.observed.uncorrelated else self._full
 
     def _found_again(self, problem: Problem) -> np.ndarray | None:
@@ -78,8 +83,6 @@ class Sparsity:
     def checked(self, problem: Problem, work: Callable[[], Result]) -> Result:
         """`work`, done again on fewer assumptions until they hold."""
         time, failures = problem.observed.time, 0
-        if self._moves and self.layout.operator.pointwise:
-            self.place(time)
         while True:
             try:
                 result = work()

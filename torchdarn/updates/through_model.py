@@ -1,12 +1,13 @@
 """When the MAP update is iterated through the model, and when the result is kept."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import statistics
+from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.inputs import Setting
 from torchdarn.solvers.settle import choose
 from torchdarn.updates.domains import Fields
@@ -67,14 +68,17 @@ class ThroughModel:
     def _most_runs(self, problem: Problem) -> Tensor:
         return problem.each(self.model_runs) - int(self.window.noisy)  # one run tells the noise from the model
 
+    @property
+    def bent_limit(self) -> float:
+        """Infinite if no experiment may run the model again."""
+        return _BENT if self.window.reruns and inputs.largest(self.model_runs) - self.window.noisy > 1 else math.inf
+
     def needed(self, problem: Problem, plain: Fields, bend: Tensor) -> Tensor:
         """[batch]: whether the `plain` update should be iterated."""
-        if not self.window.reruns:
+        if (limit := self.bent_limit) == math.inf:
             return torch.zeros_like(problem.rows, dtype=torch.bool)
-        bent = self.update.backend.choose("window.is_bent", is_bent, bend)(problem, plain, bend, _BENT)
-        if isinstance(self.model_runs, Tensor) or self.model_runs - self.window.noisy <= 1:
-            return bent & (self._most_runs(problem) > 1)
-        return bent
+        bent = self.update.backend.choose("window.is_bent", is_bent, bend)(problem, plain, bend, limit)
+        return bent & (self._most_runs(problem) > 1) if isinstance(self.model_runs, Tensor) else bent
 
     def improved(self, problem: Problem, plain: Fields, at: Tensor, modelled: Tensor) -> Fields:
         """The `plain` update, iterated in the experiments `at` and kept in the regions that pass the guard's test.

@@ -93,7 +93,9 @@ class Widths:
 
     def effective(self, half_widths: Tensor) -> Tensor:
         """Infinite where there is no taper."""
-        return half_widths if self.regional else half_widths.where(half_widths < 0.999 * self.widest, torch.inf)
+        if self.regional:
+            return half_widths
+        return half_widths.where(half_widths < constants.AT_WIDEST * self.widest, torch.inf)
 
     def stride(self, half_widths: Tensor) -> Tensor | float:
         """A factor on the steps."""

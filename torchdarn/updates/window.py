@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdarn.numerics import constants, statistics
+from torchdarn.numerics import constants, host, statistics
 from torchdarn.updates.problem import Context, Memory, Problem
 
 
@@ -46,11 +46,16 @@ class Window:
     def noisy(self) -> bool:
         return self.context.forecaster is not None and self.context.forecaster.noise is not None
 
-    def opened(self, ensemble: Tensor, step: int) -> Memory:
+    def opened(self, ensemble: Tensor, step: int, mean: Tensor | None = None) -> Memory:
         """A negative step means that there is no window yet."""
-        memory = {"start_ensemble": ensemble, "start_step": torch.full((len(ensemble),), step, device=ensemble.device)}
+        memory = {
+            "start_ensemble": ensemble,
+            "start_step": torch.full(ensemble.shape[:1], step, device=ensemble.device),
+        }
         if self.context.runs_model and self._repeatable and (self.may_rerun or self.noisy):
-            memory["centre"] = ensemble.detach().mean(1)
+            memory["centre"] = (
+                ensemble.detach().mean(1) if mean is None else mean.detach() if mean.requires_grad else mean
+            )
         return memory
 
     @staticmethod
@@ -80,7 +85,7 @@ class Window:
         """
         start, forecast = problem.memory["start_ensemble"], problem.ensemble
         if "centre" in problem.memory:
-            bend = (problem.mean - problem.memory["centre"]).detach()
+            bend = host.difference(problem.mean, problem.memory["centre"])
         elif self.reruns:
             forecast, bend = self.run(problem, start)
         elif start.shape[1] > start.shape[2]:
