@@ -33,6 +33,9 @@ class _Compiler(compiler.Compiler):
 
 
 class Kernel(registry.CPUDispatcher):
+    _compiler: Any
+    __name__: str
+
     def __init__(self, function: Any, inline: bool = False) -> None:
         own = types.FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
         # It names the cache's files.

@@ -6,8 +6,9 @@ in theirs.
 
 from typing import Any
 
-from numba import types
-from numba.core import cgutils, codegen, compiler, compiler_machinery, lowering, typed_passes
+from numba.core import codegen, compiler, compiler_machinery, typed_passes
+
+from torchdarn.kernels.borrowing import Borrowing
 
 
 class _Library(codegen.JITCodeLibrary):
@@ -25,33 +26,10 @@ class _Library(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _Borrowing(lowering.Lower):
-    """The caller keeps the arguments alive. Unless an array is returned, their references need no counting.
-
-    The counts are atomic, and threads would contend for them.
-    """
-
-    def _ownerless(self, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            entries = zip(kind, cgutils.unpack_tuple(self.builder, value, len(kind)), strict=True)
-            return self.context.make_tuple(self.builder, kind, [self._ownerless(*entry) for entry in entries])
-        if isinstance(kind, types.Array):
-            array = self.context.make_array(kind)(self.context, self.builder, value)
-            array.meminfo = array.meminfo.type(None)
-            return array._getvalue()
-        return value
-
-    def extract_function_arguments(self) -> Any:
-        self.fnargs = super().extract_function_arguments()
-        if not self.context.data_model_manager[self.fndesc.restype].contains_nrt_meminfo():
-            self.fnargs = [self._ownerless(*entry) for entry in zip(self.fndesc.argtypes, self.fnargs, strict=True)]
-        return self.fnargs
-
-
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "torchdarn_lowering"
-    lowering_class = _Borrowing
+    lowering_class = Borrowing
 
 
 class _Compiler(compiler.Compiler):
@@ -66,7 +44,8 @@ class _Compiler(compiler.Compiler):
 
 def lowered(kernel: Any, arguments: tuple) -> Any:
     """Numba's result of compiling, for arguments of these types. Callers find it under its `library`."""
-    flags, context = compiler.Flags(), kernel.targetctx
+    flags: Any = compiler.Flags()
+    context = kernel.targetctx
     kernel.targetdescr.options.parse_as_flags(flags, kernel.targetoptions)
     flags.no_compile = flags.no_cpython_wrapper = True
     library = _Library(context.codegen(), kernel.py_func.__qualname__)

@@ -34,7 +34,8 @@ def _one_share(function: Any) -> Kernel:
     definition = next(
         node
         for node in ast.walk(tree)
-        if isinstance(node, ast.FunctionDef) and [*node.decorator_list, node][0].lineno == code.co_firstlineno
+        if isinstance(node, ast.FunctionDef)
+        and (node.decorator_list[0] if node.decorator_list else node).lineno == code.co_firstlineno
     )
     *before, loop = definition.body[ast.get_docstring(definition) is not None :]
     names = [node for node in ast.walk(definition) if isinstance(node, ast.Name) and node.id == "prange"]

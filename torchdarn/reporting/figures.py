@@ -52,7 +52,8 @@ def new_figure(width: float, height: float, heading: str, fitted: bool = True) -
         from matplotlib.figure import Figure
 
     lines = [plain(line) for line in wrapped(heading, int(12.5 * width))]
-    figure = Figure(figsize=(width, height + 0.18 * len(lines)), dpi=110, layout="constrained" if fitted else "none")
+    figure = Figure(figsize=(width, height + 0.18 * len(lines)), dpi=110)
+    figure.set_layout_engine("constrained" if fitted else "none")
     place = {} if fitted else {"y": 1 - 0.04 / figure.get_figheight()}
     figure.suptitle("\n".join(lines), fontsize=10, **place)
     return figure
