@@ -29,6 +29,8 @@ def _say_compiling() -> None:
 class _Compiler(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         _say_compiling()
+        self.state.library = parts.Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(func)
 
 

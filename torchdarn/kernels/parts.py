@@ -11,7 +11,9 @@ from numba.core import codegen, compiler, compiler_machinery, typed_passes
 from torchdarn.kernels.borrowing import Borrowing
 
 
-class _Library(codegen.JITCodeLibrary):
+class Library(codegen.JITCodeLibrary):
+    """Its functions are only tidied as they come, since all are optimised in full once they are linked."""
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
@@ -19,6 +21,8 @@ class _Library(codegen.JITCodeLibrary):
                 passes, builder = self._codegen._function_pass_manager(opt=1)
                 passes.run(function, builder)
 
+
+class _Unfinished(Library):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -48,7 +52,7 @@ def lowered(kernel: Any, arguments: tuple) -> Any:
     context = kernel.targetctx
     kernel.targetdescr.options.parse_as_flags(flags, kernel.targetoptions)
     flags.no_compile = flags.no_cpython_wrapper = True
-    library = _Library(context.codegen(), kernel.py_func.__qualname__)
+    library = _Unfinished(context.codegen(), kernel.py_func.__qualname__)
     part = _Compiler(kernel.typingctx, context, library, arguments, None, flags, {}).compile_extra(kernel.py_func)
     context.insert_user_function(library, part.fndesc, [library])
     return part

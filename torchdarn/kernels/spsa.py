@@ -91,7 +91,6 @@ def _iterate_one(row: int, inputs: tuple, settings: tuple, outputs: tuple) -> No
     slots, observed = _arrange(indices, precision[row], size)
     width = padded(size) + LANES
     table = np.zeros((_ROWS, width))
-    signs = table[_SIGNS].view(np.uint64)
     for variable in range(size):
         table[0, slots[variable]] = start[row, variable]
         table[_ROOT, slots[variable]] = roots[row, variable]
@@ -108,7 +107,8 @@ def _iterate_one(row: int, inputs: tuple, settings: tuple, outputs: tuple) -> No
         bit = count & 63
         if bit == 0:
             for variable in range(size):
-                signs[slots[variable]] = word_at(stream, (count >> 6) * size + variable)
+                word = np.uint64(word_at(stream, (count >> 6) * size + variable))
+                table[_SIGNS, slots[variable]] = word.view(np.float64)  # a view of the row is slow to compile
         while True:
             norm, along, curvature = _sweep(table, observed, source, length, bit, kind, alpha)
             if not descent_only or norm <= last_norm or length == 0:

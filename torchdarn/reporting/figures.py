@@ -68,7 +68,8 @@ def mark(**style: Any) -> Any:
     """A sample for a key."""
     from matplotlib.lines import Line2D
 
-    return Line2D([], [], **{"linestyle": "none", "color": "k"} | style)
+    usual: dict[str, Any] = {"linestyle": "none", "color": "k"}
+    return Line2D([], [], **usual | style)
 
 
 def add_key(parent: Any, samples: dict[str, Any], **options: Any) -> None:
