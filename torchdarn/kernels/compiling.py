@@ -29,10 +29,15 @@ def _say_compiling() -> None:
 class _Compiler(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         _say_compiling()
+        self.state.library = parts.Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(func)
 
 
 class Kernel(registry.CPUDispatcher):
+    _compiler: Any
+    __name__: str
+
     def __init__(self, function: Any, inline: bool = False) -> None:
         own = types.FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
         # It names the cache's files.
