@@ -14,7 +14,6 @@ from benchmarks.common import BARE, reach, run, show
 PYTHON = Path(os.environ.get("DAPPER_PYTHON", ".venv-dapper/bin/python")).absolute()
 STEPS = 1000
 ROUNDS = {"etkf": 5, "letkf": 1}  # DAPPER's LETKF takes 7 s, and has no target
-GUARDED_ROUNDS = 2
 # The ETKF's setting and its start, with guarded_map's own defaults.
 GUARDED = "experiment=sakov_oke_etkf filter=guarded_map filter.inflation=null filter.rotate=null"
 TARGETS = {"etkf, 1 experiment": 8, "etkf, batch 64": 70, "guarded_map, batch 64": 20}
@@ -44,7 +43,7 @@ def one_round(name: str, seed: int) -> dict[str, Figures]:
     }
     if seed == 1:
         commands[f"{name}, batch 64, all diagnostics and logs"] = f"{study} repeats=64"
-    if name == "etkf" and seed <= GUARDED_ROUNDS:
+    if name == "etkf" and seed == 1:
         commands["guarded_map, batch 64"] = f"{GUARDED} {BARE} repeats=64"
     return dapper(name, seed) | {side: ours(command, seed) for side, command in commands.items()}
 

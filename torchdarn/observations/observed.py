@@ -99,14 +99,17 @@ class Observed:
 
     def misfit_of(self, predicted: Tensor) -> Tensor:
         values, whitener = self.values, self.whitener
-        if self.present is None:
-            if self.backend is not None and not torch.compiler.is_compiling():
-                found = self.backend.kernel("arithmetic.misfits")(values, whitener, predicted)
-                if found is not None:
-                    return found
-            if whitener.ndim == 2 <= predicted.ndim and values.shape[0] == 1:  # they broadcast as they are
-                return (values - predicted) * whitener
-        return self.whiten(against(values, predicted) - predicted)
+        if self.present is not None or whitener.ndim != 2:
+            return self.whiten(against(values, predicted) - predicted)
+        if self.backend is not None and not torch.compiler.is_compiling():
+            found = self.backend.kernel("arithmetic.misfits")(values, whitener, predicted)
+            if found is not None:
+                return found
+        if values.shape[0] > 1:  # else they broadcast as they are
+            values, whitener = against(values, predicted), against(whitener, predicted)
+        misfits = values - predicted
+        in_place = not torch.is_grad_enabled() and misfits.dtype is whitener.dtype
+        return misfits.mul_(whitener) if in_place else misfits * whitener
 
     def residual_norm(self, states: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.misfit(states), dim=-1)

@@ -97,12 +97,15 @@ class Batch:
 
     def _whole(self, live: Tensor | None = None) -> Tensor:
         live = self.ensemble if live is None else live
+        if len(live) == self.batch:
+            return live.clone(memory_format=torch.contiguous_format)
         return live.new_full((self.batch, *live.shape[1:]), torch.nan).index_copy(0, self.rows, live)
 
     def whole_estimate(self) -> Estimate:
         """Of every experiment, and NaN for those that diverged."""
         if (live := self._estimate(self.rows, self.ensemble)) is None:
-            return Estimate(*statistics.mean_and_deviation(self.whole_ensemble()), self._whole().mean(1))
+            ensemble = self.ensemble.contiguous()
+            live = Estimate(*statistics.mean_and_deviation(self.shown(ensemble)), ensemble.mean(1))
         weights = None if live.weights is None else self._whole(live.weights)
         return Estimate(self._whole(live.mean), self._whole(live.deviation), self._whole(live.centre), weights)
 
