@@ -57,7 +57,7 @@ def test_rotation_and_statistics(shape):
     ensemble, truth, draws = normal(*shape), normal(shape[0], shape[2]), DRAWS.take(torch.arange(shape[0]))
     close = {"rtol": 1e-10, "atol": 1e-10}
     torch.testing.assert_close(
-        fast_rotation.rotate(ensemble, draws, -5), inflation.rotate(ensemble, draws, -5), **close
+        fast_rotation.rotate(ensemble, draws, -5, 1.1), inflation.rotate(1.1 * ensemble, draws, -5), **close
     )
     for name, arguments in (("moments", ()), ("innovation_statistics", ()), ("ensemble_scores", (truth,))):
         fast, slow = (getattr(module, name)(ensemble, *arguments) for module in (fast_statistics, statistics))

@@ -73,8 +73,13 @@ def to_lanes(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     groups, real = np.empty((padded(members) // LANES, size, LANES)), np.empty(padded(members))
     for slot in range(len(real)):
         real[slot] = slot < members
+    for group in range(len(groups)):
+        first, last = group * LANES, members - 1
+        one, two, three, four = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        rows, own = (ensemble[one], ensemble[two], ensemble[three], ensemble[four]), groups[group]
         for variable in range(size):
-            groups[slot // LANES, variable, slot % LANES] = ensemble[min(slot, members - 1), variable]
+            own[variable, 0], own[variable, 1] = rows[0][variable], rows[1][variable]
+            own[variable, 2], own[variable, 3] = rows[2][variable], rows[3][variable]
     return groups, real
 
 

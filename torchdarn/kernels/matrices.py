@@ -176,6 +176,22 @@ def ensemble_weights(
 
 
 @compiled
+def column_means(source: np.ndarray, first: int, mean: np.ndarray) -> None:
+    """Of `len(mean)` columns of the C-contiguous `source`, from column `first` on."""
+    members, size = source.shape
+    whole = len(mean) // LANES * LANES
+    for column in range(len(mean)):
+        mean[column] = 0.0
+    for member in range(members):
+        for at in range(0, whole, LANES):
+            store(mean, at, load(mean, at) + load(source, member * size + first + at))
+        for column in range(whole, len(mean)):
+            mean[column] += source[member, first + column]
+    for column in range(len(mean)):
+        mean[column] /= members
+
+
+@compiled
 def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     """Split `source` [member, size] into its mean and anomalies; the padding of both outputs is left alone."""
     members, size = source.shape
@@ -193,12 +209,10 @@ def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
 
 @compiled
 def centre_transposed(source: np.ndarray, scale: float, mean: np.ndarray, anomalies: np.ndarray) -> None:
-    """As `centre`, with the anomalies scaled and stored as [size, member]."""
+    """As `centre`, with the anomalies scaled and stored as [size, member]. `source` is C-contiguous."""
     members, size = source.shape
+    column_means(source, np.int64(0), mean[:size])
     for column in range(size):
-        summed = 0.0
-        for member in range(members):
-            summed += source[member, column]
-        centre = mean[column] = summed / members
+        centre = mean[column]
         for member in range(members):
             anomalies[column, member] = (source[member, column] - centre) * scale

@@ -80,6 +80,7 @@ def _plus(factor: Any, row: Any, to: Any) -> Any:
 @compiled
 def _turn_strip(
     source: np.ndarray,
+    factor: float,
     out: np.ndarray,
     column: int,
     rows: np.ndarray,
@@ -95,10 +96,16 @@ def _turn_strip(
     nothing = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     products = nothing
     for member in range(members):
-        products = _plus(load_one(normals, member), _row(source, member * size + column), products)
+        products = _plus(
+            load_one(normals, member), _times(splat(factor), _row(source, member * size + column)), products
+        )
     moves = _times(load_one(scales, 0), products)
     for member in range(members):
-        _put(rows, member * _STRIP, _plus(load_one(normals, member), moves, _row(source, member * size + column)))
+        _put(
+            rows,
+            member * _STRIP,
+            _plus(load_one(normals, member), moves, _times(splat(factor), _row(source, member * size + column))),
+        )
     start = members * (members + 1) // 2
     for first in range(members - 1, -1, -1):
         applied, start = start, start - (members - first)
@@ -116,19 +123,21 @@ def _turn_strip(
 
 
 @compiled
-def _rotate_part(anomalies: np.ndarray, key: int, label: int, first: int, last: int, out: np.ndarray) -> None:
+def _rotate_part(
+    anomalies: np.ndarray, factor: float, key: int, label: int, first: int, last: int, out: np.ndarray
+) -> None:
     members, direct = len(anomalies), anomalies.flags.c_contiguous and out.flags.c_contiguous
     normals, scales, signs = _reflections(members, key, label)
     rows, strip = np.empty((members, _STRIP)), np.zeros((members, _STRIP))
     for column in range(first, last, _STRIP):
         width = min(last - column, _STRIP)
         if direct and width == _STRIP:
-            _turn_strip(anomalies, out, column, rows, normals, scales, signs)
+            _turn_strip(anomalies, factor, out, column, rows, normals, scales, signs)
             continue
         for member in range(members):
             for variable in range(width):
                 strip[member, variable] = anomalies[member, column + variable]
-        _turn_strip(strip, strip, np.int64(0), rows, normals, scales, signs)
+        _turn_strip(strip, factor, strip, np.int64(0), rows, normals, scales, signs)
         for member in range(members):
             for variable in range(width):
                 out[member, column + variable] = strip[member, variable]
@@ -137,20 +146,21 @@ def _rotate_part(anomalies: np.ndarray, key: int, label: int, first: int, last: 
 @compiled
 def rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) -> None:
     """One experiment's, [member, state]. `out` may be `anomalies` itself."""
-    _rotate_part(anomalies, key, label, np.int64(0), anomalies.shape[1], out)
+    _rotate_part(anomalies, 1.0, key, label, np.int64(0), anomalies.shape[1], out)
 
 
 @Threaded
-def _rotate(anomalies: np.ndarray, keys: np.ndarray, label: int, shares: int, out: np.ndarray) -> None:
+def _rotate(anomalies: np.ndarray, factor: float, keys: np.ndarray, label: int, shares: int, out: np.ndarray) -> None:
     size = anomalies.shape[2]
     for task in prange(len(anomalies) * shares):
         row, share = np.int64(task) // shares, np.int64(task) % shares
-        _rotate_part(anomalies[row], keys[row], label, size * share // shares, size * (share + 1) // shares, out[row])
+        first, last = size * share // shares, size * (share + 1) // shares
+        _rotate_part(anomalies[row], factor, keys[row], label, first, last, out[row])
 
 
-def rotate(anomalies: Tensor, draws: Draws, label: int) -> Tensor:
+def rotate(anomalies: Tensor, draws: Draws, label: int, factor: float = 1.0) -> Tensor:
     """Mirrors `updates.inflation.rotate`."""
     batch, _, size = (array := to_array(anomalies)).shape
     out, shares = np.empty(array.shape), 1 if size < _SHARED_FROM else workers(size)
-    _rotate(batch * shares, array, to_array(draws.keys), label, shares, out)
+    _rotate(batch * shares, array, float(factor), to_array(draws.keys), label, shares, out)
     return to_tensor(out, anomalies)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
 from torchdarn.kernels.compiling import compiled, inlined
-from torchdarn.kernels.matrices import add_scaled, dot, multiply
+from torchdarn.kernels.matrices import add_scaled, column_means, dot, multiply
 from torchdarn.kernels.simd import LANES, fma, load, magnitude, padded, splat, store, total
 from torchdarn.kernels.threads import Threaded
 
@@ -39,26 +39,10 @@ def spreads_of(squares: np.ndarray, members: int, size: int, out: np.ndarray) ->
 
 
 @compiled
-def _block_mean(ensemble: np.ndarray, first: int, mean: np.ndarray) -> None:
-    """Of the variables from `first` on."""
-    members, size = ensemble.shape
-    whole = len(mean) // LANES * LANES
-    for column in range(len(mean)):
-        mean[column] = 0.0
-    for member in range(members):
-        for at in range(0, whole, LANES):
-            store(mean, at, load(mean, at) + load(ensemble, member * size + first + at))
-        for column in range(whole, len(mean)):
-            mean[column] += ensemble[member, first + column]
-    for column in range(len(mean)):
-        mean[column] /= members
-
-
-@compiled
 def _block_moments(ensemble: np.ndarray, first: int, mean: np.ndarray) -> float:
-    """As `_block_mean`. Returns the sum of the squared anomalies."""
+    """The `mean` of the variables from `first` on. Returns the sum of the squared anomalies."""
     members, size = ensemble.shape
-    _block_mean(ensemble, first, mean)
+    column_means(ensemble, first, mean)
     whole, rest, squares = len(mean) // LANES * LANES, np.zeros(LANES), splat(0.0)
     for member in range(members):
         for at in range(0, whole, LANES):
@@ -186,7 +170,7 @@ def _block_gram(misfits: np.ndarray, first: int, last: int, gram: np.ndarray) ->
     """That of S bordered by d. Returns the block's `statistics._innovation_squares`."""
     members, sensors, side = len(misfits), last - first, len(gram)
     innovation, observed, scale = np.empty(sensors), np.zeros((sensors, side)), 1 / math.sqrt(members - 1)
-    _block_mean(misfits, first, innovation)
+    column_means(misfits, first, innovation)
     for member in range(members):
         given = misfits[member, first:]
         for sensor in range(sensors):

@@ -28,13 +28,16 @@ def _global_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, ano
     innovation, observed = _observed_anomalies(misfits)
     work, weights = np.empty((4, side, side)), np.empty(side)
     transform = work[ensemble_weights(observed, innovation, len(innovation), work, weights)]
-    before, after = np.zeros((side, padded(size))), np.empty((side, padded(size)))
+    fits = side == members and size % LANES == 0
+    before = np.empty((side, size)) if fits else np.zeros((side, padded(size)))
+    after = anomalies if fits else np.empty(before.shape)
     centre(ensemble, mean, before)
     multiply(transform, False, before, members, after)
     for member in range(members):
         weight = weights[member] / math.sqrt(members - 1)
         for variable in range(size):
             mean[variable] += weight * before[member, variable]
+    for member in range(0 if fits else members):
         for variable in range(size):
             anomalies[member, variable] = after[member, variable]
 

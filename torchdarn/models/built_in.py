@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models.base import Model
-from torchdarn.numerics import inputs
+from torchdarn.numerics import host, inputs
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import PerExperiment, Setting
@@ -144,4 +144,8 @@ class BoundBuiltIn(Model):
         return self.model._last_states(ensemble, self._values_of(rows), steps, backend)
 
     def _values_of(self, rows: Tensor) -> dict[str, Tensor]:
-        return self.values if rows.shape[0] == self.batch else {name: own[rows] for name, own in self.values.items()}
+        if rows.shape[0] != self.batch:
+            return {name: own[rows] for name, own in self.values.items()}
+        for own in self.values.values():
+            host.pin(own)
+        return self.values

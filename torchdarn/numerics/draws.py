@@ -41,8 +41,7 @@ def _signed(word: int) -> int:
     return word - 2**64 if word >= 2**63 else word
 
 
-def _hash_integers(*parts: int) -> int:
-    word = 0
+def _hash_integers(*parts: int, word: int = 0) -> int:
     for part in parts:
         word = (word + (part + 1) * GOLDEN) & _WORD
         word = ((word ^ (word >> 30)) * MULTIPLIERS[0]) & _WORD
@@ -51,8 +50,11 @@ def _hash_integers(*parts: int) -> int:
     return _signed(word)
 
 
+_PURPOSE_WORDS = {purpose: _hash_integers(purpose) for purpose in Purpose}
+
+
 def label(purpose: Purpose, step: int = 0, iteration: int = 0) -> int:
-    return _hash_integers(purpose, step, iteration)
+    return _hash_integers(step, iteration, word=_PURPOSE_WORDS[purpose])
 
 
 def _shift_right(words: Tensor, bits: int) -> Tensor:

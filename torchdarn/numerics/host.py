@@ -28,6 +28,8 @@ def tensor_of(array: np.ndarray) -> Tensor:
 
 def pin(tensor: Tensor) -> None:
     """List a constant of the run's own, until `forget`."""
+    if id(tensor) in _pinned:
+        return
     if type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad and len(_pinned) < _MOST // 4:
         listed[id(tensor)] = _pinned[id(tensor)] = tensor, tensor.numpy()
 

@@ -66,8 +66,7 @@ class Schedule:
             values = self.values.select(1, index)
         else:
             values = host.tensor_of(self._array[:, index])
-            if host.array_behind(self._complete.whitener) is None:
-                host.pin(self._complete.whitener)
+            host.pin(self._complete.whitener)
         observed = self._complete.at(time, values)
         return observed if rows.shape[0] == values.shape[0] else observed.take(rows)
 

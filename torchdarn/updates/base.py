@@ -303,14 +303,18 @@ class Filter(ABC):
     def _inflated(self, problem: Problem, anomalies: Tensor) -> Tensor:
         if isinstance(self.relaxation, Tensor) or self.relaxation:
             anomalies = inflating.relax_to_prior(anomalies, problem.ensemble, problem.each(self.relaxation))
+        adds, factor = isinstance(self.additive_inflation, Tensor) or self.additive_inflation, 1.0
         if isinstance(self.inflation, Tensor):
             anomalies = anomalies * problem.each(self.inflation)[:, None, None]
         elif not isinstance(self.inflation, str) and self.inflation != 1:
-            anomalies = inflating.scaled(anomalies, self.inflation, self._context.backend)
-        if isinstance(self.additive_inflation, Tensor) or self.additive_inflation:
+            if self.rotate and not adds and anomalies.dtype is torch.float64:  # the rotation scales as it reads
+                factor = self.inflation
+            else:
+                anomalies = inflating.scaled(anomalies, self.inflation, self._context.backend)
+        if adds:
             noise = inflating.centred_draws(problem.draws, label(Purpose.ADDITIVE_INFLATION, problem.step), anomalies)
             anomalies = anomalies + torch.sqrt(problem.each(self.additive_inflation))[:, None, None] * noise
         if self.rotate:
             rotate = self._context.backend.choose("rotation.rotate", inflating.rotate, anomalies)
-            anomalies = rotate(anomalies, problem.draws, label(Purpose.ROTATION, problem.step))
+            anomalies = rotate(anomalies, problem.draws, label(Purpose.ROTATION, problem.step), factor)
         return anomalies

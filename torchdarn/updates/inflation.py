@@ -34,8 +34,9 @@ def relax_to_prior(anomalies: Tensor, prior: Tensor, relaxation: Tensor) -> Tens
     return anomalies * (1 + relaxation[:, None] * (ratio - 1))[:, None]
 
 
-def rotate(anomalies: Tensor, draws: Draws, label: int) -> Tensor:
-    """Apply a uniformly random orthogonal matrix that keeps the mean: a product of reflections (Stewart 1980)."""
+def rotate(anomalies: Tensor, draws: Draws, label: int, factor: float = 1.0) -> Tensor:
+    """Scale, and apply a uniformly random orthogonal matrix that keeps the mean: reflections (Stewart 1980)."""
+    anomalies = anomalies if factor == 1 else anomalies * factor
     batch, members, _ = anomalies.shape
     side = members - 1
     upper = torch.triu_indices(side, side, device=anomalies.device)
