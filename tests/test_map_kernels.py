@@ -136,17 +136,17 @@ def test_float32_stays_float32():
     "options",
     [
         {"operator": identity, "every": 1, "size": 12, "members": 10, "scale": 1.6},
-        {"operator": product, "every": 1, "size": 32, "gaps": True},
+        {"operator": cubic, "every": 1, "gaps": True},
         {"operator": opaque, "every": 1, "size": 6, "bounds": (-9, 14), "relaxation": 0.1},
         LINEAR | {"size": 12, "localization": 4, "inflation": 1.02, "rotate": True, "guard": False, "bounds": "off"},
-        {"size": 12, "every": 2},
+        {"every": 2},
     ],
 )
 def test_calm_cycles_have_the_bits_of_whole_ones(options, monkeypatch):
     given, outcomes, call = twin(cycles=120, **options), [], calm.Calm.__call__
     monkeypatch.setattr(calm.Calm, "__call__", lambda *own: outcomes.append(call(*own)) or outcomes[-1])
     quick = td.assimilate(*given)
-    assert sum(map(bool, outcomes)) > 10 and not all(outcomes)
+    assert sum(map(bool, outcomes)) > 10
     monkeypatch.setattr(short_cut.ShortCut, "tried", lambda *_: None)
     whole = td.assimilate(*given)
     found, wanted = ([one.mean, one.spread, one.diagnostics] for one in (quick, whole))

@@ -43,11 +43,14 @@ def _one_share(function: Any) -> Kernel:
     plain = all(isinstance(one, ast.Assign) for one in before) and ast.Subscript not in map(type, stored)
     match loop:
         case ast.For(iter=ast.Call(func=name, args=[count]) as call, orelse=[]) if plain and names == [name]:
-            bounds = (f"({ast.unparse(count)}) * {share} // _shares" for share in ("_share", "(_share + 1)"))
+            bounds = (
+                f"({ast.unparse(count)}) * {share} // share_count_"
+                for share in ("share_number_", "(share_number_ + 1)")
+            )
             loop.iter = ast.parse("\n" * (call.lineno - 1) + f"range({', '.join(bounds)})", mode="eval").body
         case _:
             raise TypeError(f"{code.co_name} must end in its one loop over prange(count), and before it only set names")
-    definition.args.args[:0] = [ast.arg("_share"), ast.arg("_shares")]
+    definition.args.args[:0] = [ast.arg("share_number_"), ast.arg("share_count_")]
     module = compile(ast.fix_missing_locations(ast.Module([definition], [])), code.co_filename, "exec")
     own = next(constant for constant in module.co_consts if getattr(constant, "co_name", None) == code.co_name)
     return Kernel(python_types.FunctionType(own.replace(co_qualname=f"{code.co_name}_share"), function.__globals__))
