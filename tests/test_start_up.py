@@ -21,7 +21,7 @@ import torchdarn as td
 from torchdarn.garbage import uncollected
 from torchdarn.kernels import caching, threads
 from torchdarn.kernels.compiling import compiled, inlined
-from torchdarn.reporting import hparams, summaries
+from torchdarn.reporting import figures, hparams, summaries
 from torchdarn.runs import nature
 
 KERNELS = Path(td.__file__).parent / "kernels"
@@ -78,8 +78,9 @@ def test_a_runs_pictures_are_drawn_once_without_mathematics_and_hold_their_label
     monkeypatch.setattr(figure.Figure, "draw", lambda own, renderer: drawn.append(own) or draw(own, renderer))
     monkeypatch.setattr(mathtext.MathTextParser, "parse", None)
     run("steps=40 repeats=2 observation=exponential", pictures=True)
-    assert len(drawn) == 2
-    for picture in drawn:
+    figures.as_png(figures.new_figure(2, 2, "with fitted margins"))
+    assert len(drawn) == 3
+    for picture in drawn[:2]:
         boxes = [axes.get_tightbbox() for axes in picture.axes]
         assert all(picture.bbox.contains(*corner) for box in boxes for corner in box.corners())
         assert all(box.count_overlaps([*boxes, picture.texts[0].get_window_extent()]) == 1 for box in boxes)
@@ -204,8 +205,9 @@ def test_work_that_each_thread_would_repeat_is_refused(function, uncached):
 
 def test_an_inner_function_counts_references_only_if_it_returns_an_array(uncached):
     array = numba.float64[::1]
-    adding, slicing = _add.part((array, numba.int64, numba.int64)), _rest.part((array,))
-    assert ["call void @NRT_" in part.library.get_llvm_str() for part in (adding, slicing)] == [False, True]
+    adding, slicing = compiled(lambda values: _add(values[1:], 0, 1)).part((array,)), _rest.part((array,))
+    bodies = [str(part.library.get_function(part.fndesc.mangled_name)) for part in (adding, slicing)]
+    assert ["@NRT_incref" in body for body in bodies] == [False, True]
     kept = compiled(lambda: _rest(np.arange(4.0)))()
     assert kept.base is not None and kept.tolist() == [1, 2, 3]
 
