@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import torch
 
+from benchmarks import map_kernels
 from benchmarks.common import median_seconds, run, score, show
 from torchdarn.kernels import long_lorenz96, lorenz96, rotation, statistics, transform
 from torchdarn.kernels.simd import fma, splat, total
@@ -21,8 +22,7 @@ BATCH, MEMBERS, SIZE = 64, 24, 40
 LARGE = 1, 20, 10**6
 STAGES = {
     "forecast": [("cycle.py", "_forecast")],
-    "update": [("base.py", "_guarded_update"), ("guarded_map.py", "update")],
-    "inflation, rotation, bounds": [("base.py", "_inflated"), ("guard.py", "_finish")],
+    "analysis": [("base.py", "_analyse"), ("guarded_map.py", "_analyse")],
     "statistics": [
         ("cycle.py", "_members"),
         ("cycle.py", "_moments"),
@@ -120,6 +120,7 @@ def main() -> None:
     lines = [[name, f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"] for name, rate in _rates().items()]
     show(["kernel, batch 64", "GFLOP/s", "of peak"], ["peak (256-bit FMA)", f"{peak / 1e9:.1f}", ""], *lines)
     show([f"kernel, N = {LARGE[1]}, m = {LARGE[2]:,}", "ms", "of peak"], *_large_lines(peak))
+    show(*map_kernels.lines(peak))
     cases = {name: f"experiment=sakov_oke_{name}" for name in ("etkf", "letkf")}
     cases |= {name: f"filter={name}" for name in ("ietkf_rn", "guarded_map")}
     columns = [[name, *_profile(command)] for name, command in cases.items()]

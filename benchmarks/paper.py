@@ -5,9 +5,9 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import median_seconds, medians, run, score, show
+from benchmarks.common import median_seconds, medians, reach, run, score, show
 from torchdarn.reporting.tensorboard import Board
-from torchdarn.studies import twin
+from torchdarn.runs import watcher
 
 
 def printed_equations(iterations: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def logging_share(command: str) -> float:
     """The time in TensorBoard's writers and in scoring the traced iterates, which noise would hide in a difference."""
     spent = []
 
-    def timed(owner: type, name: str) -> mock._patch:
+    def timed(owner: object, name: str) -> mock._patch:
         original = getattr(owner, name)
 
         def wrapper(*arguments: object) -> object:
@@ -46,7 +46,7 @@ def logging_share(command: str) -> float:
 
         return mock.patch.object(owner, name, wrapper)
 
-    with timed(Board, "write_series"), timed(Board, "write_traces"), timed(twin._Scorer, "_score_trace"):
+    with timed(Board, "write_series"), timed(Board, "write_traces"), timed(watcher, "curves_of"):
         seconds = run(command)["seconds"]
     return sum(spent) / seconds
 
@@ -72,6 +72,12 @@ def main() -> None:
         speed = ["", ""] if "guarded" in name else [f"{seconds * 1e9:.1f}", f"{numpy_time / seconds:,.0f}"]
         lines.append([name, f"{summary['seconds']:.2f}", f"{score(summary):.2f}", *speed])
     show(*lines)
+    reach(
+        "the paper's filter, batch 64: times the speed of NumPy",
+        numpy_time / each[1],
+        least=3000,
+        rmse=score(summaries[1]),
+    )
     print(f"exponential / cubic, an iteration: {each[3] / each[1]:.2f}")
     print(f"guarded_map / ietkf_rn, the whole run: {summaries[4]['seconds'] / summaries[1]['seconds']:.2f}")
     shares = ", ".join(f"{logging_share(f'repeats={repeats}'):.1%} at {repeats}" for repeats in (1, 8, 64))

@@ -43,7 +43,7 @@ def one_round(name: str, seed: int) -> dict[str, Figures]:
     }
     if seed == 1:
         commands[f"{name}, batch 64, all diagnostics and logs"] = f"{study} repeats=64"
-    if name == "etkf" and seed == 1:
+    if name == "etkf":
         commands["guarded_map, batch 64"] = f"{GUARDED} {BARE} repeats=64"
     return dapper(name, seed) | {side: ours(command, seed) for side, command in commands.items()}
 

@@ -107,6 +107,7 @@ def test_analytic_steps_equal_jacrev(run):
     np.testing.assert_allclose(series(run(command + "analytic")).rmse, exact.rmse, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("error:compile=true")
 def test_compiled_iterations_equal_eager_ones_and_compile_once():
     ensemble, values = 3 + normal(4, 6, 8), cubic(3 + normal(4, 8)).numpy()
     filter = td.IETKFRN(beta=[0.01, 1, 3, 50], max_iterations=[30, 100, 100, 5])
@@ -118,3 +119,9 @@ def test_compiled_iterations_equal_eager_ones_and_compile_once():
     torch.testing.assert_close(compiled.ensemble, eager.ensemble, rtol=0, atol=1e-8)
     assert len(set(eager.diagnostics["iterations"][:, 0].tolist())) > 2
     assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == 1
+
+
+@pytest.mark.parametrize(("filter", "name"), [(td.GuardedMAP(), "guarded MAP"), (td.Var4D(), "4D-Var")])
+def test_compiling_says_which_update_it_leaves_out(filter, name):
+    with pytest.warns(UserWarning, match=f"compile=true does not serve the update of {name}"):
+        analyse(filter, normal(6, 2), [1.0, 2.0], lambda x: x, compile=True)

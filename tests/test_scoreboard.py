@@ -1,12 +1,11 @@
 """`make scores`, at its quick size, and the rules of its table."""
 
-import os
 import re
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
 from benchmarks.scores.board import Score
@@ -18,9 +17,14 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_quick_size_resumes_after_a_kill(tmp_path):
     command = [sys.executable, "-m", "benchmarks.scores", "--quick", "--folder", tmp_path]
-    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, start_new_session=True) as first:
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as first:
         finished = [tmp_path / first.stdout.readline().split(":")[0] / "summary.json" for _ in range(3)]
-        os.killpg(first.pid, signal.SIGKILL)
+        workers = psutil.Process(first.pid).children()
+        first.kill()
+        left = [own for own in psutil.wait_procs(workers, 3)[1] if own.status() != psutil.STATUS_ZOMBIE]
+        for worker in left:
+            worker.kill()
+    assert len(workers) >= 2 and not left
     written = [path.stat().st_mtime_ns for path in finished]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

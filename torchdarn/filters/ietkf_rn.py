@@ -37,6 +37,7 @@ class IETKFRN(BackgroundFilter):
     """
 
     _name = "ietkf_rn"
+    _can_compile = True
     _title = "IETKF-RN"
 
     def __init__(

@@ -1,6 +1,6 @@
 """Which variables each sensor reads, with colours that let one evaluation serve many of them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -80,10 +80,12 @@ class Pattern:
     def take(self, rows: Tensor) -> "Pattern":
         if len(self.places) == 1:
             return self
-        return replace(
-            self,
-            **{own.name: value[rows] for own in fields(self) if isinstance(value := getattr(self, own.name), Tensor)},
-        )  # type: ignore[arg-type]
+        places, real, *colours = (
+            own[rows] for own in (self.places, self.real, self.variable_colours, self.sensor_colours)
+        )
+        counts = self.variable_colour_count, self.sensor_colour_count
+        constant = None if self.constant is None else self.constant[rows]
+        return Pattern(places, real, colours[0], colours[1], *counts, self.checked, constant)
 
     def within(self, windows: Tensor, real: Tensor, sensors: Tensor, real_sensors: Tensor) -> "Pattern":
         """For tiles, whose `windows` of variables rise as far as they are `real`."""

@@ -123,7 +123,8 @@ class Analyser:
             None if array is None else torch.atleast_1d(as_tensor(array, name, allow_nan=True)).unsqueeze(-2)
             for name, array in (("values", values), ("variances", variances))
         ]
-        own = {name: value for name, value in (("noise", noise), ("locations", locations)) if value is not None}
+        named: dict[str, Any] = {"noise": noise, "locations": locations}
+        own = {name: value for name, value in named.items() if value is not None}
         observations = Observations([step], one_time[0], variances=one_time[1], **self._sensors | own)
         given, replaces = as_tensor(ensemble, "ensemble", allow_nan=True), self._options["failed_share"] is not None
         if self._run is None:

@@ -102,7 +102,7 @@ def assimilate(
             argument `parameters`; a built-in one uses them in place of its own of those names.
         differentiable: keep the autograd graph. By default only if an array passed in requires a gradient.
         backend: "auto" takes CPU kernels where they fit, "torch" never.
-        compile: put the model and the LM iteration through `torch.compile`.
+        compile: put the forecasts and the LM iteration of `IETKFRN` through `torch.compile`. Other filters warn.
         truth: to score against; the filter never sees it. `[batch, time, state]` at the observation times, or
             `[batch, step, state]` from step 0 on. The batch axis may be left out.
         logdir: a run folder to write, as the command line does. The same call resumes it, or reads a finished one.

@@ -33,7 +33,7 @@ class Looks:
 
     def any(self, mask: Tensor) -> bool:
         if self.free:  # NumPy is several times as quick as torch on a small mask
-            return np.count_nonzero(mask.numpy() if (array := host.array_behind(mask)) is None else array) > 0
+            return bool(np.count_nonzero(mask.numpy() if (array := host.array_behind(mask)) is None else array))
         return len(self.rows(mask.reshape(-1))) > 0
 
     def through(self, work: Callable[[], tuple[Result, Tensor]]) -> tuple[Result, Tensor]:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -62,6 +63,7 @@ class Filter(ABC):
     _title: ClassVar[str]  # and in figures
     _not_in_configs: ClassVar[tuple[str, ...]] = ()  # settings that a config's keys of the same name do not reach
     _can_localize, _can_adapt, _can_smooth, _takes_any_likelihood = False, False, True, False
+    _can_compile = False  # its update, with `torch.compile`
     _can_replace = True  # failed members
     _lacks: ClassVar[tuple[str, ...]] = ()  # common settings that have no meaning for it, and that it refuses
     _belief: Belief | None = None  # set by `_prepare`, if its estimate is not that of equally likely members
@@ -237,6 +239,10 @@ class Filter(ABC):
         members, size = like.shape[1:]
         memory_limit.require(len(like) * self._working_values(members, size, context.operator.size), like)
         bound._prepare(context)
+        if context.backend.compile and not self._can_compile:
+            warnings.warn(
+                f"compile=true does not serve the update of {self._described()}, only its forecasts", stacklevel=1
+            )
         memory = bound._starting_memory(context)
         memory = memory | own_update.first_memory(
             type(self).__name__, bound.first_memory(like.detach().clone()), len(like)

@@ -116,7 +116,8 @@ class MapUpdate:
         if usual is not None:
             beta = beta * (usual := domains.each(usual)).sqrt()
         allowance, noise_sums = domains.each(problem.memory["allowance"]), domains.each(problem.memory["noise_sums"])
-        return Test(beta, allowance, noise_sums, usual, prior.taper, self.taper and self.taper.distances(domains))
+        distances = None if self.taper is None else self.taper.distances(domains)
+        return Test(beta, allowance, noise_sums, usual, prior.taper, distances)
 
     def _guarded(
         self, problem: Problem, guard: Guard, drawn: list[Tensor], trace: IterationTrace | None, domains: Domains

@@ -106,7 +106,9 @@ class SensedTaper:
     half_widths: Tensor | None
 
     def distances(self, domains: Domains) -> tuple[Tensor, Tensor] | None:
-        return self.widths and (self.sensed.squares[None, :, self.sensed.variables[0]], domains.regions)
+        return (
+            None if self.widths is None else (self.sensed.squares[None, :, self.sensed.variables[0]], domains.regions)
+        )
 
     def whole(self, problem: Problem, domains: Domains, backend: Backend) -> Whole:
         rows = domains.experiments
