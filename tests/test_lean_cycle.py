@@ -113,10 +113,10 @@ def test_a_small_cycle_makes_few_torch_calls():
 
 def test_an_overflow_between_observations_has_its_own_step():
     def model(x, step):
-        return np.asarray(x) + np.array([0, np.inf if step == 5 else 0])[: len(x), None, None]
+        return np.asarray(x) + np.array([0, np.inf if step == 4 else 0])[: len(x), None, None]
 
-    with pytest.warns(UserWarning, match="member 0 and 7 more at step 6"):
-        assert assimilated(model=model).diverged_at == [None, 6]
+    with pytest.warns(UserWarning, match="member 0 and 7 more at step 5"):
+        assert assimilated(model=model).diverged_at == [None, 5]
 
 
 @pytest.mark.parametrize(
