@@ -11,7 +11,10 @@ from torch import Tensor
 
 from torchdarn.numerics import inputs
 
-_BASE = "torchdarn.updates.base"
+
+def _is_the_base(kind: type) -> bool:
+    """By name, since `Filter` imports this."""
+    return (kind.__module__, kind.__qualname__) == ("torchdarn.updates.base", "Filter")
 
 
 def is_ours(defined: Any) -> bool:
@@ -21,7 +24,7 @@ def is_ours(defined: Any) -> bool:
 @cache
 def of_attributes(kind: type) -> dict[str, str]:
     """A user's settings, with their annotations: the annotated attributes of the class."""
-    own = [base for base in reversed(kind.__mro__) if base.__module__ != _BASE and not is_ours(base)]
+    own = [base for base in reversed(kind.__mro__) if not _is_the_base(base) and not is_ours(base)]
     found = {name: str(note) for base in own for name, note in inspect.get_annotations(base).items()}
     return {name: note for name, note in found.items() if name[0] != "_" and "ClassVar" not in note}
 
@@ -35,7 +38,7 @@ def declared(kind: type) -> dict[str, str]:
             own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
             named = [one for one in own if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
             found = {one.name: str(one.annotation) for one in named} | found
-            if base.__module__ == _BASE or not any(one.kind == one.VAR_KEYWORD for one in own):
+            if _is_the_base(base) or not any(one.kind == one.VAR_KEYWORD for one in own):
                 break
     return found
 
