@@ -28,12 +28,10 @@ def _state() -> None:
     cases = {"letkf": ("initial.near_truth=true filter.inflation=1.1", 80, 40), "guarded_map": ("", 400, 300)}
     for name, (setting, steps, burn_in) in cases.items():
         command = f"filter={name} {setting} {BARE} steps={steps} burn_in={burn_in}"
-        in_own_process(f"filter={name} {BARE} steps=4 repeats=1")  # compile first
+        in_own_process(f"filter={name} {BARE} model.size=4000 steps=8 repeats=1")  # compile first
         sizes = {40: 16, 4000: 1, 40000: 1}
         commands = [f"{command} model.size={size} repeats={count}" for size, count in sizes.items()]
-        runs = zip(*([in_own_process(one) for one in commands] for _ in range(3)), strict=True)
-        middles = [sorted(own, key=lambda one: one[0]["seconds"])[1] for own in runs]
-        results = dict(zip(sizes, middles, strict=True))
+        results = dict(zip(sizes, map(in_own_process, commands), strict=True))
         lines = [
             [size, f"{one['seconds'] / (steps / 4) / sizes[size] * 1e3:.1f}", f"{peak:.0f}", f"{score(one):.3f}"]
             for size, (one, peak) in results.items()

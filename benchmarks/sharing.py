@@ -1,7 +1,7 @@
-"""Seconds of cycling on shared cores, against one run alone"""
+"""Seconds of cycling on shared cores, against one run alone of about a second"""
 
+import math
 import multiprocessing
-import statistics
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +17,7 @@ def seconds(command: str) -> float:
 
 
 def slowest(pool: ProcessPoolExecutor, command: str, at_once: int) -> float:
-    return statistics.median(max(pool.map(seconds, [command] * at_once)) for _ in range(3))
+    return max(pool.map(seconds, [command] * at_once))
 
 
 def main() -> None:
@@ -25,7 +25,8 @@ def main() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for name in sorted({path.stem for path in (CONFIG_FOLDER / "filter").glob("*.yaml")} - {"custom"}):
             command = f"filter={name}" + " observation=linear" * (name not in NONLINEAR)
-            list(pool.map(seconds, [f"{command} steps=8"] * 2))  # kernels and caches
+            probes = [slowest(pool, f"{command} steps=40", 2) for _ in range(2)]  # the first loads kernels and caches
+            command += f" steps={40 * math.ceil(1.5 / probes[1])} baseline=false"
             alone, paired = slowest(pool, command, 1), slowest(pool, command, 2)
             with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
                 try:

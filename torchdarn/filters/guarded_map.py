@@ -93,7 +93,7 @@ class GuardedMAP(Filter):
     def _working_values(self, members: int, size: int, sensors: int) -> int:
         # Only the run's geometry settles this; a learned half-width is cut into tiles later than a fixed one.
         tiled = self._localizes and size >= SMALLEST_TILED * (2 if self._learns_half_width else 1)
-        own = (24 * members + 500) * size if tiled else _dense_values(size, sensors)
+        own = (14 * members + 100) * size if tiled else _dense_values(size, sensors)
         return super()._working_values(members, size, sensors) + own
 
     def _localized(self, context: Context) -> tuple[Tiles | None, Taper | None]:

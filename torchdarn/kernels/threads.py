@@ -48,8 +48,7 @@ class Threaded:
         self._kernel = shared_out(function)
 
     def __call__(self, tasks: int, *arguments: Any) -> None:
-        threads = workers(tasks)
-        if threads <= 1 or not _pool.acquire(blocking=False):
+        if tasks <= 1 or (threads := workers(tasks)) <= 1 or not _pool.acquire(blocking=False):
             return self._kernel(0, 1, *arguments)
         try:
             return self._kernel(_parallel_for(), threads, *arguments)
