@@ -22,7 +22,7 @@ from torchdarn.garbage import uncollected
 from torchdarn.kernels import caching, threads
 from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.reporting import figures, hparams, summaries
-from torchdarn.runs import nature
+from torchdarn.runs import climatology_cache, nature
 
 KERNELS = Path(td.__file__).parent / "kernels"
 
@@ -108,7 +108,7 @@ def test_a_slow_climatology_is_announced_unless_it_is_cached(run, tmp_path, monk
         return long_run(own)
 
     monkeypatch.setenv("TORCHDARN_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(nature, "_PATIENCE", 0.0)
+    monkeypatch.setattr(climatology_cache, "_PATIENCE", 0.0)
     monkeypatch.setattr(nature.Nature, "_long_run", slow)
     for lines in (1, 0):
         run("steps=4 repeats=1")

@@ -21,7 +21,8 @@ from torchdarn.observations.schedule import Errors
 from torchdarn.observations.sensors import MovingSensors, MovingTrack, bound_sensors
 from torchdarn.observations.wrapped import OfTransformed, Wrapped
 from torchdarn.runs.description import Description
-from torchdarn.runs.nature import Prior, Simulation
+from torchdarn.runs.nature import Simulation
+from torchdarn.runs.prior import Prior
 from torchdarn.runs.sources import Given, Simulated, Source
 from torchdarn.updates.localization import Layout
 from torchdarn.updates.problem import Context

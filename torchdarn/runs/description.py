@@ -12,7 +12,8 @@ from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
 from torchdarn.observations.record import Observations
-from torchdarn.runs.nature import Prior, Simulation
+from torchdarn.runs.nature import Simulation
+from torchdarn.runs.prior import Prior
 from torchdarn.updates.base import Filter
 
 

@@ -1,19 +1,10 @@
-"""The true system of a twin experiment, its climatology, and first ensembles that are drawn."""
+"""The true system of a twin experiment, and its climatology."""
 
-import hashlib
-import json
 import math
-import os
-import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from pathlib import Path
 
 import torch
-from filelock import FileLock
 from torch import Tensor
 
 from torchdarn.errors import InputError
@@ -23,61 +14,13 @@ from torchdarn.models.custom import WithKnownParameters
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.clock import Clock
-from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
+from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations.likelihood import Likelihood
-from torchdarn.runs import checkpoints
+from torchdarn.runs import climatology_cache
+from torchdarn.runs.prior import Prior, Sampled
 from torchdarn.solvers.steps import DENSE_LIMIT
-
-_PATIENCE = 1.0  # seconds of silence
-
-
-@dataclass(frozen=True)
-class Sampled(Climatology):
-    """With the states of its free run: [state of the run, variable] for each experiment, or once for all."""
-
-    states: list[Tensor]
-
-    def picked(self, draws: Draws, places: range) -> Tensor:
-        """[batch, place, variable] of each experiment's shuffle. Place 0 is the truth's; the others go round."""
-        count = len(self.states[0])
-        order = draws.uniform(label(Purpose.TRUTH_START, 1), count).argsort().cpu()
-        order = order[:, [place and 1 + (place - 1) % (count - 1) for place in places]]
-        return torch.stack([self.states[row % len(self.states)][own] for row, own in enumerate(order)])
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Members from a normal distribution round the truth or round a mean, or else from the climatology."""
-
-    members: int
-    like: Tensor  # [1, 1, state], without the parameters
-    mean: Tensor | None = None
-    variance: Array | None = None
-    near_truth: bool = False
-    parameter_means: Tensor | None = None  # [batch, parameter]
-    parameter_variances: Tensor | None = None
-    name: str = "initial_variance"
-
-    def covariance(self, like: Tensor) -> Covariance:
-        return as_covariance(0.01 if self.variance is None else self.variance, self.name, like.shape[-1], like)
-
-    def drawn(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:
-        normal = draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.like.shape[-1]), self.like.dtype)
-        if (centre := truth if self.near_truth else self.mean) is not None:
-            members = centre.to(self.like) + self.covariance(self.like).root_times(normal)
-        elif isinstance(climate := climatology(), Sampled):
-            members = climate.picked(draws, range(1, self.members + 1)).to(self.like)
-        else:
-            assert climate is not None
-            members = climate.mean[:, None] + climate.covariance(full=True).root_times(normal)
-        if self.parameter_means is None or self.parameter_variances is None:
-            return members
-        shape = self.members, self.parameter_means.shape[-1]
-        normal = draws.normal(label(Purpose.FIRST_ENSEMBLE, 1), shape, self.like.dtype)
-        parameters = self.parameter_means.to(normal)[:, None] + self.parameter_variances.to(normal).sqrt() * normal
-        return torch.cat([members, parameters], dim=-1)
 
 
 def advance_truth(forecaster: Forecaster, states: Tensor, start: int, steps: int) -> tuple[Tensor, Tensor]:
@@ -89,27 +32,6 @@ def advance_truth(forecaster: Forecaster, states: Tensor, start: int, steps: int
             "lower model.dt, or check the model's parameters"
         )
     return states, path
-
-
-def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchdarn"
-    return Path(os.environ.get("TORCHDARN_CACHE") or default)
-
-
-@cache
-def _say_uncached(folder: Path, reason: str) -> None:
-    print(f"note: the climatology cannot be cached in {folder} ({reason}); set TORCHDARN_CACHE", file=sys.stderr)
-
-
-@contextmanager
-def _said_if_slow(line: str) -> Iterator[None]:
-    timer = threading.Timer(_PATIENCE, lambda: print(line, file=sys.stderr))
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        timer.join()
 
 
 @dataclass(frozen=True)
@@ -216,21 +138,7 @@ class Nature:
     def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
         identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
         identity["spin_up"] = self._free_run or self.spin_up
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
-        path, on_host = cache_folder() / f"climatology-1-{digest}.safetensors", replace(self, like=self.like.cpu())
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(path.with_suffix(".lock")):  # the workers of a sweep compute it once
-                try:
-                    return checkpoints.load(path)[0]
-                except InputError:  # absent or damaged
-                    with _said_if_slow(f"computing the climatology of {settings['name']}; later runs load it"):
-                        found = on_host._long_run()
-                    checkpoints.save(path, found, {"model": settings["name"]})
-                    return found
-        except OSError as error:
-            _say_uncached(path.parent, error.strerror)
-            return on_host._long_run()
+        return climatology_cache.cached(identity, replace(self, like=self.like.cpu())._long_run)
 
     @torch.no_grad()
     def climatology(self) -> Climatology:

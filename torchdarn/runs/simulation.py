@@ -23,7 +23,8 @@ from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, check_likelihood
 from torchdarn.runs.arguments import common_batch, keyed_draws
 from torchdarn.runs.description import Description, Watch
-from torchdarn.runs.nature import Nature, Prior, Simulation
+from torchdarn.runs.nature import Nature, Simulation
+from torchdarn.runs.prior import Prior
 from torchdarn.runs.running import Run
 
 

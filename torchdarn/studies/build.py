@@ -38,7 +38,8 @@ from torchdarn.observations.record import Observations, check_likelihood
 from torchdarn.observations.sensors import Leading, MovingSensors
 from torchdarn.runs.arguments import checked_ensemble, failing_share
 from torchdarn.runs.description import Description, Watch
-from torchdarn.runs.nature import Nature, Prior, Simulation
+from torchdarn.runs.nature import Nature, Simulation
+from torchdarn.runs.prior import Prior
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
 
