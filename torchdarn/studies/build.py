@@ -1,7 +1,6 @@
 """From the settings of a batch to the description of its run."""
 
 import inspect
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,27 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.config import truth
 from torchdarn.config.cells import Experiment
-from torchdarn.config.schema import CUSTOM, ModelKeys, Settings, section
+from torchdarn.config.schema import CUSTOM, Settings, section
 from torchdarn.errors import InputError
 from torchdarn.files import Table, read_named_array, read_table
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
-from torchdarn.models.custom import ODE
-from torchdarn.models.kuramoto_sivashinsky import KuramotoSivashinsky
-from torchdarn.models.linear import LinearModel
-from torchdarn.models.lorenz63 import Lorenz63
-from torchdarn.models.lorenz96 import Lorenz96
 from torchdarn.models.quasi_geostrophic import QuasiGeostrophic
-from torchdarn.models.two_scale_lorenz import TruncatedLorenz, TwoScaleLorenz
+from torchdarn.models.two_scale_lorenz import TwoScaleLorenz
 from torchdarn.numerics import inputs, memory_limit
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import StateFunction
-from torchdarn.numerics.per_member import PerMember
 from torchdarn.observations.forcing import checked_inputs
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
@@ -42,14 +34,8 @@ from torchdarn.runs.nature import Nature, Simulation
 from torchdarn.runs.prior import Prior
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
+from torchdarn.studies.models import Models
 
-_KINDS = Lorenz96, Lorenz63, KuramotoSivashinsky, LinearModel, TwoScaleLorenz, TruncatedLorenz, QuasiGeostrophic
-_MODELS = {kind._name: kind for kind in _KINDS}
-# The keys that are refused where the model does not read them. Older ones are passed over.
-_STRICT = {
-    "model": [*asdict(ModelKeys())],
-    "truth": [*asdict(ModelKeys()), "sigma", "rho", "beta", "length", "damping", "matrix"],
-}
 _NAMES = {
     "model": "model.function",
     "operator": "observation.function",
@@ -77,6 +63,7 @@ class Setup:
         self.cells = [experiment.cell.settings for experiment in experiments]
         self.settings = settings = self.cells[0]
         self.parameters: list[str] = settings["model.parameters"] or []
+        self.models = Models(self.cells, self.parameters)
         self.given_members, self.given_mean = self._given_members(), loading.array(settings, "initial.mean")
         self.members, self.size = self._shape()
         self.like = torch.zeros(1, dtype=getattr(torch, settings["dtype"]), device=device).expand(1, 1, self.size)
@@ -91,20 +78,8 @@ class Setup:
             raise InputError(f"initial.file must hold [member, state], got shape {list(members.shape)}")
         return None if members is None else checked_ensemble(members, "initial.file")
 
-    def _size_of(self, group: str) -> int | None:
-        """Some models' other keys settle it."""
-        settings = self._cells(group)[0]
-        kind, size = _MODELS.get(settings[f"{group}.name"]), settings[f"{group}.size"]
-        if kind is None or "size" in inspect.signature(kind).parameters:
-            return size
-        model = self._model(group)
-        assert isinstance(model, BuiltIn)
-        if self.settings[f"{group}.size"] not in (None, model.size):
-            raise InputError(f"{group}.size={size}, but {model!r} has {model.size} variables; leave it unset")
-        return model.size
-
     def _shape(self) -> tuple[int, int]:
-        members, size = self.settings["ensemble_size"], self._size_of("model")
+        members, size = self.settings["ensemble_size"], self.models.size_of("model")
         if self.given_members is not None:
             found = self.given_members.shape[1], self.given_members.shape[2] - len(self.parameters)
             for key, wanted, actual in zip(("ensemble_size", "model.size"), (members, size), found, strict=True):
@@ -120,13 +95,6 @@ class Setup:
             raise InputError("model.size is needed: the number of state variables")
         return members, size
 
-    def _function(self, group: str) -> StateFunction:
-        settings = self._cells(group)[0]
-        function = loading.function(settings, f"{group}.function")
-        return (
-            PerMember(function) if settings[f"{group}.per_member"] and not isinstance(function, PerMember) else function
-        )
-
     @cached_property
     def _table(self) -> Table:
         return read_file(self.settings)
@@ -137,36 +105,6 @@ class Setup:
             return None
         steps, times = ([], np.empty(0)) if self.is_twin else (self._table.steps.tolist(), self._table.times)
         return checked_inputs(given, "model.inputs", steps, times, self.settings["observation.step_length"])
-
-    @cached_property
-    def _true_cells(self) -> list[Settings]:
-        found = {id(settings): settings for settings in self.cells}  # the repeats of a cell share theirs
-        found = {key: truth.resolved(settings) for key, settings in found.items()}
-        return [found[id(settings)] for settings in self.cells]
-
-    def _cells(self, group: str) -> list[Settings]:
-        return self._true_cells if group == "truth" else self.cells
-
-    def _model(self, group: str) -> ModelLike:
-        """That of the keys `model.*` or `truth.*`."""
-        cells = self._cells(group)
-        own, kind = section(cells[0], group), _MODELS.get(cells[0][f"{group}.name"])
-        accepted = inspect.signature(kind).parameters if kind else ()
-        for name in _STRICT[group]:
-            if self.settings[f"{group}.{name}"] is not None and name not in accepted:
-                raise InputError(f"{group}.{name} is not a key of the model {own['name']}")
-        if kind is None:
-            function = self._function(group)
-            return ODE(function, own["dt"], own["substeps"]) if own["kind"] == "ode" else function
-        options = {name: column(cells, f"{group}.{name}") for name in accepted if name in own}
-        if "matrix" in options:
-            options["matrix"] = loading.array(cells[0], f"{group}.matrix", vector=False)
-        if group == "truth" and "parameters" in own:
-            options |= {n: v for n, v in zip(self.parameters, own["parameters"], strict=True) if n in accepted}
-        try:
-            return kind(**options)
-        except InputError as error:
-            raise InputError(f"{group}.{error}") from None
 
     def _parameter_values(self, key: str, model: ModelLike) -> Tensor | None:
         """[batch, parameter]: from the key, or else the built-in model's own."""
@@ -184,7 +122,7 @@ class Setup:
         variance, near_truth = loading.array(settings, "initial.variance"), settings["initial.near_truth"]
         means = variances = None
         if self.given_members is None or near_truth:
-            means = self._parameter_values("initial.parameters", self._model("model"))
+            means = self._parameter_values("initial.parameters", self.models.made("model"))
             variances = loading.array(settings, "initial.parameter_variance")
         return Prior(
             self.members, self.like, self.given_mean, variance, near_truth, means, variances, "initial.variance"
@@ -196,10 +134,11 @@ class Setup:
         settings = self.settings
         if settings["model.name"] == CUSTOM and not self.is_twin:
             return None
-        believed, model, true = self._model("model"), self._model("truth"), self._true_cells[0]
+        believed, model = self.models.made("model"), self.models.made("truth")
+        true = self.models.cells_of("truth")[0]
         start = self._prior if self.given_members is None else self.given_members[..., : self.size]
         parameters = self._parameter_values("truth.parameters", model)
-        like = self.like[..., :1].expand(1, 1, self._size_of("truth") or self.size)
+        like = self.like[..., :1].expand(1, 1, self.models.size_of("truth") or self.size)
         running = true["truth.noise"], true["truth.spin_up"], true["truth.dt"]
         name = "model.function" if settings["truth.function"] is None else "truth.function"
         nature = Nature(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
@@ -212,7 +151,7 @@ class Setup:
 
     def _operator(self) -> StateFunction:
         name = self.settings["observation.name"]
-        model = self._model("model") if name in ("interpolated", "slow") else None
+        model = self.models.made("model") if name in ("interpolated", "slow") else None
         if name == "interpolated":
             own = model._geometry() if isinstance(model, QuasiGeostrophic) else Geometry.ring(self.size)
             return Interpolation(self._geometry() or own)
@@ -222,7 +161,9 @@ class Setup:
             return MovingSensors(
                 **{k: v for k, v in section(self.settings, "observation").items() if k in ("count", "seed")}
             )
-        return self._function("observation") if name == CUSTOM else Pointwise(name, self.settings["observation.stride"])
+        if name == CUSTOM:
+            return loading.state_function(self.settings, "observation")
+        return Pointwise(name, self.settings["observation.stride"])
 
     def _observations(self) -> tuple[Observations | Simulation, Covariance | Tensor | None]:
         """With the R that the filter assumes, unless they hold it themselves."""
@@ -293,7 +234,7 @@ class Setup:
         )
         observations, noise = self._observations()
         return Description(
-            model=self._model("model"),
+            model=self.models.made("model"),
             ensemble=self._prior if drawn else self.given_members.to(self.like).repeat(self.batch, 1, 1),  # type: ignore[union-attr]
             observations=observations,
             filter=self.filter,
@@ -326,7 +267,7 @@ class Setup:
 
     def bytes_each(self) -> int:
         values = self.filter._working_values(*self._sizes())
-        hidden = max((self._size_of("truth") or 0) - self.size, 0)  # the truth's further variables
+        hidden = max((self.models.size_of("truth") or 0) - self.size, 0)  # the truth's further variables
         return (values + 6 * self.members * self.size + 1000 * hidden + 10_000) * self.like.element_size()
 
     def largest_batch(self, limit: float) -> int:

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torchdarn.config.schema import CONFIG_FOLDER, MOVED_MODULES, Settings
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs
+from torchdarn.numerics.inputs import StateFunction
+from torchdarn.numerics.per_member import PerMember
 
 
 def function(settings: Settings, key: str) -> Any:
@@ -31,6 +33,12 @@ def function(settings: Settings, key: str) -> Any:
         return found() if isinstance(found, type) and issubclass(found, nn.Module) else found
     except Exception as error:
         raise InputError(f"{key}={settings[key]} cannot be loaded: {type(error).__name__}: {error}") from error
+
+
+def state_function(settings: Settings, group: str) -> StateFunction:
+    """A user's model or operator: `GROUP.function`, with `GROUP.per_member`."""
+    found = function(settings, f"{group}.function")
+    return PerMember(found) if settings[f"{group}.per_member"] and not isinstance(found, PerMember) else found
 
 
 def array(settings: Settings, key: str, vector: bool = True, allow_nan: bool = False) -> Tensor | None:
