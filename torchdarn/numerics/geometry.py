@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics.inputs import Array, as_tensor, setting
+from torchdarn.numerics.padding import padded_rows
 
 
 def _points(coordinates: Any, name: str) -> np.ndarray:
@@ -207,18 +208,6 @@ class _Sphere(Geometry):
     def reach(self, count: int) -> float:
         chord = super().reach(count)
         return float(self._arc(chord)) if np.isfinite(chord) else chord
-
-
-def pad_lists(lists: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Lists of indices as one array padded with zeros, and the mask of its real entries."""
-    return padded_rows(np.concatenate(lists), np.array([len(entries) for entries in lists]))
-
-
-def padded_rows(entries: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    real = np.arange(max(lengths.max(), 1)) < lengths[:, None]
-    indices = np.zeros(real.shape, dtype=np.int64)
-    indices[real] = entries
-    return indices, real
 
 
 def gaspari_cohn(ratio: Tensor) -> Tensor:

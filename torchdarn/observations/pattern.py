@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.numerics.geometry import padded_rows
+from torchdarn.numerics.padding import padded_rows
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdarn.numerics import linalg, memory_limit, statistics
 from torchdarn.numerics.covariance import take
-from torchdarn.numerics.geometry import gaspari_cohn, pad_lists
+from torchdarn.numerics.geometry import gaspari_cohn
+from torchdarn.numerics.padding import pad_lists
 from torchdarn.solvers.gauss_newton import Linearisation
 from torchdarn.solvers.jacobians import is_tall
 from torchdarn.updates import noise_scale, tuning

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import against
-from torchdarn.numerics.geometry import Geometry, padded_rows
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.padding import padded_rows
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.pattern import Pattern
