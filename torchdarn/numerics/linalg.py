@@ -75,12 +75,12 @@ def symmetric_root(matrix: Tensor) -> Tensor:
     return _SymmetricRoot.apply(matrix)
 
 
-def conjugate_gradients(times: Callable[[Tensor], Tensor], target: Tensor, max_iterations: int = 400) -> Tensor:
+def conjugate_gradients(times: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
     """Solve A x = target for each row, given the product with A. The host looks once in eight iterations."""
     solution, residual, direction = torch.zeros_like(target), target, target
     square = residual.square().sum(-1, keepdim=True)
     enough = square * torch.finfo(target.dtype).eps ** 1.25
-    for iteration in range(max_iterations):
+    for iteration in range(400):
         active = square > enough
         if iteration % 8 == 7 and not active.any():
             break

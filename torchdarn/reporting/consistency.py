@@ -76,8 +76,8 @@ def sentences(advice: list[str | None]) -> list[str]:
     ]
 
 
-def failures(notes: list[str | None], most: int = 3) -> list[str]:
+def failures(notes: list[str | None]) -> list[str]:
     """The first few experiments' failed members."""
-    found = [(row, note) for row, note in enumerate(notes) if note]
+    found, most = [(row, note) for row, note in enumerate(notes) if note], 3
     lines = [f"In experiment {row}: {note}." for row, note in found[:most]]
     return lines + [f"Members failed in {len(found) - most} more experiments."] * (len(found) > most)

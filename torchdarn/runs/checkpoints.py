@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.files import storage
 
-FORMAT = 2  # format 1 lacks what guarded_map learns; `Cycler.restore` starts that afresh
+FORMAT = 2  # format 1 lacks what guarded_map learns; `Batch.restore` starts that afresh
 
 
 def _checksum(tensors: dict[str, Tensor], facts: str) -> str:
