@@ -154,6 +154,8 @@ def explained(error: Exception) -> str:
             if key.startswith(("grid.", "cases."))
             else str(checks.unknown_key(key, KNOWN_KEYS))
         )
+    if match := re.search(r"Could not find 'hydra/launcher/(joblib|ray|submitit)(_local|_slurm)?'", text):
+        return f"this launcher needs a plugin: pip install hydra-{match[1]}-launcher"
     if text.startswith("Error merging override") and error.__cause__ is not None:
         return f"{text.removeprefix('Error merging override ')}: {str(error.__cause__).splitlines()[0]}"
     return " ".join(text.split("Config search path:")[0].split())
