@@ -145,10 +145,15 @@ class GuardedMAP(Filter):
         memory = self._tuning.first_memory(ensemble, step) | widening.first_memory(ensemble)
         return memory | {"signs": stirring.signs(ensemble)}
 
+    def _widened(self, forecast: Problem) -> Problem:
+        return widening.widened(forecast, isinstance(self._map.taper, SensedTaper))
+
+    def _passed_on(self, forecast: Problem, shares: Tensor) -> Tensor:
+        return widening.passed_on(forecast, shares, self.guard._variances(forecast).detach())
+
     def _plain(self, forecast: Problem, bend: Tensor) -> tuple[_Plain, Tensor]:
         """The guarded update, and the experiments in which it should be iterated through the model."""
-        widens, trace = self._map.looks.any(forecast.memory["widening"]), None
-        problem = widening.widened(forecast, isinstance(self._map.taper, SensedTaper)) if widens else forecast
+        problem, trace = self._widened(forecast) if self._map.looks.any(forecast.memory["widening"]) else forecast, None
         if problem.traced is not None and self._map.partition.tiles is None:
             trace = IterationTrace.empty(problem.traced, self._map.longest, problem.mean)
         found = self._map.guarded(problem, self.guard, trace) | {"model_runs": problem.each(1.0)}
@@ -166,7 +171,7 @@ class GuardedMAP(Filter):
         climate, learn = self.guard._variances(problem), backend.choose("learning.learned", learned, bend)
         anomalies, memory, series = learn(self._learner, forecast, problem.variances, climate, found)
         if problem is not forecast and self.guard.widen:
-            memory["widening"] = widening.passed_on(forecast, memory["widening"], climate.detach())
+            memory["widening"] = self._passed_on(forecast, memory["widening"])
         if not {"half_width", "inflation"} <= series.keys():
             series = self._tuned_series(problem) | series
         return Analysis(found["mean"], anomalies, series | {"model_runs": found["model_runs"]}, memory, trace)

@@ -1,4 +1,4 @@
-"""The usual cycle of `guarded_map` without tiles: no widening, scan or alarm, and no rerun of the model.
+"""The usual cycle of `guarded_map` without tiles: no scan, no alarm, and no rerun of the model.
 
 It calls the kernels that the whole analysis calls, in the same order, and so gives the same bits. But between them it
 stays in arrays that it keeps, since a small problem's time goes into making tensors.
@@ -77,14 +77,14 @@ class Calm:
                 tensor.copy_(memory[name])
         return self.memories
 
-    def _fill_covariance(self, problem: Any, half_widths: np.ndarray) -> None:
+    def _fill_covariance(self, problem: Any, anomalies: np.ndarray, half_widths: np.ndarray) -> None:
         update = self.filter._map
         if len(half_widths) and update.taper.gaussian.is_global is None:
             widths = np.where(half_widths < constants.AT_WIDEST * update.taper.widths.widest, half_widths, np.inf)
             fill_gaussian(1 + self.taper.size // 4096, *self.distances, widths[:, 0], self.taper)
         elif len(half_widths):
             self.taper = to_array(update.taper.of(problem, update.partition.whole(problem.mean), update.backend))
-        fill_covariance(len(self.beta), self.anomalies, self.taper, self.covariance)
+        fill_covariance(len(self.beta), anomalies, self.taper, self.covariance)
 
     def _slopes(self, observed: Any, states: np.ndarray) -> np.ndarray:
         if self.constant is not None:
@@ -92,11 +92,11 @@ class Calm:
         self.prior.observed, self.prior.background = observed, tensor_of(states)
         return to_array(self.prior.slopes())
 
-    def _minimum(self, problem: Any, mean: np.ndarray, sensors: np.ndarray) -> Any:
+    def _minimum(self, problem: Any, mean: np.ndarray, anomalies: np.ndarray, sensors: np.ndarray) -> Any:
         """`scan.prepare` and `minimise`: the minimum, and the slopes there. None if the operator is not as expected."""
         observed, count, (origin, counts, active) = problem.observed, len(mean), self.start
         slopes, misfit = self._slopes(observed, mean), to_array(observed.misfit(problem.mean))
-        given = self.places, slopes, self.anomalies, to_array(problem.misfits), misfit
+        given = self.places, slopes, anomalies, to_array(problem.misfits), misfit
         fill_curved(count, *given, constants.CURVED if self.constant is None else _EPS, self.curved, self.first_cost)
         if _any(self.curved):
             return None
@@ -127,16 +127,21 @@ class Calm:
         )
         given = to_array(problem.ensemble), mean, bend, *old.learned[:2]
         window.fill_checked(count, given, _ROUNDING, self.anomalies, self.variances, self.trust)
-        self._fill_covariance(problem, old.arrays["half_width"])
-        if (found := self._minimum(problem, mean, sensors)) is None:
+        anomalies, self.prior_variances = self.anomalies, self.variances
+        if _any(old.arrays["widening"]):
+            problem.variances = tensor_of(self.variances.copy())
+            problem = self.filter._widened(problem)
+            anomalies, self.prior_variances = to_array(problem.anomalies), to_array(problem.variances)
+        self._fill_covariance(problem, anomalies, old.arrays["half_width"])
+        if (found := self._minimum(problem, mean, anomalies, sensors)) is None:
             return None
         (shift, _, misfit, cost, counts, _), slopes = found
-        given = self.covariance, self.places, slopes, mean, sensors, self.anomalies, shift, misfit, cost
+        given = self.covariance, self.places, slopes, mean, sensors, anomalies, shift, misfit, cost
         test = self.beta, self.trusts[1], old.arrays["noise_sums"], _NO_NUMBERS, self.taper, *self.distances
         fill_concluded(count, given, test, (self.after, _NO_MATRICES, self.fields, self.numbers, self.flags))
         if self.filter.guard.widen and _any(self.flags):
             return None
-        given = mean, self.variances, self.after, bend, self.never
+        given = mean, self.prior_variances, self.after, bend, self.never
         window.fill_is_bent(count, given, _ROUNDING, self.bent_limit, self.flags)
         of_regions = self.chi_square, sensors[:, None], self.slope, self.no_weight, counts[:, None]
         return None if _any(self.flags) else of_regions + self.of_points
@@ -144,15 +149,17 @@ class Calm:
     def __call__(self, problem: Any) -> tuple[Tensor, Tensor, dict[str, Tensor], dict[str, Tensor]] | None:
         """Mirrors `GuardedMAP._analysed_in_full`, as the parts of an `Analysis`. None if the cycle is not calm."""
         filter, mean, (old, new) = self.filter, to_array(problem.mean), self._in_turn(problem.memory)
-        if _any(old.arrays["widening"]) or (found := self._updated(problem, mean, old)) is None:
+        if (found := self._updated(problem, mean, old)) is None:
             return None
         count, climate = len(mean), old.climate[1] if self.climate is None else self.climate
         inflated, series = (
             np.empty(self.after.shape) if filter._learner.inflates else _NO_MATRICES,
             np.empty((6, count)),
         )
-        about, before = (*learning.observed_by(problem), self.variances, climate), self.trusts + old.learned[2:]
+        about, before = (*learning.observed_by(problem), self.prior_variances, climate), self.trusts + old.learned[2:]
         learning.fill_learned(count, found, about, *self.learning, before, new.learned, (inflated, series))
+        if self.prior_variances is not self.variances and filter.guard.widen:
+            new.tensors["widening"].copy_(filter._passed_on(problem, new.tensors["widening"]))
         inflated = to_array(filter._inflated(problem, tensor_of(inflated if len(inflated) else self.after)))
         given = mean, self.anomalies, climate, self.mean, self.mean, inflated, new.learned[0], self.keys
         out, key = (

@@ -56,16 +56,21 @@ def _has_all_directions(ensemble: Tensor) -> bool:
     return ensemble.shape[1] > ensemble.shape[2] + _SPARE_MEMBERS
 
 
+def _widened(problem: Problem, smoothly: bool) -> Tensor:
+    shares = problem.memory["widening"]
+    if smoothly or _has_all_directions(problem.ensemble):
+        return problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
+    noise = Diagonal.of(shares * problem.variances.detach())
+    draws = centred_draws(problem.draws, label(Purpose.GUARD, problem.step, 1), problem.ensemble)
+    return add_exactly(problem.ensemble, noise.root_times(draws), noise)
+
+
 def widened(problem: Problem, smoothly: bool) -> Problem:
     """Each variance raised by its share `memory["widening"]`: by a factor, or by noise if directions are missing."""
     shares = problem.memory["widening"]
-    if smoothly or _has_all_directions(problem.ensemble):
-        members = problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
-    else:
-        noise = Diagonal.of(shares * problem.variances.detach())
-        draws = centred_draws(problem.draws, label(Purpose.GUARD, problem.step, 1), problem.ensemble)
-        members = add_exactly(problem.ensemble, noise.root_times(draws), noise)
-    return replace(problem, ensemble=torch.where(shares.any(-1)[:, None, None], members, problem.ensemble))
+    rows = shares.any(-1).nonzero()[:, 0]
+    part = replace(problem, memory={"widening": shares}).take(rows)
+    return replace(problem, ensemble=problem.ensemble.index_copy(0, rows, _widened(part, smoothly)))
 
 
 def strained(memory: Memory, surprise: Tensor) -> Memory:
