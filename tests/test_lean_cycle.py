@@ -61,7 +61,8 @@ def test_the_shortcuts_on_listed_tensors_equal_torch():
     assert torch.equal(both, torch.cat([ensemble, first[:, None]], 1))
     assert all(map(torch.equal, host.without_member(both), (ensemble, first)))
     assert torch.equal(arithmetic.scaled(ensemble, 1.1), ensemble * 1.1)
-    assert torch.equal(arithmetic.misfits(first, second, ensemble), (first[:, None] - ensemble) * second[:, None])
+    for members in (ensemble, ensemble.repeat(1, 1025, 1)):  # listed, and large
+        assert torch.equal(arithmetic.misfits(first, second, members), (first[:, None] - members) * second[:, None])
     assert torch.equal(statistics.mean_if_finite(ensemble), statistics.moments(ensemble)[0])
     for unfit in (ensemble.clone(), listed(2, 5, 4), listed(1, 5, 3), listed(3)):
         assert arithmetic.misfits(first, second, unfit) is None

@@ -81,7 +81,10 @@ LINEAR = {"operator": td.Pointwise("linear"), "every": 1}
 CASES = {
     "cubic": ({}, {"scan.matched", "scan.directions", "covariances.regressed", "window.is_bent"}),
     "exponential": ({"operator": td.Pointwise("exponential", 2)}, {"scan.matched"}),
-    "settled, with too small an R": (LINEAR | {"size": 12, "members": 10, "cycles": 120, "scale": 1.6}, set()),
+    "too small an R": (
+        LINEAR | {"size": 12, "members": 10, "cycles": 120, "scale": 1.6},
+        {"widening.with_noise"},
+    ),
     "too large an R, and trusted at first": (LINEAR | {"size": 4, "members": 9, "cycles": 150, "scale": 0.3}, set()),
     "a user's, with two variables a sensor": ({"operator": product}, {"scan.matched"}),
     "in NumPy": ({"operator": opaque}, {"scan.matched"}),

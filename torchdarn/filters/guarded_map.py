@@ -146,7 +146,11 @@ class GuardedMAP(Filter):
         return memory | {"signs": stirring.signs(ensemble)}
 
     def _widened(self, forecast: Problem) -> Problem:
-        return widening.widened(forecast, isinstance(self._map.taper, SensedTaper))
+        backend = self._context.backend
+        problem = widening.widened(forecast, isinstance(self._map.taper, SensedTaper), backend)
+        if backend.allows_kernels(problem.mean):
+            backend.kernel("window.split")(problem)
+        return problem
 
     def _passed_on(self, forecast: Problem, shares: Tensor) -> Tensor:
         return widening.passed_on(forecast, shares, self.guard._variances(forecast).detach())

@@ -1,4 +1,4 @@
-"""Numba fast paths for the CPU. Each public function mirrors the torch function that its docstring names.
+"""Numba fast paths for the CPU. Each function on tensors mirrors torch code, which its docstring names.
 
 `simd` gives the kernels an explicit four-lane vector, `bridge` moves tensors in and out, `compiling` and `threads` run
 them, and `numerics.backend` picks between a kernel and its definition. A kernel computes in float64 and treats each

@@ -1,15 +1,18 @@
-"""Arithmetic on tensors so small that torch's own call would cost several times as much. The bits are torch's.
+"""Arithmetic that costs less here than in torch's own calls. The bits are torch's.
 
-Each gives None unless its tensors are float64 and listed in `numerics.host`, and so plain: nothing traces those.
+Each gives None unless its tensors are plain ones in float64: nothing traces those.
 """
 
 import numpy as np
+from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels.compiling import compiled
+from torchdarn.kernels.threads import Threaded
 from torchdarn.numerics.host import array_behind, tensor_of
 
 _DOUBLE = np.dtype(np.float64)
+_SMALL = 1024
 
 
 @compiled
@@ -27,27 +30,34 @@ def scaled(values: Tensor, factor: float) -> Tensor | None:
     return tensor_of(out)
 
 
-@compiled
-def _misfits(values: np.ndarray, whitener: np.ndarray, predicted: np.ndarray, out: np.ndarray) -> bool:
-    """Returns whether the shapes fit."""
+@Threaded
+def _misfits(values: np.ndarray, whitener: np.ndarray, predicted: np.ndarray, out: np.ndarray) -> None:
     batch, sensors = values.shape
-    if whitener.shape != values.shape or len(predicted) != batch or predicted.shape[-1] != sensors:
-        return False
-    given, found = predicted.reshape(-1), out.reshape(-1)
-    states = len(given) // max(batch * sensors, 1)
-    for row in range(batch):
-        for state in range(row * states, (row + 1) * states):
+    given, found = predicted.reshape(batch, -1, sensors), out.reshape(batch, -1, sensors)
+    for row in prange(batch):
+        for state in range(given.shape[1]):
             for sensor in range(sensors):
-                at = state * sensors + sensor
-                found[at] = (values[row, sensor] - given[at]) * whitener[row, sensor]
-    return True
+                found[row, state, sensor] = (values[row, sensor] - given[row, state, sensor]) * whitener[row, sensor]
+
+
+def _plain_array(tensor: Tensor) -> np.ndarray | None:
+    """A small one that is not listed is not worth the conversion."""
+    if (array := array_behind(tensor)) is not None or tensor.numel() <= _SMALL or tensor.requires_grad:
+        return array
+    try:
+        return tensor.numpy()
+    except RuntimeError:  # under `torch.func`
+        return None
 
 
 def misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor | None:
     """Mirrors `Observed.misfit_of`, for a diagonal R in float64 and no gaps."""
-    if (array := array_behind(predicted)) is None or array.ndim < 2 or array.dtype is not _DOUBLE:
+    if (array := _plain_array(predicted)) is None or array.ndim < 2 or array.dtype is not _DOUBLE:
         return None
-    if (observed := array_behind(values)) is None or (scales := array_behind(whitener)) is None:
+    if (observed := _plain_array(values)) is None or (scales := _plain_array(whitener)) is None:
+        return None
+    if not observed.shape == scales.shape == (len(array), array.shape[-1]) or not array.size:
         return None
     out, whole = np.empty(array.shape), np.ascontiguousarray
-    return tensor_of(out) if _misfits(whole(observed), whole(scales), whole(array), out) else None
+    _misfits(len(out), whole(observed), whole(scales), whole(array), out)
+    return tensor_of(out)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.kernels import finishing, learning, window
+from torchdarn.kernels import finishing, learning, statistics, window
 from torchdarn.kernels.bridge import optional, to_array
 from torchdarn.kernels.covariances import fill_covariance, fill_gaussian
 from torchdarn.kernels.gauss_newton import fill_best, fill_trials
@@ -172,5 +172,7 @@ class Calm:
         named = self.series | {name: torch.from_numpy(series[place]) for name, place in self.named}
         if filter.guard.bounds is not None:
             named["bounded"] = torch.from_numpy(out[2])
-        opened = filter._window.opened(tensor_of(out[1] + out[0][:, None]), problem.step, centre := tensor_of(out[0]))
-        return centre, tensor_of(out[1]), named, new.tensors | opened
+        centre, anomalies = tensor_of(out[0]), tensor_of(out[1])
+        members = statistics.joined(centre, anomalies, True)[0]
+        opened = filter._window.opened(members, problem.step, centre)
+        return centre, anomalies, named, new.tensors | opened

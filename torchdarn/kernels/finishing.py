@@ -55,13 +55,14 @@ def _clip(
 
 @compiled
 def _range_of(anomalies: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
+    """It may miss a NaN, which ends the experiment in any case."""
     for at in range(len(lowest)):
         lowest[at] = highest[at] = anomalies[0, at]
     for member in range(1, len(anomalies)):
         for at in range(len(lowest)):
-            lowest[at] = minimum(lowest[at], anomalies[member, at])
-        for at in range(len(lowest)):
-            highest[at] = maximum(highest[at], anomalies[member, at])
+            value = anomalies[member, at]
+            lowest[at] = value if value < lowest[at] else lowest[at]
+            highest[at] = value if value > highest[at] else highest[at]
 
 
 @Threaded

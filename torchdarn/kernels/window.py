@@ -10,6 +10,7 @@ from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
+from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.scalars import LARGEST, clamp, if_finite, unless_nan
 from torchdarn.kernels.square_root import variances_of
 from torchdarn.kernels.threads import Threaded
@@ -21,22 +22,41 @@ def rounding(dtype: torch.dtype) -> float:
     return constants.ROUNDING * torch.finfo(dtype).eps
 
 
+@compiled
+def _split_one(ensemble: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variances: np.ndarray) -> None:
+    members, size = ensemble.shape
+    for variable in range(size):
+        variances[variable] = 0.0
+    for member in range(members):
+        for variable in range(size):
+            anomaly = anomalies[member, variable] = ensemble[member, variable] - mean[variable]
+            variances[variable] += anomaly * anomaly
+    for variable in range(size):
+        variances[variable] /= members - 1
+
+
+@Threaded
+def _split(ensemble: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variances: np.ndarray) -> None:
+    for row in prange(len(ensemble)):
+        _split_one(ensemble[row], mean[row], anomalies[row], variances[row])
+
+
+def split(problem: Any) -> None:
+    """Mirrors `Problem.anomalies` and `Problem.variances`, and leaves them in the problem."""
+    anomalies, variances = np.empty(problem.ensemble.shape), np.empty(problem.mean.shape)
+    _split(len(variances), to_array(problem.ensemble), to_array(problem.mean), anomalies, variances)
+    problem.anomalies, problem.variances = to_tensor(anomalies, problem.mean), to_tensor(variances, problem.mean)
+
+
 @Threaded
 def fill_checked(
     given: Any, noise_share: float, anomalies: np.ndarray, variances: np.ndarray, trust: np.ndarray
 ) -> None:
     ensemble, mean, bend, doubt, allowance = given
-    members, size = ensemble.shape[1:]
     for row in prange(len(ensemble)):
-        for variable in range(size):
-            variances[row, variable] = 0.0
-        for member in range(members):
-            for variable in range(size):
-                anomaly = anomalies[row, member, variable] = ensemble[row, member, variable] - mean[row, variable]
-                variances[row, variable] += anomaly * anomaly
+        _split_one(ensemble[row], mean[row], anomalies[row], variances[row])
         bent = False
-        for variable in range(size):
-            variances[row, variable] /= members - 1
+        for variable in range(mean.shape[1]):
             spread, noise = math.sqrt(variances[row, variable]), noise_share * abs(mean[row, variable])
             bent |= abs(bend[row, variable]) - noise > constants.LINEAR * spread and spread > noise
         trust[0, row], trust[1, row] = (math.inf, 0.0) if bent else (doubt[row], allowance[row])

@@ -9,6 +9,7 @@ from torchdarn.numerics import host, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.observed import Observed
+from torchdarn.observations.operators import BoundPointwise
 from torchdarn.runs.observer import Cycle
 from torchdarn.runs.recorder import Recorder
 from torchdarn.updates.belief import innovation_series
@@ -22,7 +23,8 @@ class _Waiting(NamedTuple):
     step: int
     rows: Tensor
     observed: Observed
-    predicted: Tensor  # [batch, 2, sensor], from the means before and after
+    means: tuple[Tensor, Tensor]  # before and after
+    predicted: Tensor | None  # [batch, 2, sensor], from those; a built-in operator is applied later
     misfits: Tensor | None  # of the members, if their statistics are wanted
     filters: dict[str, Tensor]
     others: dict[str, Tensor]
@@ -48,10 +50,11 @@ class CycleSeries:
         """A filter whose forecast is not that of equally likely members gives the innovations' statistics itself."""
         problem, own, others = cycle.problem, cycle.analysis.series, cycle.series | scores
         observed, waiting = problem.observed, self._waiting
-        predicted = observed.predict(host.paired(problem.mean, cycle.analysis.mean))
+        means = problem.mean, cycle.analysis.mean
+        predicted = None if type(observed.operator) is BoundPointwise else observed.predict(host.paired(*means))
         misfits = problem.misfits if self.diagnostics and "chi_square" not in own else None
         may_wait = (
-            self.backend.allows_kernels(predicted)
+            self.backend.allows_kernels(problem.mean)
             and observed.uncorrelated
             and (misfits is None or misfits.shape[1] <= _LARGEST_KERNEL_ENSEMBLE)
         )
@@ -64,15 +67,17 @@ class CycleSeries:
             may_wait and own.keys() == waiting[0].filters.keys() and others.keys() == waiting[0].others.keys()
         ):
             self._work_out()
-        waiting.append(_Waiting(cycle.step, cycle.rows, observed, predicted, misfits, own, others))
-        self._values += (predicted if misfits is None else misfits).numel()
+        waiting.append(_Waiting(cycle.step, cycle.rows, observed, means, predicted, misfits, own, others))
+        self._values += 2 * problem.mean.numel() + (observed.values if misfits is None else misfits).numel()
         if not may_wait or self._values > _WAITING_VALUES:
             self._work_out()
 
     def _work_out(self) -> None:
-        steps, rows, each_observed, predicted, misfits, filters, others = zip(*self._waiting, strict=True)
+        steps, rows, each_observed, means, predicted, misfits, filters, others = zip(*self._waiting, strict=True)
         self._waiting.clear()
         self._values, observed = 0, Observed.joined(each_observed)
+        if predicted[0] is None:
+            predicted = (observed.predict(torch.stack([_joined(own) for own in zip(*means, strict=True)], dim=1)),)
         before, after = torch.linalg.vector_norm(observed.misfit_of(_joined(predicted)), dim=-1).unbind(1)
         series = {"residual_background": before, "residual_analysis": after, "observations": observed.count}
         series |= _joined_series(filters)

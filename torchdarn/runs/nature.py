@@ -98,7 +98,7 @@ class Nature:
         forecaster = Forecaster(
             model, bound_noise(self.noise, states), draws, Backend(self.backend), Purpose.TRUTH_NOISE
         )
-        piece = max(1, 2**21 // states.numel())
+        piece = max(10, 2**21 // states.numel())
         for start in range(-self.spin_up, 0, piece):
             states = advance_truth(forecaster, states, start, min(piece, -start))[0]
         return forecaster, states

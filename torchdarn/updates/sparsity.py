@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchdarn.observations import probing
-from torchdarn.observations.operators import CustomOperator
+from torchdarn.observations.operators import BoundPointwise, CustomOperator
 from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.sensors import MovingTrack
 from torchdarn.solvers.jacobians import is_tall
@@ -33,7 +33,8 @@ class Sparsity:
         self._moves = layout.clock.track is not None or bool(operator.function and operator.function.depends_on_time)
         steady = isinstance(operator, CustomOperator) and not (self._moves or operator.function.draws_noise)
         small = self._pairs is not None or (tiles is None and size <= _LARGEST_FULL)
-        self._may_be_linear = steady and small and not (own_matrix or tall or torch.is_grad_enabled())
+        known = isinstance(operator, BoundPointwise) and tiles is None
+        self._may_be_linear = (known or (steady and small and not own_matrix)) and not (tall or torch.is_grad_enabled())
         self._follows = operator.pointwise and isinstance(layout.clock.track, MovingTrack)
         self.place(0.0)
 

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchdarn.models.noise import add_exactly
 from torchdarn.numerics import constants, statistics
+from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Diagonal
-from torchdarn.numerics.draws import Purpose, label
+from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.solvers.gauss_newton import MapProblem
 from torchdarn.updates import trust
 from torchdarn.updates.inflation import centred_draws
@@ -56,21 +57,21 @@ def _has_all_directions(ensemble: Tensor) -> bool:
     return ensemble.shape[1] > ensemble.shape[2] + _SPARE_MEMBERS
 
 
-def _widened(problem: Problem, smoothly: bool) -> Tensor:
-    shares = problem.memory["widening"]
-    if smoothly or _has_all_directions(problem.ensemble):
-        return problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
-    noise = Diagonal.of(shares * problem.variances.detach())
-    draws = centred_draws(problem.draws, label(Purpose.GUARD, problem.step, 1), problem.ensemble)
-    return add_exactly(problem.ensemble, noise.root_times(draws), noise)
+def with_noise(ensemble: Tensor, shares: Tensor, draws: Draws, key: int) -> Tensor:
+    noise = Diagonal.of(shares * statistics.variance(ensemble.detach()))
+    members = add_exactly(ensemble, noise.root_times(centred_draws(draws, key, ensemble)), noise)
+    return torch.where(shares.any(-1)[:, None, None], members, ensemble)
 
 
-def widened(problem: Problem, smoothly: bool) -> Problem:
+def widened(problem: Problem, smoothly: bool, backend: Backend) -> Problem:
     """Each variance raised by its share `memory["widening"]`: by a factor, or by noise if directions are missing."""
-    shares = problem.memory["widening"]
-    rows = shares.any(-1).nonzero()[:, 0]
-    part = replace(problem, memory={"widening": shares}).take(rows)
-    return replace(problem, ensemble=problem.ensemble.index_copy(0, rows, _widened(part, smoothly)))
+    shares, ensemble = problem.memory["widening"], problem.ensemble
+    if smoothly or _has_all_directions(ensemble):
+        members = problem.mean[:, None] + problem.anomalies * (1 + shares[:, None]).sqrt()
+        return replace(problem, ensemble=torch.where(shares.any(-1)[:, None, None], members, ensemble))
+    few = ensemble.shape[1] <= ensemble.shape[2]
+    add = backend.choose("widening.with_noise", with_noise, ensemble) if few else with_noise
+    return replace(problem, ensemble=add(ensemble, shares, problem.draws, label(Purpose.GUARD, problem.step, 1)))
 
 
 def strained(memory: Memory, surprise: Tensor) -> Memory:
