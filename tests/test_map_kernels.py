@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 import torchdarn as td
 from torchdarn.kernels import calm, factors
 from torchdarn.kernels import covariances as fast_covariances
+from torchdarn.kernels import widening as fast_widening
 from torchdarn.numerics.backend import Backend
-from torchdarn.updates import covariances, short_cut
+from torchdarn.numerics.draws import Draws
+from torchdarn.updates import covariances, short_cut, widening
 
 SERIES = ["iterations", "guard_weight", "model_runs", "inflation", "half_width", "widening"]
 RING = {"window.checked", "covariances.covariance", "scan.curved_sensors", "gauss_newton.trials", "gauss_newton.best"}
@@ -57,6 +59,14 @@ def test_tapers_and_covariances(batch, members, size, tapered):
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-12)
 
 
+@given(st.integers(2, 9), st.integers(0, 9))
+def test_widening_by_noise(members, more):
+    ensemble, shares = torch.from_numpy(normal(3, members, members + more)), torch.from_numpy(normal(3, members + more))
+    shares[1], ensemble[..., 0] = 0, 2
+    given = ensemble, shares.relu(), Draws.seeded([7] * 3, range(3), "cpu"), -5
+    torch.testing.assert_close(fast_widening.with_noise(*given), widening.with_noise(*given), rtol=1e-10, atol=1e-10)
+
+
 def product(x):
     return (x * x.roll(-1, -1))[..., ::2]
 
@@ -83,7 +93,7 @@ CASES = {
     "exponential": ({"operator": td.Pointwise("exponential", 2)}, {"scan.matched"}),
     "too small an R": (
         LINEAR | {"size": 12, "members": 10, "cycles": 120, "scale": 1.6},
-        {"widening.with_noise"},
+        set(),
     ),
     "too large an R, and trusted at first": (LINEAR | {"size": 4, "members": 9, "cycles": 150, "scale": 0.3}, set()),
     "a user's, with two variables a sensor": ({"operator": product}, {"scan.matched"}),

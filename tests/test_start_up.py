@@ -19,7 +19,7 @@ from numba.core import event
 
 import torchdarn as td
 from torchdarn.garbage import uncollected
-from torchdarn.kernels import caching, threads
+from torchdarn.kernels import ahead, caching, threads
 from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.reporting import figures, hparams, summaries
 from torchdarn.runs import climatology_cache, nature
@@ -214,3 +214,17 @@ def test_an_inner_function_counts_references_only_if_it_returns_an_array(uncache
 
 def test_an_inlined_function_can_index_a_mixed_tuple_with_a_constant(uncached):
     assert compiled(lambda values: _entry((values, 2.0), 0)[0] + _entry((values, 2.0), 1))(np.ones(1)) == 3
+
+
+def test_a_second_process_fills_an_empty_cache_if_there_is_a_core_for_it(tmp_path, monkeypatch):
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *given, **named: started.append(popen(*given, **named)) or started[-1]
+    )
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    for cores in (1, 2):
+        monkeypatch.setattr(torch, "get_num_threads", lambda cores=cores: cores)
+        ahead.start.__wrapped__(tmp_path)
+    assert [process.wait() for process in started] == [0]
+    ahead.start.__wrapped__(next(tmp_path.rglob("statistics._scores*.nbi")).parent)
+    assert len(started) == 1

@@ -13,7 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types import unliteral
 
 from torchdarn.garbage import uncollected
-from torchdarn.kernels import caching, parts
+from torchdarn.kernels import ahead, caching, parts
 
 # No fastmath: it would let the compiler drop the NaN checks. Fused multiply-adds are asked for one by one.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -50,6 +50,8 @@ class Kernel(registry.CPUDispatcher):
         with global_compiler_lock, uncollected():
             if not self.overloads:
                 self._cache = caching.cache_of(self.py_func)
+                if self.py_func.__module__.startswith(__package__) and self._cache.cache_path is not None:
+                    ahead.start(self._cache.cache_path)
             return super().compile(sig)
 
     def part(self, arguments: tuple) -> Any:
