@@ -147,6 +147,23 @@ def test_a_wrong_pattern_is_told_and_mended(jacobian, monkeypatch):
     torch.testing.assert_close(found, in_full(monkeypatch, switching, model=drift, jacobian=jacobian))
 
 
+@pytest.mark.parametrize("jacobian", ["jacrev", "differences"])
+def test_a_new_dependence_past_the_tiles_is_told(jacobian):
+    def operator(x):
+        return x**2 / 10 + (torch.arange(320) == 3) * (x[..., 140:141] - 50).relu()
+
+    with pytest.warns(UserWarning, match="at step 3"), pytest.warns(UserWarning, match="sensor 3 reads variables far"):
+        run(operator, 320, model=drift, jacobian=jacobian)
+
+
+def test_one_sensor_with_its_own_jacobian():
+    def operator(x):
+        return x.square().sum(-1, keepdim=True)
+
+    wanted, operator.jacobian = run(operator, 5), lambda x: 2 * x[..., None, :]
+    torch.testing.assert_close(run(operator, 5), wanted)
+
+
 def test_a_pattern_that_cannot_be_mended_is_given_up(monkeypatch):
     def spreading(x):
         return x[..., ::2] ** 2 / 10 + (x.mean(-1, keepdim=True) - 50).relu()

@@ -38,35 +38,34 @@ class Calm:
     """For the experiments of one `problem`, with the `prior` and the `test` that `MapUpdate` made of it."""
 
     def __init__(self, filter: Any, problem: Any, prior: Any, test: Any) -> None:
-        self.filter, self.prior, pattern = filter, prior.problem, prior.problem.pattern
-        self.places, self.caps, self.beta, self.keys = map(
-            to_array, (pattern.places, prior.caps, test.beta, problem.draws.keys)
-        )
+        self.filter, self.prior, pattern, size = filter, prior.problem, prior.problem.pattern, problem.mean.shape[1]
+        self.places, self.caps, self.beta = to_array(pattern.places), to_array(prior.caps), to_array(test.beta)
         self.constant = None if pattern.constant is None else to_array(pattern.constant)
         self.distances = (_NO_MATRICES, NO_KINDS) if test.distances is None else tuple(map(to_array, test.distances))
         self.taper, self.bent_limit = optional(prior.taper, 3).copy(), float(filter._through.bent_limit)
-        count, _, size = members = prior.anomalies.shape
-        states, sensors = (count, size), (count, self.places.shape[1])
-        self.anomalies, self.after, self.covariance = map(np.empty, (members, members, (count, size, size)))
-        self.prior.covariance, self.memories = (
-            torch.from_numpy(self.covariance),
-            [_Memory(problem.memory) for _ in "ab"],
-        )
-        self.variances, self.trust, self.first_cost = map(np.empty, (states, (2, count), count))
-        self.curved, self.flags, self.never = (np.zeros(own, np.bool_) for own in (sensors, count, (count, 1)))
-        self.start = np.zeros(states), np.zeros(count), np.ones(count, np.bool_)
-        self.trials = *map(np.empty, [(count, len(constants.LENGTHS), size)] * 2), np.empty((count, 2))
-        self.minima = [(*map(np.empty, (states, states, sensors, count, count)), self.flags.copy()) for _ in "ab"]
-        self.fields, self.numbers = np.empty((6, *states)), np.empty((4, count))
-        self.of_points, self.mean = (*self.fields[:4], self.fields[5], self.after, self.never), self.fields[4]
-        self.chi_square, self.slope, self.no_weight = *self.numbers[2:, :, None], np.zeros((count, 1))
         self.climate = None if filter.guard.covariance is None else to_array(filter.guard._variances(problem))
-        self.learning, self.named = (
-            learning.settings_of(filter._learner, size),
-            learning.places_of_series(filter._learner),
-        )
-        self.finishing, self.trusts = (*finishing.settings_of(filter.guard, size), filter._stirs), tuple(self.trust)
+        self.learning = learning.settings_of(filter._learner, size)
+        self.finishing = *finishing.settings_of(filter.guard, size), filter._stirs
+        self.keys = to_array(problem.draws.keys)
+        self.named = learning.places_of_series(filter._learner)
         self.series = filter._tuned_series(problem) | {"model_runs": problem.each(1.0)}
+        self.memories = [_Memory(problem.memory), _Memory(problem.memory)]
+        self._make_room(*prior.anomalies.shape, self.places.shape[1])
+        self.prior.covariance = torch.from_numpy(self.covariance)
+
+    def _make_room(self, count: int, members: int, size: int, sensors: int) -> None:
+        states, misfits = (count, size), (count, sensors)
+        self.anomalies, self.after = np.empty((2, count, members, size))
+        self.variances, self.covariance = np.empty(states), np.empty((count, size, size))
+        self.trust, self.first_cost = np.empty((2, count)), np.empty(count)
+        self.curved, self.flags, self.never = (np.zeros(shape, np.bool_) for shape in (misfits, count, (count, 1)))
+        self.start = np.zeros(states), np.zeros(count), np.ones(count, np.bool_)
+        self.trials = *np.empty((2, count, len(constants.LENGTHS), size)), np.empty((count, 2))
+        self.minima = [(*map(np.empty, (states, states, misfits, count, count)), self.flags.copy()) for _ in range(2)]
+        self.fields, self.numbers, self.no_weight = np.empty((6, *states)), np.empty((4, count)), np.zeros((count, 1))
+        # Views, in the order that `fill_concluded` writes and `fill_learned` reads.
+        self.of_points, self.mean = (*self.fields[:4], self.fields[5], self.after, self.never), self.fields[4]
+        (self.chi_square, self.slope), self.trusts = self.numbers[2:, :, None], tuple(self.trust)
 
     def _in_turn(self, memory: dict[str, Tensor]) -> list[_Memory]:
         """The one that holds this memory, and the other."""
@@ -104,10 +103,8 @@ class Calm:
         shifts, controls, predicted = self.trials
         while True:
             fill_trials(count, self.covariance, self.places, slopes, *state[:3], state[5], shifts, controls, predicted)
-            misfits, after = (
-                to_array(observed.misfit(tensor_of(mean[:, None] + shifts))),
-                self.minima[state is self.minima[0]],
-            )
+            misfits = to_array(observed.misfit(tensor_of(mean[:, None] + shifts)))
+            after = self.minima[state is self.minima[0]]
             fill_best(count, (shifts, controls, misfits, predicted), (sensors, *state[3:5], self.caps), state[5], after)
             if self.constant is None:
                 slopes = self._slopes(observed, mean + after[0])
@@ -120,11 +117,8 @@ class Calm:
 
     def _updated(self, problem: Any, mean: np.ndarray, old: _Memory) -> tuple[np.ndarray, ...] | None:
         """`MapUpdate.guarded` and `ThroughModel.needed`. Returns what `fill_learned` takes."""
-        count, sensors, bend = (
-            len(mean),
-            to_array(problem.observed.count),
-            to_array(self.filter._window.measured(problem)[0]),
-        )
+        count, sensors = len(mean), to_array(problem.observed.count)
+        bend = to_array(self.filter._window.measured(problem)[0])
         given = to_array(problem.ensemble), mean, bend, *old.learned[:2]
         window.fill_checked(count, given, _ROUNDING, self.anomalies, self.variances, self.trust)
         anomalies, self.prior_variances = self.anomalies, self.variances
@@ -152,20 +146,16 @@ class Calm:
         if (found := self._updated(problem, mean, old)) is None:
             return None
         count, climate = len(mean), old.climate[1] if self.climate is None else self.climate
-        inflated, series = (
-            np.empty(self.after.shape) if filter._learner.inflates else _NO_MATRICES,
-            np.empty((6, count)),
-        )
+        inflated = np.empty(self.after.shape) if filter._learner.inflates else _NO_MATRICES
+        series = np.empty((6, count))  # those of `fill_learned`, and the share that was bounded
         about, before = (*learning.observed_by(problem), self.prior_variances, climate), self.trusts + old.learned[2:]
         learning.fill_learned(count, found, about, *self.learning, before, new.learned, (inflated, series))
         if self.prior_variances is not self.variances and filter.guard.widen:
             new.tensors["widening"].copy_(filter._passed_on(problem, new.tensors["widening"]))
         inflated = to_array(filter._inflated(problem, tensor_of(inflated if len(inflated) else self.after)))
         given = mean, self.anomalies, climate, self.mean, self.mean, inflated, new.learned[0], self.keys
-        out, key = (
-            (np.empty(mean.shape), np.empty(inflated.shape), series[5], self.flags),
-            label(Purpose.ROTATION, problem.step),
-        )
+        out = np.empty(mean.shape), np.empty(inflated.shape), series[5], self.flags
+        key = label(Purpose.ROTATION, problem.step)
         finishing.fill_finished(count, given, *self.finishing, key, old.climate, new.climate, out)
         if _any(self.flags):
             return None

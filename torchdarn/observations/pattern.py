@@ -52,12 +52,13 @@ class Pattern:
     sensor_colour_count: int
     checked: bool  # it was found by trial, and may lack something
     constant: Tensor | None = None  # the slopes in those places, as long as the operator has been linear
+    is_full: bool = False
 
     @classmethod
     def full(cls, sensors: int, size: int, device: torch.device) -> "Pattern":
         variables, own = (torch.arange(count, device=device)[None] for count in (size, sensors))
         real = torch.ones((), dtype=torch.bool, device=device).expand(1, sensors, size)
-        return cls(variables.expand_as(real), real, variables, own, size, sensors, False)
+        return cls(variables.expand_as(real), real, variables, own, size, sensors, False, is_full=True)
 
     @classmethod
     def pointwise(cls, indices: Tensor, size: int) -> "Pattern":
@@ -72,10 +73,6 @@ class Pattern:
         arrays = *padded_rows(variables, np.bincount(sensors, minlength=count)), *colours
         places, real, of_variables, of_sensors = (torch.from_numpy(array).to(device)[None] for array in arrays)
         return cls(places, real, of_variables, of_sensors, int(colours[0].max()) + 1, int(colours[1].max()) + 1, True)
-
-    @property
-    def is_full(self) -> bool:
-        return self.places.stride(1) == 0 and self.places.shape[2] == self.variable_colours.shape[1]
 
     def take(self, rows: Tensor) -> "Pattern":
         if len(self.places) == 1:

@@ -90,7 +90,8 @@ class MapProblem:
     def slopes(self, shift: Tensor | None = None) -> Tensor:
         """The Jacobian, [batch, sensor, place]; by default at the background."""
         states = self.background if shift is None else self.background + shift
-        slopes = whitened_slopes(self.observed, states, self.method, self.pattern, self.covariance, self.looks)
+        variances = linalg.diagonal(self.covariance)
+        slopes = whitened_slopes(self.observed, states, self.method, self.pattern, variances, self.looks)
         if self.substitutes is None:
             return slopes
         return torch.where(self.substitutes.replaced[..., None], self.substitutes.rows, slopes)

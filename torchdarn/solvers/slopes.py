@@ -53,7 +53,7 @@ def _by_differences(
 
 
 def whitened_slopes(
-    observed: Observed, states: Tensor, method: str, pattern: Pattern, covariance: Tensor, looks: Looks
+    observed: Observed, states: Tensor, method: str, pattern: Pattern, variances: Tensor, looks: Looks
 ) -> Tensor:
     """Those of R^-½ J at `states`, as [batch, sensor, place]. A correlated R needs the full pattern."""
     operator, unexplained = observed.operator, None
@@ -61,7 +61,7 @@ def whitened_slopes(
         return observed.whiten(pattern.constant.mT.expand(len(states), -1, -1)).mT
     if method == "analytic" and not pattern.is_full:
         return observed.whiten(operator.slopes(states))[..., None]
-    scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt() if method == "differences" else states
+    scales = variances.sqrt() if method == "differences" else states
     if pattern.is_full and (method == "analytic" or pattern.places.numel() > _SMALL):
         return whitened_jacobian(observed, states, method, scales)
     if method == "jacrev":

@@ -151,6 +151,7 @@ class MapUpdate:
 
     def guarded(self, problem: Problem, guard: Guard, trace: IterationTrace | None) -> Fields:
         """The update of the forecast, made again with a wider prior in the domains where it fails the guard's test."""
+        self.sparsity.check_past_tiles(problem, self.looks)
         return self.partition.solve(problem, partial(self._guarded, problem, guard, [], trace))
 
     def first_steps(self, problem: Problem) -> tuple[_Prior, Test]:

@@ -13,7 +13,8 @@ from torchdarn.observations.operators import BoundPointwise, CustomOperator
 from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.sensors import MovingTrack
 from torchdarn.solvers.jacobians import is_tall
-from torchdarn.solvers.slopes import NotLinear, WrongPattern
+from torchdarn.solvers.looks import Looks
+from torchdarn.solvers.slopes import NotLinear, WrongPattern, whitened_slopes
 from torchdarn.updates.localization import Layout
 from torchdarn.updates.problem import Problem
 from torchdarn.updates.tiles import Tiles
@@ -24,10 +25,11 @@ _LARGEST_FULL = 2048  # variables, for which a linear operator's whole matrix is
 
 
 class Sparsity:
-    """No result depends on it: where a derivative fails the check, the update is made again."""
+    """Where a derivative fails the check, the update is made again."""
 
     def __init__(self, layout: Layout, tiles: Tiles | None, method: str) -> None:
         self.layout, self.tiles, operator, size = layout, tiles, layout.operator, layout.sample.shape[-1]
+        self.method = method
         own_matrix, tall = method == "analytic", tiles is None and is_tall(operator.size, size)
         self._pairs = None if operator.pointwise or own_matrix or tall or size < SMALLEST else layout.pairs_read(0.0)
         self._moves = layout.clock.track is not None or bool(operator.function and operator.function.depends_on_time)
@@ -50,10 +52,25 @@ class Sparsity:
             self._pattern = Pattern.of_pairs(self._pairs, operator.size, like.shape[-1], like.device)
         if self._may_be_linear:
             self._pattern = replace(self._pattern, constant=probing.constant_slopes(operator, like, self._pattern))
-        if tiles is not None and not self._pattern.is_full:
-            self._pattern = self._pattern.within(
-                tiles.variables, tiles.real_variables, tiles.sensors, tiles.real_sensors
+        self._whole = whole = self._pattern
+        if tiles is not None and not whole.is_full:
+            self._pattern = whole.within(tiles.variables, tiles.real_variables, tiles.sensors, tiles.real_sensors)
+            if whole.checked and tiles.count > 1 and not self._moves:
+                self._warn_of_far_reads(tiles)
+
+    def _warn_of_far_reads(self, tiles: Tiles) -> None:
+        missed = (self._whole.real[0, tiles.sensors] != self._pattern.real).any(-1) & tiles.real_sensors
+        for sensor in tiles.sensors[missed][:1].tolist():
+            warnings.warn(
+                f"sensor {sensor} reads variables far from its location, and a state this large is updated in tiles, "
+                "which take those as known. Give a wider localization, or NaN as that sensor's location",
+                stacklevel=1,
             )
+
+    def check_past_tiles(self, problem: Problem, looks: Looks) -> None:
+        """A tile's own check sees only its window."""
+        if self.tiles is not None and self._whole.checked and self._whole.constant is None:
+            whitened_slopes(problem.observed, problem.mean, self.method, self._whole, problem.variances, looks)
 
     def of(self, problem: Problem) -> Pattern:
         if self._follows and problem.observed.time != self._time:
@@ -64,10 +81,8 @@ class Sparsity:
         """Sensors that move get a new pattern, and others a larger one."""
         members, found = problem.ensemble[:, :8].detach(), self._pairs
         for sample in members[:1] if self._moves else members:
-            if (
-                found is None
-                or (own := probing.pairs_read(self.layout.operator, sample, problem.observed.time)) is None
-            ):
+            own = probing.pairs_read(self.layout.operator, sample, problem.observed.time)
+            if found is None or own is None:
                 return None
             found = own if self._moves else np.union1d(found, own)
         return found

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.numerics import memory_limit
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import take
 from torchdarn.numerics.geometry import Geometry
@@ -86,6 +87,7 @@ class LearnedTaper:
         windows, real = geometry.points[tiles.variables.cpu().numpy()], tiles.real_variables.cpu().numpy()
         shapes = np.where(real[..., None], geometry._shapes(windows), np.inf).reshape(len(windows), -1)
         _, first, kinds = np.unique(shapes.view(f"V{shapes[0].nbytes}"), return_index=True, return_inverse=True)
+        memory_limit.require(2 * len(first) * tiles.values_each, like)
         among = GaussianTaper.among(geometry, windows[first], tiles.real_variables[first.tolist()], like)
         return cls(widths, among, torch.from_numpy(kinds.ravel()).to(like.device))
 

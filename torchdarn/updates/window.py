@@ -53,9 +53,8 @@ class Window:
             "start_step": torch.full(ensemble.shape[:1], step, device=ensemble.device),
         }
         if self.context.runs_model and self._repeatable and (self.may_rerun or self.noisy):
-            memory["centre"] = (
-                ensemble.detach().mean(1) if mean is None else mean.detach() if mean.requires_grad else mean
-            )
+            centre = ensemble.mean(1) if mean is None else mean
+            memory["centre"] = centre.detach() if centre.requires_grad else centre
         return memory
 
     @staticmethod
