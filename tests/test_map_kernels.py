@@ -153,6 +153,7 @@ def test_float32_stays_float32():
         {"operator": opaque, "every": 1, "size": 6, "bounds": (-9, 14), "relaxation": 0.1},
         LINEAR | {"size": 12, "localization": 4, "inflation": 1.02, "rotate": True, "guard": False, "bounds": "off"},
         {"every": 2},
+        LINEAR | {"size": 5, "scale": 2.5, "beta": 9},
     ],
 )
 def test_calm_cycles_have_the_bits_of_whole_ones(options, monkeypatch):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import identity, lorenz96
+from helpers import lorenz96
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -87,10 +87,10 @@ def test_locations_are_those_of_trying_each_variable(monkeypatch):
     assert np.array_equal(*found) and 10 * counts[0] < counts[1]
 
 
-def run(operator, size=40, cycles=4, model=lorenz96, offset=0.0, **filter):
+def run(operator, size=40, cycles=4, model=lorenz96, **filter):
     states, path = 2 + 3 * normal(21, size), []
     for _ in range(cycles):
-        path.append(model(path[-1] if path else states[:1] + offset))
+        path.append(model(path[-1] if path else states[:1]))
     named = [{"step": step} if operator is moving else {} for step in range(1, cycles + 1)]
     values = np.concatenate([operator(one, **own) for one, own in zip(path, named, strict=True)])
     observations = td.Observations(range(1, cycles + 1), values + normal(*values.shape).numpy(), operator, 1.0)
@@ -150,7 +150,7 @@ def test_a_wrong_pattern_is_told_and_mended(jacobian, monkeypatch):
 @pytest.mark.parametrize("jacobian", ["jacrev", "differences"])
 def test_a_new_dependence_past_the_tiles_is_told(jacobian):
     def operator(x):
-        return x**2 / 10 + (torch.arange(320) == 3) * (x[..., 140:141] - 50).relu()
+        return x**2 / 10 + (torch.arange(320) == 3) * (x[..., 62:63] - 50).relu()
 
     with pytest.warns(UserWarning, match="at step 3"), pytest.warns(UserWarning, match="sensor 3 reads variables far"):
         run(operator, 320, model=drift, jacobian=jacobian)
@@ -184,12 +184,18 @@ def test_a_linear_operator_is_not_differentiated_again(size, monkeypatch):
     torch.testing.assert_close(run(operator, size), wanted, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"model": drift}, {"model": identity, "offset": 60.0, "cycles": 1}])
-def test_an_operator_that_stops_being_linear_is_noticed(options, monkeypatch):
-    """At the members, or only at the analysis."""
+@pytest.mark.parametrize("at_the_members", [True, False])
+def test_an_operator_that_stops_being_linear_is_noticed(at_the_members, monkeypatch):
+    """In the fourth cycle the outermost members pass its bend, or else only the analysis does."""
+
+    def model(x, step):
+        return x.clamp(-1, 1) * 40 if at_the_members and step == 3 else x
 
     def bending(x):
-        return x + (x - 30).relu() ** 2 / 500
+        return x + (x - 10).relu() ** 2 / (1 if at_the_members else 500)
 
-    found, wanted = run(bending, 5, guard=False, **options), in_full(monkeypatch, bending, 5, guard=False, **options)
-    torch.testing.assert_close(found, wanted)
+    observations = td.Observations([1, 2, 3, 4], [[0.0], [0.0], [0.0], [0.0 if at_the_members else 99.0]], bending, 1.0)
+    given = model, normal(20, 1), observations, td.GuardedMAP(guard=False, bounds="off", inflation=1.0, model_runs=1)
+    found = td.assimilate(*given)
+    monkeypatch.setattr(probing, "constant_slopes", lambda *_: None)
+    torch.testing.assert_close(found.ensemble, td.assimilate(*given).ensemble)
