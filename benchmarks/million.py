@@ -1,5 +1,6 @@
 """`make million`: guarded_map on the arctan problem, from a cold start, at a tenth of its size and then whole"""
 
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +15,8 @@ SIZES = (100_000, 1_000_000)
 
 def main() -> None:
     in_own_process("experiment=arctan_million model.size=1000 steps=20 burn_in=0")  # compile first
-    found = []
+    found, caches = [], tempfile.TemporaryDirectory()
+    os.environ["TORCHDARN_CACHE"] = caches.name  # so that both sizes pay for their climatology
     for size in SIZES:
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()

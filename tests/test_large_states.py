@@ -1,5 +1,10 @@
 """The kernels that cut a large state into blocks, and the longer stretches that feed them."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -15,7 +20,7 @@ from torchdarn.numerics import draws, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.draws import Draws
-from torchdarn.runs import sources
+from torchdarn.runs import log, sources
 from torchdarn.runs.log import Log
 from torchdarn.updates import inflation
 
@@ -141,3 +146,25 @@ def test_a_large_state_is_forecast_ten_steps_at_a_time(run, monkeypatch):
     )
     run("filter=none ensemble_size=20 observation.every=10 steps=30 burn_in=0 repeats=1 baseline=false")
     assert asked == [10, 10, 10]
+
+
+def test_a_checkpoint_that_is_slow_to_write_waits_longer():
+    assert [log.pause_after(*given) for given in ((0.1, 1), (2, 10), (2, 600), (2, 0))] == [1, 100, 600, 0]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a setting of the GNU allocator")
+def test_freed_arrays_are_kept_during_a_large_run_and_given_back_after_it():
+    program = """
+import numpy as np, psutil
+from torchdarn.numerics import heap
+used = lambda: psutil.Process().memory_info().rss // 2**27
+before = used()
+with heap.kept(2**29):
+    np.ones(2**26)
+    print(used() - before >= 3)
+np.ones(2**26)
+print(used() - before >= 3)
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("MALLOC_", "GLIBC_"))}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert done.stdout.split() == ["True", "False"], done.stderr

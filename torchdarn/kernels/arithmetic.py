@@ -34,10 +34,10 @@ def scaled(values: Tensor, factor: float) -> Tensor | None:
 def _misfits(values: np.ndarray, whitener: np.ndarray, predicted: np.ndarray, out: np.ndarray) -> None:
     batch, sensors = values.shape
     given, found = predicted.reshape(batch, -1, sensors), out.reshape(batch, -1, sensors)
-    for row in prange(batch):
-        for state in range(given.shape[1]):
-            for sensor in range(sensors):
-                found[row, state, sensor] = (values[row, sensor] - given[row, state, sensor]) * whitener[row, sensor]
+    for task in prange(batch * given.shape[1]):
+        row, state = divmod(task, given.shape[1])
+        for sensor in range(sensors):
+            found[row, state, sensor] = (values[row, sensor] - given[row, state, sensor]) * whitener[row, sensor]
 
 
 def _plain_array(tensor: Tensor) -> np.ndarray | None:
@@ -59,5 +59,5 @@ def misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor | Non
     if not observed.shape == scales.shape == (len(array), array.shape[-1]) or not array.size:
         return None
     out, whole = np.empty(array.shape), np.ascontiguousarray
-    _misfits(len(out), whole(observed), whole(scales), whole(array), out)
+    _misfits(1 + out.size // 4096, whole(observed), whole(scales), whole(array), out)
     return tensor_of(out)

@@ -7,7 +7,7 @@ from numba import prange
 from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
-from torchdarn.kernels.draws import fill_normal, open_stream
+from torchdarn.kernels.draws import fill_normal, open_stream, skipped
 from torchdarn.kernels.square_root import variances_of
 from torchdarn.kernels.threads import Threaded
 from torchdarn.numerics.draws import Draws
@@ -16,28 +16,26 @@ from torchdarn.numerics.draws import Draws
 @Threaded
 def _with_noise(ensemble: np.ndarray, shares: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray) -> None:
     members, size = ensemble.shape[1:]
-    mean, before, shift, after = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    draws = np.empty(members * size + members * size % 2)
+    column, mean, pair = np.empty((members, 1)), np.empty(1), np.empty(2)
+    before, shift, after = np.empty(1), np.empty(1), np.empty(1)
     for row in prange(len(out)):
-        own, wanted = out[row], False
+        for member in range(members):
+            for at in range(size):
+                out[row, member, at] = ensemble[row, member, at]
         for at in range(size):
-            wanted |= shares[row, at] != 0
-        for member in range(members):
-            for at in range(size):
-                own[member, at] = ensemble[row, member, at]
-        if not wanted:
-            continue
-        fill_normal(open_stream(keys[row], label), draws)
-        variances_of(own, mean, before)
-        for member in range(members):
-            for at in range(size):
-                own[member, at] += draws[member * size + at] * math.sqrt(shares[row, at] * before[at]) - mean[at]
-        variances_of(own, shift, after)
-        for at in range(size):
-            after[at] = math.sqrt(before[at] * (1 + shares[row, at]) / after[at]) if after[at] > 0 else 1.0
-        for member in range(members):
-            for at in range(size):
-                own[member, at] = mean[at] + (own[member, at] - shift[at]) * after[at]
+            if shares[row, at] == 0:
+                continue
+            for member in range(members):
+                column[member, 0] = ensemble[row, member, at]
+            variances_of(column, mean, before)
+            for member in range(members):
+                place = member * size + at
+                fill_normal(skipped(open_stream(keys[row], label), place // 2), pair)
+                column[member, 0] += pair[place % 2] * math.sqrt(shares[row, at] * before[0]) - mean[0]
+            variances_of(column, shift, after)
+            factor = math.sqrt(before[0] * (1 + shares[row, at]) / after[0]) if after[0] > 0 else 1.0
+            for member in range(members):
+                out[row, member, at] = mean[0] + (column[member, 0] - shift[0]) * factor
 
 
 def with_noise(ensemble: Tensor, shares: Tensor, draws: Draws, label: int) -> Tensor:

@@ -20,9 +20,16 @@ from torchdarn.runs import checkpoints, scores
 from torchdarn.runs.running import Block, Run
 from torchdarn.runs.signals import HeldSignals
 
+_SLOW_SAVE = 0.2  # seconds
+
 
 def batch_folder(folder: Path, number: int) -> Path:
     return folder / "checkpoints" / f"batch_{number:03}"
+
+
+def pause_after(saving: float, asked: float) -> float:
+    """Seconds to the next checkpoint. One that is slow to write waits longer, and so takes 2 % of the time at most."""
+    return max(asked, 50 * saving) if saving > _SLOW_SAVE and asked else asked
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -115,8 +122,11 @@ class Log:
         self.facts["seconds"] += self._clock() - began - sum(compiling)
         self.facts["compile_seconds"] += sum(compiling)
         if self.wants_pause():
+            began = time.monotonic()
             self.save()
-            self._deadline = time.monotonic() + self.settings["checkpoint_seconds"]
+            self._deadline = time.monotonic() + pause_after(
+                time.monotonic() - began, self.settings["checkpoint_seconds"]
+            )
             self._signals.release(f"step {self.run.done} is saved")
 
     def _settings_in_use(self, cell: Cell) -> Settings:

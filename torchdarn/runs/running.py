@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchdarn.numerics import heap
 from torchdarn.reporting.tensorboard import Trace
 from torchdarn.runs.assembly import assembled
 from torchdarn.runs.cycle import Cycler
@@ -204,7 +205,8 @@ def execute(run: Run, output: Output, title: str, progress: bool | None = None) 
             if shown:
                 bar.update(step - bar.n)
 
-        with _without_full_collections(), output.opened():
+        like = run.cycler.ensemble
+        with _without_full_collections(), heap.kept(like.nbytes * like.is_cpu), output.opened():
             while run.done < run.source.last_step:
                 output.take(lambda: run.go_on(output.by_step, output.wants_pause, on_step))
                 on_step(run.done)
