@@ -50,7 +50,7 @@ class Calm:
         self.named = learning.places_of_series(filter._learner)
         self.series = filter._tuned_series(problem) | {"model_runs": problem.each(1.0)}
         self.memories = [_Memory(problem.memory), _Memory(problem.memory)]
-        self._make_room(*prior.anomalies.shape, self.places.shape[1])
+        self._make_room(len(self.beta), prior.anomalies.shape[1], size, self.places.shape[1])
         self.prior.covariance = torch.from_numpy(self.covariance)
 
     def _make_room(self, count: int, members: int, size: int, sensors: int) -> None:
@@ -61,7 +61,8 @@ class Calm:
         self.curved, self.flags, self.never = (np.zeros(shape, np.bool_) for shape in (misfits, count, (count, 1)))
         self.start = np.zeros(states), np.zeros(count), np.ones(count, np.bool_)
         self.trials = *np.empty((2, count, len(constants.LENGTHS), size)), np.empty((count, 2))
-        self.minima = [(*map(np.empty, (states, states, misfits, count, count)), self.flags.copy()) for _ in range(2)]
+        shapes = states, states, misfits, (count,), (count,)
+        self.minima = [(*(np.empty(shape) for shape in shapes), self.flags.copy()) for _ in range(2)]
         self.fields, self.numbers, self.no_weight = np.empty((6, *states)), np.empty((4, count)), np.zeros((count, 1))
         # Views, in the order that `fill_concluded` writes and `fill_learned` reads.
         self.of_points, self.mean = (*self.fields[:4], self.fields[5], self.after, self.never), self.fields[4]
