@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from torchdarn.reporting.tables import aligned, estimate
 from torchdarn.studies.run import run_overrides
@@ -18,7 +19,12 @@ TARGETS: list[list[str]] = []
 
 
 def run(command: str) -> Summary:
-    with tempfile.TemporaryDirectory() as folder:
+    """Without its pictures, which are no part of `seconds` and take longer than most of these runs."""
+    no_plots, no_report = (
+        mock.patch("torchdarn.reporting.plots.draw_run"),
+        mock.patch("torchdarn.runs.folder.write_report"),
+    )
+    with tempfile.TemporaryDirectory() as folder, no_plots, no_report:
         return run_overrides([*command.split(), *OVERRIDES], Path(folder))
 
 
