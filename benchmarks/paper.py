@@ -38,9 +38,9 @@ def logging_share(command: str) -> float:
     def timed(owner: object, name: str) -> mock._patch:
         original = getattr(owner, name)
 
-        def wrapper(*arguments: object) -> object:
+        def wrapper(*arguments: object, **named: object) -> object:
             began = time.perf_counter()
-            result = original(*arguments)
+            result = original(*arguments, **named)
             spent.append(time.perf_counter() - began)
             return result
 
