@@ -49,6 +49,17 @@ def test_a_wrong_guess_of_the_geometry_does_no_harm():
     assert learned < 1.05 * untapered < ring
 
 
+def test_a_few_variables_lose_nothing_to_the_taper():
+    model = td.Lorenz63()
+    twin = td.simulate(model, operator=identity, noise=2.0, every=1, steps=1000, members=10, repeats=8)
+    members = twin.truth[:, :1] + torch.from_numpy(np.random.default_rng(0).normal(size=(8, 10, 3)))
+    learned, untapered = (
+        (td.assimilate(lambda x: model(x), members, twin.observations, filter).mean - twin.truth[:, 1:])[:, 200:].norm()
+        for filter in (td.GuardedMAP(), td.GuardedMAP(localization=None))
+    )
+    assert learned < 1.03 * untapered
+
+
 @pytest.mark.parametrize(("size", "cut"), [(300, False), (1100, True)])
 def test_a_large_state_is_cut_along_a_wrong_ring_only_if_it_must_be_and_says_so(size, cut):
     members = np.random.default_rng(0).normal(size=(10, size))

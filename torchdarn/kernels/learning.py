@@ -99,11 +99,11 @@ def _next_width(
     width: float, square: float, slope: float, rate: float, lost: float, widths: Any
 ) -> tuple[float, float]:
     """A part of `Tuning.learned`."""
-    narrowest, widest, drift, regional = widths
+    narrowest, widest, drift, extent = widths
     slope /= width**2
     new_square = square + (slope**2 - square) / constants.SLOPE_MEMORY if square > 0 else slope**2
     step = rate * (slope / math.sqrt(new_square) + drift - constants.LOST_DRIFT * lost)
-    stride = 1.0 if regional else clamp(width * (2 * constants.UNTAPERED / widest), 1.0, constants.LONGEST_STRIDE)
+    stride = clamp(width * (2 / extent), 1.0, constants.LONGEST_STRIDE)
     return if_finite(clamp(width * math.exp(step * stride), narrowest, widest), width), if_finite(new_square, square)
 
 
@@ -163,7 +163,7 @@ def fill_learned(
 def settings_of(learner: Any, size: int) -> tuple[Any, ...]:
     """The arguments of `fill_learned` that never change."""
     widths, tiles = learner.tuning.widths, learner.partition.tiles
-    limits = (0.0,) * 4 if widths is None else (widths.narrowest, widths.widest, widths.drift, widths.regional)
+    limits = (0.0,) * 4 if widths is None else (widths.narrowest, widths.widest, widths.drift, widths.extent)
     if learner.partition.count == 1:
         regions = np.zeros(size, np.int64), np.arange(size).reshape(1, -1)
     else:

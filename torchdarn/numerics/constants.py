@@ -44,8 +44,7 @@ LARGEST_STEP = 3.0  # standard deviations, so that one outlier teaches little
 LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the climate: that has no far structure
 ALARM_STEP = 0.5  # on the log of the gain: an alarm of the guard says more than a slope
 SLOPE_MEMORY = 20  # cycles
-UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
-AT_WIDEST = 0.999  # of that
+AT_WIDEST = 0.999  # of the widest half-width, which stands for no taper
 LONGEST_STRIDE = 4.0  # past half the domain's extent a taper changes little with its width, so its steps grow
 
 # The scale of the observations' noise.

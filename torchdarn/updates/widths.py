@@ -1,5 +1,6 @@
 """The range in which a half-width is learned, and whether each region of the state has its own."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,9 @@ from torchdarn.updates.tiles import CORE, SMALLEST_TILED
 
 _REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
 _REACH = 1.5  # in half-widths: past this a taper is under 0.025
+_UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
+# In spacings. A half-width wanders a little under the widest, where it must leave neighbours' correlations alone.
+_LEAST_EXTENT = 12.0
 _LARGEST_UNCUT = 1024  # variables, if their geometry is a wrong guess
 _FAR_SHARE = 0.1  # of the model's response to a change in one variable
 # A narrow taper makes errors that only it explains, so each step leans to a wider one, by so many standard deviations
@@ -45,15 +49,17 @@ class Widths:
     widest: float
     regional: bool  # if not, there is no taper at the widest
     drift: float
+    extent: float = math.inf  # of the domain; infinite for regions, whose steps never grow
     neighbours: np.ndarray | None = None  # [2, pair]: variables side by side, if the field's smoothness counts
 
     @classmethod
     def of(cls, context: Context, may_cut: bool) -> "Widths | None":
         """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
         geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
-        if (untapered := constants.UNTAPERED * geometry._extent()) == 0:
+        if (extent := geometry._extent()) == 0:
             return None
         size, spacing, wrong = len(geometry.points), geometry._spacing(), _is_wrong_guess(context)
+        untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
         window = round((CORE * size**2 / 2) ** (1 / 3))
         radius = _REACH * _REGIONAL_WIDEST * automatic
@@ -67,8 +73,8 @@ class Widths:
                 )
             return cls(min(spacing, automatic), automatic, _REGIONAL_WIDEST * automatic, True, _DRIFT)
         if wrong or not automatic or context.layout.members > size:
-            return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT)
-        return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT)
+            return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT, extent)
+        return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT, extent)
 
     def for_a_smooth_field(self, geometry: Geometry) -> "Widths":
         some = np.arange(0, len(geometry.points), max(1, len(geometry.points) // 512))
@@ -97,8 +103,6 @@ class Widths:
             return half_widths
         return half_widths.where(half_widths < constants.AT_WIDEST * self.widest, torch.inf)
 
-    def stride(self, half_widths: Tensor) -> Tensor | float:
+    def stride(self, half_widths: Tensor) -> Tensor:
         """A factor on the steps."""
-        if self.regional:
-            return 1.0
-        return (half_widths * (2 * constants.UNTAPERED / self.widest)).clamp(1, constants.LONGEST_STRIDE)
+        return (half_widths * (2 / self.extent)).clamp(1, constants.LONGEST_STRIDE)
