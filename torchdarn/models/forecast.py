@@ -61,21 +61,8 @@ class Forecaster:
         The means and spreads are in the model's own space, whatever the filter's is. A smoother that recombines the
         members passes that matrix as `noise_mixing`, for their noise to follow.
         """
-        return self.advance_with_centre(ensemble, None, start, steps, rows, noise_mixing)[:3]
-
-    def advance_with_centre(
-        self,
-        ensemble: Tensor,
-        centre: Tensor | None,
-        start: int,
-        steps: int,
-        rows: Tensor,
-        noise_mixing: Tensor | None = None,
-        witness: Witness | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """`advance`, and also the state `centre` [batch, state] after the steps. It gets the members' mean noise."""
-        ensemble, history, centre = self.run(ensemble, centre, start, steps, rows, noise_mixing, witness)
-        return ensemble, *history.stacked(), centre
+        ensemble, history, _ = self.run(ensemble, None, start, steps, rows, noise_mixing)
+        return ensemble, *history.stacked()
 
     def run(
         self,
@@ -88,7 +75,10 @@ class Forecaster:
         witness: Witness | None = None,
         wants_spreads: bool = True,
     ) -> tuple[Tensor, History, Tensor | None]:
-        """The same, for a caller that may need no more of the history than its last mean, and whether it is finite."""
+        """`advance`, with the history as it was made, and the state `centre` [batch, state] after the steps.
+
+        The centre gets the members' mean noise.
+        """
         sharing.at_work()
         model, backend, limits = self.model, self.backend, self.model.limits
         noiseless_kernels = self.noise is None and backend.allows_kernels(ensemble)

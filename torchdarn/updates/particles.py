@@ -33,7 +33,7 @@ class Weighted(Belief):
         self, members: Tensor, memory: Memory, rows: Tensor, step: int, witness: Witness | None
     ) -> tuple[Tensor, Memory]:
         assert self.context.forecaster is not None
-        return self.context.forecaster.advance_with_centre(members, None, step, 1, rows, witness=witness)[0], {}
+        return self.context.forecaster.run(members, None, step, 1, rows, witness=witness)[0], {}
 
     def without(self, failed: Tensor, memory: Memory) -> Memory:
         left = memory["weights"].masked_fill(failed, 0)

@@ -70,9 +70,7 @@ class Window:
         windows = groups(problem.memory["start_step"][:, None]) if opened is None else {(opened,): everyone}
         for (step,), at in windows.items():
             if 0 <= step < problem.step:
-                members, _, _, alone = forecaster.advance_with_centre(
-                    start[at], centre[at], step, problem.step - step, problem.rows[at]
-                )
+                members, _, alone = forecaster.run(start[at], centre[at], step, problem.step - step, problem.rows[at])
                 assert alone is not None
                 forecast, centre = forecast.index_copy(0, at, members), centre.index_copy(0, at, alone)
         return forecast, (forecast.mean(1) - centre).detach()
