@@ -37,13 +37,12 @@ def test_a_long_ring_has_the_same_bits(members, size, steps):
     ensemble, centre, rows = 2 + 3 * normal(2, members, size), normal(2, size), torch.arange(2)
     model, backend = bound_model(td.Lorenz96(size, [8.0, 6.0]), "model", ensemble, Clock()), Backend()
     fast, slow = (
-        Forecaster(model, None, DRAWS, own).advance_with_centre(ensemble, centre, 0, steps, rows)
-        for own in (backend, Backend("torch"))
+        Forecaster(model, None, DRAWS, own).run(ensemble, centre, 0, steps, rows) for own in (backend, Backend("torch"))
     )
     assert backend.kernels_used == {"long_lorenz96.forecast", "long_lorenz96.last_states"}
-    assert torch.equal(fast[0], slow[0]) and torch.equal(fast[3], slow[3])
-    torch.testing.assert_close(fast[1:3], slow[1:3], rtol=1e-13, atol=1e-13)
-    assert torch.equal(fast[1], lorenz96.forecast(ensemble, model.values["forcing"], 0.05, steps)[1])
+    assert torch.equal(fast[0], slow[0]) and torch.equal(fast[2], slow[2])
+    torch.testing.assert_close(fast[1].stacked(), slow[1].stacked(), rtol=1e-13, atol=1e-13)
+    assert torch.equal(fast[1].stacked()[0], lorenz96.forecast(ensemble, model.values["forcing"], 0.05, steps)[1])
 
 
 @pytest.mark.parametrize("variable", [0, 767, 1538])
@@ -95,8 +94,8 @@ def test_their_bits_depend_on_neither_the_threads_nor_the_batch():
 def test_one_rotation_takes_any_layout_and_may_work_in_place():
     given, key = normal(1, 6, 47), int(DRAWS.keys[0])
     expected, own, wide = rotation.rotate(given, DRAWS, 3)[0].numpy(), given[0].numpy().copy(), np.zeros((6, 50))
-    rotation.rotate_one(own, key, 3, wide[:, :47])
-    rotation.rotate_one(own, key, 3, own)
+    rotation.rotate_one(own, 1.0, key, 3, wide[:, :47])
+    rotation.rotate_one(own, 1.0, key, 3, own)
     assert np.array_equal(own, expected) and np.array_equal(wide[:, :47], expected)
 
 

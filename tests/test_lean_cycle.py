@@ -8,9 +8,11 @@ import torch
 from helpers import cubic, every_second, identity
 
 import torchdarn as td
+from torchdarn.filters import etkf
 from torchdarn.kernels import arithmetic, statistics
+from torchdarn.kernels import etkf as etkf_kernel
 from torchdarn.kernels.bridge import to_array, to_tensor
-from torchdarn.numerics import host
+from torchdarn.numerics import draws, host
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.runs import cycle_series
 
@@ -48,7 +50,7 @@ def test_a_listed_tensor_is_an_ordinary_one():
 def test_the_list_stays_small_and_a_run_clears_it():
     constant = torch.zeros(3)
     host.pin(constant)
-    assert all(listed(2) is not None and len(host.listed) <= 256 for _ in range(600))
+    assert all(listed(2) is not None and len(host.listed) <= 96 for _ in range(600))
     assert host.array_behind(constant) is not None and host.array_behind(listed(2000)) is None
     assimilated()
     assert host.array_behind(constant) is None
@@ -82,6 +84,42 @@ def test_waiting_and_listing_change_no_bit(filter, switch, monkeypatch):
     lean = all_of(assimilated(filter=filter, gaps=True))
     monkeypatch.setattr(*switch, 0)
     torch.testing.assert_close(all_of(assimilated(filter=filter, gaps=True)), lean, rtol=0, atol=0, equal_nan=True)
+
+
+def overflowing(x, step):
+    return numpy_model(x) + np.array([np.inf if step == 4 and len(x) == 3 else 0, 0, 0])[: len(x), None, None]
+
+
+@pytest.mark.filterwarnings("ignore:.*member 0")
+@pytest.mark.parametrize(
+    ("filter", "options"),
+    [
+        (td.ETKF(), {}),
+        (td.ETKF(inflation=1.1, rotate=True), {"gaps": True}),
+        (td.ETKF(inflation=[1.0, 1.1, 1.2], rotate=True), {"model": overflowing}),
+        (td.ETKF(inflation=[1.0, 1.1, 1.2]), {"gaps": True, "operator": cubic}),
+        (td.InversionRN(inner=td.ETKF(inflation=1.1), beta=0.1), {}),
+    ],
+)
+def test_the_etkf_in_one_kernel_has_the_bits_of_the_separate_ones(filter, options, monkeypatch):
+    calls, analysed = [], etkf_kernel._analysed
+    monkeypatch.setattr(etkf_kernel, "_analysed", lambda *given: calls.append(analysed(*given)))
+    fused = all_of(assimilated(3, filter=filter, **options))
+    monkeypatch.setattr(etkf, "_LARGEST_FUSED_STATE", 0)
+    separate = all_of(assimilated(3, filter=filter, **options))
+    assert len(calls) == 9 - options.get("gaps", 0)
+    torch.testing.assert_close(fused, separate, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("step", [-3, 0, 1, 511, 512, 10**6, 2**62 - 1, 2**62])
+def test_labels_by_the_page_are_those_of_splitmix(step):
+    word = 0
+    for part in (draws.Purpose.ROTATION, step, 0):
+        word = (word + (part + 1) * 0x9E3779B97F4A7C15) % 2**64
+        word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        word = (word ^ word >> 27) * 0x94D049BB133111EB % 2**64
+        word ^= word >> 31
+    assert draws.label(draws.Purpose.ROTATION, step) == (word + 2**63) % 2**64 - 2**63
 
 
 def test_a_series_that_comes_and_goes_keeps_its_steps():

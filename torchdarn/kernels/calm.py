@@ -105,14 +105,12 @@ class Calm:
         while True:
             fill_trials(count, self.covariance, self.places, slopes, *state[:3], state[5], shifts, controls, predicted)
             misfits = to_array(observed.misfit(tensor_of(mean[:, None] + shifts)))
-            after = self.minima[state is self.minima[0]]
+            after: Any = self.minima[state is self.minima[0]]
             fill_best(count, (shifts, controls, misfits, predicted), (sensors, *state[3:5], self.caps), state[5], after)
             if self.constant is None:
                 slopes = self._slopes(observed, mean + after[0])
-            else:
-                costs = zip(after[3].tolist(), predicted.tolist(), state[5].tolist(), strict=True)
-                if any(active and abs(cost - said) > _EPS**0.5 * (1 + cost) for cost, (said, _), active in costs):
-                    return None
+            elif _any((abs(after[3] - predicted[:, 0]) > _EPS**0.5 * (1 + after[3])) & state[5]):  # as `_iteration`
+                return None
             if not _any((state := after)[5]):
                 return state, slopes
 
@@ -141,8 +139,8 @@ class Calm:
         of_regions = self.chi_square, sensors[:, None], self.slope, self.no_weight, counts[:, None]
         return None if _any(self.flags) else of_regions + self.of_points
 
-    def __call__(self, problem: Any) -> tuple[Tensor, Tensor, dict[str, Tensor], dict[str, Tensor]] | None:
-        """Mirrors `GuardedMAP._analysed_in_full`, as the parts of an `Analysis`. None if the cycle is not calm."""
+    def __call__(self, problem: Any) -> tuple[tuple, dict[str, Tensor], dict[str, Tensor]] | None:
+        """Mirrors `GuardedMAP._analysed_in_full`: a `Joined`, the series and the memory. None if it is not calm."""
         filter, mean, (old, new) = self.filter, to_array(problem.mean), self._in_turn(problem.memory)
         if (found := self._updated(problem, mean, old)) is None:
             return None
@@ -164,6 +162,6 @@ class Calm:
         if filter.guard.bounds is not None:
             named["bounded"] = torch.from_numpy(out[2])
         centre, anomalies = tensor_of(out[0]), tensor_of(out[1])
-        members = statistics.joined(centre, anomalies, True)[0]
+        members, spread = statistics.joined(centre, anomalies)
         opened = filter._window.opened(members, problem.step, centre)
-        return centre, anomalies, named, new.tensors | opened
+        return (centre, anomalies, members, spread), named, new.tensors | opened

@@ -39,11 +39,13 @@ def fill_normal(stream: np.uint64, out: np.ndarray) -> None:
     """`out` has an even length."""
     for pair in range(len(out) // 2):
         word = word_at(stream, pair)
-        radius = math.sqrt(-2 * math.log((float(word >> np.uint64(32)) + 0.5) * 2.0**-32))
-        out[2 * pair], out[2 * pair + 1] = radius, float(word & np.uint64(0xFFFFFFFF))
+        high, low = np.int64(word >> np.uint64(32)), np.int64(word & np.uint64(0xFFFFFFFF))
+        out[2 * pair], out[2 * pair + 1] = (float(high) + 0.5) * 2.0**-32, float(low)
+    for pair in range(len(out) // 2):  # by itself, as a call keeps a loop from being vectorised
+        out[2 * pair] = math.log(out[2 * pair])
     # A series for a quarter of (angle - π), doubled twice. Unlike the library's sine it has no branch to mispredict.
     for pair in range(len(out) // 2):
-        radius, quarter = out[2 * pair], (out[2 * pair + 1] * 2.0**-32 - 0.5) * (math.pi / 2)
+        radius, quarter = math.sqrt(-2 * out[2 * pair]), (out[2 * pair + 1] * 2.0**-32 - 0.5) * (math.pi / 2)
         sine, cosine = 0.0, 0.0
         for order in range(len(_SINE)):
             sine, cosine = sine * quarter**2 + _SINE[order], cosine * quarter**2 + _COSINE[order]

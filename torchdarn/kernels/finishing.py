@@ -8,6 +8,7 @@ from numba import prange
 
 from torchdarn.kernels.bridge import optional, to_array, to_tensor
 from torchdarn.kernels.compiling import compiled
+from torchdarn.kernels.matrices import centre
 from torchdarn.kernels.rotation import rotate_one
 from torchdarn.kernels.scalars import clamp, maximum, minimum
 from torchdarn.kernels.square_root import variances_of
@@ -36,20 +37,12 @@ def _clip(
 ) -> float:
     """The members round the `held` mean, within the limits and split again. Returns the share that was moved."""
     (members, size), moved = anomalies.shape, 0
-    for at in range(size):
-        mean[at] = 0.0
     for member in range(members):
         for at in range(size):
             value = anomalies[member, at] + held[at]
             clipped = out[member, at] = clamp(value, limits[0, at], limits[1, at])
             moved += (clipped != value) | (held[at] != given[at])
-        for at in range(size):
-            mean[at] += out[member, at]
-    for at in range(size):
-        mean[at] /= members
-    for member in range(members):
-        for at in range(size):
-            out[member, at] -= mean[at]
+    centre(out, mean, out)
     return moved / anomalies.size
 
 
@@ -103,7 +96,7 @@ def fill_finished(
             new[3][row, at] = sign * (sign == old[3][row, at])
         if not doubted:
             continue
-        rotate_one(anomalies[row], keys[row], key, rotated)
+        rotate_one(anomalies[row], 1.0, keys[row], key, rotated)
         _range_of(rotated, low, high)
         if automatic:
             _limit(old[0][row], variances[row], slack, mean[row], limits)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdarn.kernels.bridge import to_array, to_tensor
 from torchdarn.kernels.compiling import compiled, inlined
-from torchdarn.kernels.simd import LANES, fma, load, padded, splat, store, total
+from torchdarn.kernels.simd import LANES, fma, load, padded, splat, store, total, transposed_block
 from torchdarn.kernels.threads import Threaded
 
 
@@ -70,6 +70,7 @@ def moments_in_lanes(groups: np.ndarray, real: np.ndarray, members: int, mean: n
 def to_lanes(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[group, variable, lane], and which slots hold real members."""
     members, size = ensemble.shape
+    whole = size // LANES * LANES
     groups, real = np.empty((padded(members) // LANES, size, LANES)), np.empty(padded(members))
     for slot in range(len(real)):
         real[slot] = slot < members
@@ -77,7 +78,11 @@ def to_lanes(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, last = group * LANES, members - 1
         one, two, three, four = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
         rows, own = (ensemble[one], ensemble[two], ensemble[three], ensemble[four]), groups[group]
-        for variable in range(size):
+        for at in range(0, whole, LANES):
+            columns = transposed_block(load(rows[0], at), load(rows[1], at), load(rows[2], at), load(rows[3], at))
+            for offset, column in enumerate(columns):
+                store(own, (at + offset) * LANES, column)
+        for variable in range(whole, size):
             own[variable, 0], own[variable, 1] = rows[0][variable], rows[1][variable]
             own[variable, 2], own[variable, 3] = rows[2][variable], rows[3][variable]
     return groups, real
@@ -85,8 +90,16 @@ def to_lanes(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def from_lanes(groups: np.ndarray, out: np.ndarray) -> None:
-    for member in range(len(out)):
-        for variable in range(out.shape[1]):
+    members, size = out.shape
+    filled, whole = members // LANES * LANES, size // LANES * LANES
+    for first in range(0, filled, LANES):
+        for variable in range(0, whole, LANES):
+            at = first * size + variable * LANES
+            rows = transposed_block(load(groups, at), load(groups, at + 4), load(groups, at + 8), load(groups, at + 12))
+            for offset, row in enumerate(rows):
+                store(out, (first + offset) * size + variable, row)
+    for member in range(members):
+        for variable in range(whole if member < filled else 0, size):
             out[member, variable] = groups[member // LANES, variable, member % LANES]
 
 

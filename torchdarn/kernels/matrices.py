@@ -193,15 +193,9 @@ def column_means(source: np.ndarray, first: int, mean: np.ndarray) -> None:
 
 @compiled
 def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
-    """Split `source` [member, size] into its mean and anomalies; the padding of both outputs is left alone."""
+    """Split the C-contiguous `source` [member, size] into mean and anomalies, whose padding is left alone."""
     members, size = source.shape
-    for column in range(size):
-        mean[column] = 0.0
-    for member in range(members):
-        for column in range(size):
-            mean[column] += source[member, column]
-    for column in range(size):
-        mean[column] /= members
+    column_means(source, np.int64(0), mean[:size])
     for member in range(members):
         for column in range(size):
             anomalies[member, column] = source[member, column] - mean[column]
@@ -209,7 +203,7 @@ def centre(source: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
 
 @compiled
 def centre_transposed(source: np.ndarray, scale: float, mean: np.ndarray, anomalies: np.ndarray) -> None:
-    """As `centre`, with the anomalies scaled and stored as [size, member]. `source` is C-contiguous."""
+    """As `centre`, with the anomalies scaled and stored as [size, member]."""
     members, size = source.shape
     column_means(source, np.int64(0), mean[:size])
     for column in range(size):

@@ -144,9 +144,9 @@ def _rotate_part(
 
 
 @compiled
-def rotate_one(anomalies: np.ndarray, key: int, label: int, out: np.ndarray) -> None:
+def rotate_one(anomalies: np.ndarray, factor: float, key: int, label: int, out: np.ndarray) -> None:
     """One experiment's, [member, state]. `out` may be `anomalies` itself."""
-    _rotate_part(anomalies, 1.0, key, label, np.int64(0), anomalies.shape[1], out)
+    _rotate_part(anomalies, factor, key, label, np.int64(0), anomalies.shape[1], out)
 
 
 @Threaded

@@ -20,6 +20,7 @@ intrinsic: Callable[..., Any] = extending.intrinsic  # it removes the first argu
 LANES = 4
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
+_ALTERNATE, _HALVES = ([0, 4, 2, 6], [1, 5, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7])
 
 
 class _VectorType(types.Type):
@@ -41,8 +42,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [arguments[1]]), _FLOATS.as_pointer())
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+def _shuffle(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+    """Lanes 4 to 7 are those of the `other`."""
+    lanes = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
+    return builder.shuffle_vector(value, value if other is None else other, lanes)
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -132,6 +135,18 @@ def shift_bits(_: Any, value: Any, count: Any) -> Any:
 @intrinsic
 def with_sign(_: Any, value: Any, sign: Any) -> Any:
     return _lowered(_vector(_vector, _vector), lambda builder, *values: _call(builder, "copysign", *values))
+
+
+@intrinsic
+def transposed_block(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The columns of the matrix that has these four rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+        pairs = [_shuffle(builder, rows[at], order, rows[at + 1]) for at in (0, 2) for order in _ALTERNATE]
+        columns = [_shuffle(builder, pairs[at], order, pairs[at + 2]) for order in _HALVES for at in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_vector, LANES)(*[_vector] * LANES), emit
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:

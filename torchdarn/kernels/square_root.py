@@ -12,7 +12,7 @@ from torchdarn.kernels.bridge import optional, to_array, to_tensor
 from torchdarn.kernels.compiling import compiled
 from torchdarn.kernels.evidence import noise_scale, pool, weigh
 from torchdarn.kernels.factors import innovation_of, linearised, solve, sparse_product, transposed
-from torchdarn.kernels.matrices import multiply
+from torchdarn.kernels.matrices import column_means, multiply
 from torchdarn.kernels.scalars import clamp, maximum, unless_nan
 from torchdarn.kernels.simd import padded
 from torchdarn.kernels.threads import Threaded
@@ -41,13 +41,9 @@ def _alarm_limit(count: float, beta: float) -> float:
 def variances_of(members: np.ndarray, mean: np.ndarray, out: np.ndarray) -> None:
     """And their `mean`."""
     count, size = members.shape
+    column_means(members, np.int64(0), mean[:size])
     for variable in range(size):
-        mean[variable] = out[variable] = 0.0
-    for member in range(count):
-        for variable in range(size):
-            mean[variable] += members[member, variable]
-    for variable in range(size):
-        mean[variable] /= count
+        out[variable] = 0.0
     for member in range(count):
         for variable in range(size):
             out[variable] += (members[member, variable] - mean[variable]) ** 2

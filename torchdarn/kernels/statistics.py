@@ -94,6 +94,15 @@ def _block_joined(mean: np.ndarray, anomalies: np.ndarray, first: int, last: int
     return _block_moments(out, first, np.empty(last - first))
 
 
+@compiled
+def join_one(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray) -> float:
+    """One experiment's members, on one thread. Returns their spread."""
+    (members, size), summed = anomalies.shape, 0.0
+    for first in range(0, size, _BLOCK):
+        summed += _block_joined(mean, anomalies, first, min(first + _BLOCK, size), out)
+    return math.sqrt(summed / (size * max(members - 1, 1)))
+
+
 @Threaded
 def _joined(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray, squares: np.ndarray) -> None:
     for task in prange(len(squares)):

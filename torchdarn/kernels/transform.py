@@ -22,7 +22,7 @@ def _observed_anomalies(misfits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _global_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
+def transform_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     members, size = ensemble.shape
     side = padded(members)
     innovation, observed = _observed_anomalies(misfits)
@@ -45,7 +45,7 @@ def _global_one(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, ano
 @Threaded
 def _global(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
     for row in prange(len(ensemble)):
-        _global_one(ensemble[row], misfits[row], mean[row], anomalies[row])
+        transform_one(ensemble[row], misfits[row], mean[row], anomalies[row])
 
 
 def global_transform(ensemble: Tensor, misfits: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,13 +8,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 GOLDEN = 0x9E3779B97F4A7C15
 MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _WORD = 2**64 - 1
+_PAGE = 512
 _WORDS_AT_ONCE = 2**16  # on a CPU, so that the temporaries stay in the cache
 
 
@@ -41,20 +45,30 @@ def _signed(word: int) -> int:
     return word - 2**64 if word >= 2**63 else word
 
 
-def _hash_integers(*parts: int, word: int = 0) -> int:
+def _hashed(parts: Sequence[Any], word: Any) -> Any:
+    """Of integers, or of arrays of uint64."""
     for part in parts:
         word = (word + (part + 1) * GOLDEN) & _WORD
         word = ((word ^ (word >> 30)) * MULTIPLIERS[0]) & _WORD
         word = ((word ^ (word >> 27)) * MULTIPLIERS[1]) & _WORD
         word ^= word >> 31
-    return _signed(word)
+    return word
 
 
-_PURPOSE_WORDS = {purpose: _hash_integers(purpose) for purpose in Purpose}
+_PURPOSE_WORDS = {purpose: _hashed([purpose], 0) for purpose in Purpose}
+
+
+@lru_cache(maxsize=64)
+def _first_labels(purpose: Purpose, page: int) -> list[int]:
+    """Those of iteration 0 for a page of steps. One by one they would cost as much as a small kernel."""
+    steps = np.arange(page * _PAGE, (page + 1) * _PAGE, dtype=np.uint64)
+    return _hashed([steps, 0], _PURPOSE_WORDS[purpose]).view(np.int64).tolist()
 
 
 def label(purpose: Purpose, step: int = 0, iteration: int = 0) -> int:
-    return _hash_integers(step, iteration, word=_PURPOSE_WORDS[purpose])
+    if iteration == 0 and 0 < step < 2**62:
+        return _first_labels(purpose, step // _PAGE)[step % _PAGE]
+    return _signed(_hashed([step, iteration], _PURPOSE_WORDS[purpose]))
 
 
 def _shift_right(words: Tensor, bits: int) -> Tensor:
@@ -81,7 +95,7 @@ class Draws:
 
     @classmethod
     def seeded(cls, seeds: Sequence[int], repeats: Sequence[int], device: torch.device | str) -> "Draws":
-        keys = [_hash_integers(seed, repeat) for seed, repeat in zip(seeds, repeats, strict=True)]
+        keys = [_signed(_hashed([seed, repeat], 0)) for seed, repeat in zip(seeds, repeats, strict=True)]
         return cls(torch.tensor(keys, dtype=torch.int64, device=device))
 
     def take(self, rows: Tensor) -> "Draws":

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LARGEST, _MOST = 1024, 256  # numbers in a listed tensor, and tensors in the list
+_LARGEST, _MOST = 1024, 96  # numbers in a listed tensor, and tensors in the list
+_FEW = 256  # numbers, which Python adds up sooner than torch starts
 listed: dict[int, tuple[Tensor, np.ndarray]] = {}  # by `id`, which stays unique since the entry holds the tensor
 _pinned: dict[int, tuple[Tensor, np.ndarray]] = {}
 
@@ -48,8 +49,8 @@ def array_behind(tensor: Tensor) -> np.ndarray | None:
 
 def sum_is_finite(tensor: Tensor) -> bool:
     """On any device, with one look."""
-    if (found := listed.get(id(tensor))) is not None and found[1].size == 1:
-        return math.isfinite(found[1].item())
+    if (found := listed.get(id(tensor))) is not None and found[1].size <= _FEW:
+        return math.isfinite(sum(found[1].ravel().tolist()))
     return math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
 
 

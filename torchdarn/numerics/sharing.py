@@ -72,7 +72,9 @@ def _protect_children() -> None:
 def at_work() -> None:
     """To be called now and then while computing. It is cheap enough for every cycle."""
     global _wanted_until, _watcher
-    _wanted_until = time.monotonic() + _LINGER
+    if (until := time.monotonic() + _LINGER) < _wanted_until + _WINDOW:
+        return
+    _wanted_until = until
     if (_watcher is not None and _watcher.is_alive()) or (threads := torch.get_num_threads()) == 1:
         return
     _protect_children()

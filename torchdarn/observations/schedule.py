@@ -38,10 +38,11 @@ class Schedule:
         self.steps, self.values, self.operator, self.errors = steps, values, operator, errors
         self._peaks = None if errors.likelihood is None else Peaks.of(errors.likelihood, values, steps)
         self.present = ~values.isnan()
-        self.has_any = self.present.any(-1)
+        counts = self.present.sum(-1, dtype=torch.int32)  # on a CPU far quicker than `any` and `all`
+        self.has_any = counts > 0
         # Read once, so that a cycle need not ask the device.
         self.everyone_observed = self.has_any.all(0).tolist()
-        self.no_partial_gaps = (self.present.all(-1) == self.has_any).all(0).tolist()
+        self.no_partial_gaps = ((counts == values.shape[-1]) == self.has_any).all(0).tolist()
         self._complete: Observed | None = None
         self._array: np.ndarray | None = None  # of the values, where kernels take them
 

@@ -118,6 +118,8 @@ class Cycler(Batch):
         context, mean, anomalies = self.context, analysis.mean, analysis.anomalies
         if context.limits is not None:  # the sum of mean and anomalies may round past them
             return analysis.ensemble.clamp(*context.limits.inner_bounds), None, False
+        if (joined := analysis.joined) is not None and joined.mean is mean and joined.anomalies is anomalies:
+            return joined.ensemble, joined.spread, False
         doubles = mean.dtype is anomalies.dtype is torch.float64  # else the spread is that of rounded members
         if self.belief is None and doubles and context.backend.allows_kernels(anomalies):
             ensemble, spread = context.backend.kernel("statistics.joined")(mean, anomalies, not wants_spread)

@@ -16,7 +16,7 @@ from torchdarn.updates.belief import innovation_series
 
 _OF_INNOVATIONS = ("chi_square", "log_determinant", "innovation_ratio", "log_likelihood")
 _LARGEST_KERNEL_ENSEMBLE = 64
-_WAITING_VALUES = 2**16
+_WAITING_VALUES = 2**17
 
 
 class _Waiting(NamedTuple):
@@ -77,7 +77,8 @@ class CycleSeries:
         self._waiting.clear()
         self._values, observed = 0, Observed.joined(each_observed)
         if predicted[0] is None:
-            predicted = (observed.predict(torch.stack([_joined(own) for own in zip(*means, strict=True)], dim=1)),)
+            states = torch.cat([pair[side] for side in range(2) for pair in means])  # one copy, where a stack needs two
+            predicted = (observed.predict(states.unflatten(0, (2, -1)).transpose(0, 1)),)
         before, after = torch.linalg.vector_norm(observed.misfit_of(_joined(predicted)), dim=-1).unbind(1)
         series = {"residual_background": before, "residual_analysis": after, "observations": observed.count}
         series |= _joined_series(filters)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics import host
 from torchdarn.numerics.covariance import Covariance, Dense
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.observations.likelihood import sampled
@@ -149,7 +150,7 @@ class Simulated(Source):
                 values = self.operator(states, 0.0)
             else:
                 values = torch.stack([self.operator(states[:, at], step * dt) for at, step in enumerate(steps)], 1)
-            if not values.isfinite().all():
+            if not (host.sum_is_finite(values) or values.isfinite().all()):
                 raise InputError(f"the observation operator is not finite on the truth, by step {stop}")
             labels = [label(Purpose.OBSERVATION_NOISE, step) for step in steps]
             if self.errors.likelihood is not None:
@@ -158,8 +159,9 @@ class Simulated(Source):
                 values = values + self.noise.root_times(draws.normal(labels, values.shape[2:], values.dtype))
             if (period := self.errors.period) is not None:
                 values = torch.where(period > 0, values % period, values)
-            unobserved = draws.keys.new_tensor(steps) % draws.keys.new_tensor(self.simulation.every)[:, None] > 0
-            values[unobserved] = torch.nan
+            if len(intervals) > 1:
+                unobserved = draws.keys.new_tensor(steps) % draws.keys.new_tensor(self.simulation.every)[:, None] > 0
+                values[unobserved] = torch.nan
         return Schedule(steps, values, self.seen_by, self.errors)
 
     def _advanced(self, start: int, stop: int) -> Tensor:

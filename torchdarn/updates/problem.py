@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -115,6 +115,18 @@ class Problem:
         )
 
 
+class Joined(NamedTuple):
+    """The members that a kernel has already made of a mean and anomalies, and their spread."""
+
+    mean: Tensor
+    anomalies: Tensor
+    ensemble: Tensor
+    spread: Tensor
+
+    def analysis(self, series: dict[str, Tensor], memory: Memory) -> "Analysis":
+        return Analysis(self.mean, self.anomalies, series, memory, None, self)
+
+
 @dataclass(slots=True)
 class Analysis:
     mean: Tensor
@@ -122,6 +134,7 @@ class Analysis:
     series: dict[str, Tensor] = field(default_factory=dict)  # one number an experiment, such as "iterations"
     memory: Memory = field(default_factory=dict)
     trace: IterationTrace | None = None
+    joined: Joined | None = None  # it holds only while its mean and anomalies are these
 
     @property
     def ensemble(self) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchdarn.observations.pattern import Pattern
 from torchdarn.solvers.slopes import WrongPattern
-from torchdarn.updates.problem import Analysis, Problem
+from torchdarn.updates.problem import Analysis, Joined, Problem
 
 _LONGEST_PAUSE = 8  # cycles
 
@@ -35,4 +35,4 @@ class ShortCut:
         except WrongPattern:
             found = None
         self._left, self._pause = (0, 0) if found else (self._pause, min(2 * self._pause + 1, _LONGEST_PAUSE))
-        return found and Analysis(*found)
+        return found and Joined(*found[0]).analysis(*found[1:])

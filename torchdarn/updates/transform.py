@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdarn.numerics import linalg, polar, statistics
 from torchdarn.numerics.backend import Backend
 
-_LARGEST_KERNEL_ENSEMBLE = 64  # the kernel's cost is cubic in N even when there are few observations
+LARGEST_KERNEL_ENSEMBLE = 64  # the kernel's cost is cubic in N even when there are few observations
 _BLOCK_VALUES = 2**22
 _Way = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -81,7 +81,7 @@ def transform(
 ) -> tuple[Tensor, Tensor]:
     """`local` holds the neighbours and their taper. The misfits may be those of the same members at another time."""
     function: Callable[..., tuple[Tensor, Tensor]] = global_transform if local is None else local_transform
-    if ensemble.shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
+    if ensemble.shape[1] <= LARGEST_KERNEL_ENSEMBLE:
         function = backend.choose(f"transform.{function.__name__}", function, ensemble)
     elif backend.allows_kernels(ensemble):
         function = partial(function, way=by_svd)
