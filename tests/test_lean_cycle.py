@@ -111,6 +111,15 @@ def test_the_etkf_in_one_kernel_has_the_bits_of_the_separate_ones(filter, option
     torch.testing.assert_close(fused, separate, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [{"guard": True}, {"bounds": (-1, 1)}, {"relaxation": 0.5}, {"additive_inflation": 0.1}, {"inflation": "adaptive"}],
+)
+def test_that_kernel_drops_no_setting(setting):
+    fast, slow = (all_of(assimilated(filter=td.ETKF(**setting), backend=name)) for name in ("auto", "torch"))
+    torch.testing.assert_close(fast, slow, rtol=1e-8, atol=1e-8)
+
+
 @pytest.mark.parametrize("step", [-3, 0, 1, 511, 512, 10**6, 2**62 - 1, 2**62])
 def test_labels_by_the_page_are_those_of_splitmix(step):
     word = 0

@@ -15,6 +15,7 @@ from torchdarn.kernels import covariances as fast_covariances
 from torchdarn.kernels import widening as fast_widening
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Draws
+from torchdarn.runs.cycle import Cycler
 from torchdarn.updates import covariances, short_cut, widening
 
 SERIES = ["iterations", "guard_weight", "model_runs", "inflation", "half_width", "widening"]
@@ -117,12 +118,15 @@ CASES = {
 def test_whole_cycles(case, monkeypatch):
     (options, kernels), backends, check = CASES[case], [], Backend.__post_init__
     monkeypatch.setattr(Backend, "__post_init__", lambda backend: backends.append(backend) or check(backend))
-    fast, slow = (td.assimilate(*twin(**options), backend=name) for name in ("auto", "torch"))
+    given, cyclers, start = twin(**options), [], Cycler.__init__
+    monkeypatch.setattr(Cycler, "__init__", lambda cycler, *given: cyclers.append(cycler) or start(cycler, *given))
+    fast, slow = (td.assimilate(*given, backend=name) for name in ("auto", "torch"))
     always = RING | {"square_root.concluded", "learning.learned", "finishing.finished"}
     assert always | kernels <= set().union(*(backend.kernels_used for backend in backends))
     found, wanted = ([one.mean, one.spread, *map(one.diagnostics.get, (*SERIES, "bounded"))] for one in (fast, slow))
     assert wanted[0].isfinite().all()
     torch.testing.assert_close(found, wanted, rtol=1e-6, atol=1e-6, equal_nan=True)
+    torch.testing.assert_close(*(cycler.memory for cycler in cyclers), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, LINEAR | {"cycles": 60}, {"size": 301, "cycles": 3}])
