@@ -143,6 +143,20 @@ def test_an_experiment_has_the_same_bits_alone_and_on_any_threads(options):
         torch.set_num_threads(usual)
 
 
+def test_on_tiles_an_operator_may_overwrite_its_states_and_its_last_result():
+    results = {}
+
+    def thrifty(x):
+        out = results.setdefault(x.shape, np.empty(opaque(x).shape))
+        out[:] = opaque(x)
+        x.fill(np.nan)
+        return out
+
+    model, ensemble, observations, filter = twin(size=301, operator=opaque, cycles=2)
+    theirs = td.Observations(observations.steps, observations.values, thrifty, 1.0)
+    assert torch.equal(*(td.assimilate(model, ensemble, own, filter).mean for own in (observations, theirs)))
+
+
 def test_float32_stays_float32():
     model, ensemble, observations, filter = twin(size=301, cycles=2)
     single, double = (td.assimilate(model, own, observations, filter) for own in (ensemble.float(), ensemble))

@@ -100,15 +100,15 @@ class UserFunction:
     def depends_on_time(self) -> bool:
         return any(extra != "parameters" for extra in self.extras)
 
-    def __call__(self, states: Tensor, time: float = 0.0, step: int | None = None) -> Tensor:
-        """`step` is by default that of the time."""
+    def __call__(self, states: Tensor, time: float = 0.0, step: int | None = None, scratch: bool = False) -> Tensor:
+        """`step` is by default that of the time. With `scratch` neither the states nor the result are copied."""
         if self.native:
             return self.function(states) if self._states_only else self._call(states, time, step)
         given: Tensor | np.ndarray
         if self.takes_numpy and (array := host.array_behind(states)) is not None:
             given = array.copy("K")
         else:
-            given = states.detach().cpu().clone()
+            given = states.detach().cpu() if scratch else states.detach().cpu().clone()
             given = given.numpy() if self.takes_numpy else given
         if flat := self._takes_flat and given.ndim == 3 and len(given) == 1:
             given = given[0]
@@ -116,7 +116,8 @@ class UserFunction:
             result = self.function(given) if self._states_only else self._call(given, time, step)
         if type(result) is not np.ndarray and isinstance(result, Tensor):
             return (result[None] if flat else result).to(states)
-        array = np.array(result, np.float64)  # a copy, as the function may write to it again
+        # A copy, as the function may write to it again.
+        array = np.require(result, np.float64, ["C", "W", "E"]) if scratch else np.array(result, np.float64)
         result = host.tensor_of(array[None] if flat else array)
         return result if states.dtype is torch.float64 and states.is_cpu else result.to(states)
 

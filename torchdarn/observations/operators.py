@@ -34,6 +34,10 @@ class Operator(ABC):
     @abstractmethod
     def __call__(self, states: Tensor, time: float) -> Tensor: ...
 
+    def on_scratch(self, states: Tensor, time: float) -> Tensor:
+        """For states that may be overwritten, and a result that is needed only until the next call."""
+        return self(states, time)
+
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         """[batch, sensor, state], for operators with `has_jacobian`."""
         raise NotImplementedError
@@ -116,6 +120,9 @@ class CustomOperator(Operator):
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
         return self.function(states, time)
+
+    def on_scratch(self, states: Tensor, time: float) -> Tensor:
+        return self.function(states, time, scratch=True)
 
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         assert self.own_jacobian is not None

@@ -167,9 +167,10 @@ class _OperatorOnTiles(Operator):
         ):
             canvas = self.around[:, None].repeat(1, own.shape[1], 1)
             backend.choose("tiles.paste", paste, own)(canvas, own, self.layer, self.windows, self.real)
-            parts.append(backend.choose("tiles.cut", cut, own)(whole(canvas, time), self.layer, self.sensors))
+            predicted = whole.on_scratch(canvas, time)
+            parts.append(backend.choose("tiles.cut", cut, own)(predicted, self.layer, self.sensors))
         # Padding stands for a sensor of another tile, to which no derivative may flow.
-        predicted = torch.cat(parts, dim=1).where(self.real_sensors[:, None], 0)
+        predicted = (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).where(self.real_sensors[:, None], 0)
         return predicted.reshape(*states.shape[:-1], self.size)
 
 
