@@ -25,7 +25,7 @@ class _Waiting(NamedTuple):
     observed: Observed
     means: tuple[Tensor, Tensor]  # before and after
     predicted: Tensor | None  # [batch, 2, sensor], from those; a built-in operator is applied later
-    misfits: Tensor | None  # of the members, if their statistics are wanted
+    of_members: Tensor | None  # what is predicted from them, if their statistics are wanted
     filters: dict[str, Tensor]
     others: dict[str, Tensor]
 
@@ -52,28 +52,28 @@ class CycleSeries:
         observed, waiting = problem.observed, self._waiting
         means = problem.mean, cycle.analysis.mean
         predicted = None if type(observed.operator) is BoundPointwise else observed.predict(host.paired(*means))
-        misfits = problem.misfits if self.diagnostics and "chi_square" not in own else None
+        of_members = problem.predicted if self.diagnostics and "chi_square" not in own else None
         may_wait = (
             self.backend.allows_kernels(problem.mean)
             and observed.uncorrelated
-            and (misfits is None or misfits.shape[1] <= _LARGEST_KERNEL_ENSEMBLE)
+            and (of_members is None or of_members.shape[1] <= _LARGEST_KERNEL_ENSEMBLE)
         )
         if isinstance(observed.operator, Deviance):
             may_wait = False
-            if misfits is not None:
+            if of_members is not None:
                 evidence = observed.operator.log_evidence(problem.ensemble, observed.time)
                 others = {"log_likelihood": observed.masked(evidence).sum(-1)} | others
         if waiting and not (
             may_wait and own.keys() == waiting[0].filters.keys() and others.keys() == waiting[0].others.keys()
         ):
             self._work_out()
-        waiting.append(_Waiting(cycle.step, cycle.rows, observed, means, predicted, misfits, own, others))
-        self._values += 2 * problem.mean.numel() + (observed.values if misfits is None else misfits).numel()
+        waiting.append(_Waiting(cycle.step, cycle.rows, observed, means, predicted, of_members, own, others))
+        self._values += 2 * problem.mean.numel() + (observed.values if of_members is None else of_members).numel()
         if not may_wait or self._values > _WAITING_VALUES:
             self._work_out()
 
     def _work_out(self) -> None:
-        steps, rows, each_observed, means, predicted, misfits, filters, others = zip(*self._waiting, strict=True)
+        steps, rows, each_observed, means, predicted, of_members, filters, others = zip(*self._waiting, strict=True)
         self._waiting.clear()
         self._values, observed = 0, Observed.joined(each_observed)
         if predicted[0] is None:
@@ -84,11 +84,11 @@ class CycleSeries:
         series |= _joined_series(filters)
         if not self.diagnostics:
             series = {name: values for name, values in series.items() if name not in _OF_INNOVATIONS}
-        elif misfits[0] is not None:
+        elif of_members[0] is not None:
             function = statistics.innovation_statistics
-            if misfits[0].shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
+            if of_members[0].shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
                 function = self.backend.choose("statistics.innovation_statistics", function, before)
-            series |= innovation_series(observed, *function(_joined(misfits)))
+            series |= innovation_series(observed, *function(observed.misfit_of(_joined(of_members))))
         for name, values in (series | _joined_series(others)).items():
             self._recorder.add_many(name, steps, rows, values)
 

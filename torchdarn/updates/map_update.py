@@ -25,7 +25,7 @@ from torchdarn.updates.sparsity import Sparsity
 from torchdarn.updates.square_root import Conclusion, Test, concluded, cost_of_prior
 from torchdarn.updates.tapers import SensedTaper, Taper
 
-# Past these a domain's matrices leave the cache, and LAPACK is quicker than the kernels.
+# Past these a domain's matrices leave the cache, and LAPACK is as quick as the kernels, or quicker.
 _LARGEST_SIDE, _MOST_SLOPES = 512, 2**14
 _TORCH = Backend("torch")
 
