@@ -224,7 +224,21 @@ def test_a_second_process_fills_an_empty_cache_if_there_is_a_core_for_it(tmp_pat
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     for cores in (1, 2):
         monkeypatch.setattr(torch, "get_num_threads", lambda cores=cores: cores)
-        ahead.start.__wrapped__(tmp_path)
+        ahead._start.__wrapped__(tmp_path, "statistics")
     assert [process.wait() for process in started] == [0]
-    ahead.start.__wrapped__(next(tmp_path.rglob("statistics._scores*.nbi")).parent)
+    ahead._start.__wrapped__(next(tmp_path.rglob("statistics._scores*.nbi")).parent, "statistics")
     assert len(started) == 1
+
+
+def test_what_is_compiled_ahead_for_guarded_map_is_what_it_calls(monkeypatch):
+    calls, asked, call = [], [], threads.Threaded.__call__
+    monkeypatch.setattr(ahead, "_start", lambda _, last: asked.append(last))
+    ahead.start("", "torchdarn.kernels.window")
+    monkeypatch.setattr(
+        threads.Threaded, "__call__", lambda *given: calls.append((given[0], numba.typeof(given[2:]))) or call(*given)
+    )
+    ahead._compile_finishing()
+    early, model = calls.copy(), td.Lorenz96()
+    twin = td.simulate(model, operator=td.Pointwise("cubic", 2), noise=1.0, every=4, steps=4, members=20)
+    td.assimilate(model, twin.ensemble, twin.observations, td.GuardedMAP())
+    assert asked[:2] == ["statistics", "finishing"] and len(early) == 3 and set(early) <= set(calls[3:])

@@ -51,7 +51,7 @@ class Kernel(registry.CPUDispatcher):
             if not self.overloads:
                 self._cache = caching.cache_of(self.py_func)
                 if self.py_func.__module__.startswith(__package__) and self._cache.cache_path is not None:
-                    ahead.start(self._cache.cache_path)
+                    ahead.start(self._cache.cache_path, self.py_func.__module__)
             return super().compile(sig)
 
     def part(self, arguments: tuple) -> Any:
