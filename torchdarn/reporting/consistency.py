@@ -29,6 +29,12 @@ _WIDENED = (
 )
 
 
+def _chance_above(freedom: float, chi_square: float) -> float:
+    import torch  # a run has it loaded, whereas SciPy's functions would add 4 % to a short one
+
+    return torch.special.gammaincc(*torch.tensor([freedom, chi_square], dtype=torch.float64, device="cpu") / 2).item()
+
+
 @dataclass
 class Fit:
     """Sums over the analyses of each experiment."""
@@ -53,15 +59,14 @@ class Fit:
         self.widened += (analysed & ((series.get("guard_weight", 0) > 0) | (series.get("widening", 0) > _WIDE))).sum(0)
 
     def advice(self, experiment: int, tunes_itself: bool) -> str | None:
-        from scipy.special import chdtri
-
         cycles, count = self.cycles[experiment], self.count[experiment]
         if count == 0:
             return None
         ratio = self.ratio[experiment] / cycles
-        if ratio > max(_TOLERATED, chdtri(count, _CHANCE) / count):
+        above = _chance_above(count, ratio * count)
+        if ratio > _TOLERATED and above < _CHANCE:
             return _TOO_LARGE + ("" if tunes_itself else "; or guarded_map, which tunes its own inflation")
-        if ratio < min(1 / _TOLERATED, chdtri(count, 1 - _CHANCE) / count):
+        if ratio < 1 / _TOLERATED and above > 1 - _CHANCE:
             return _TOO_SMALL
         return _WIDENED if cycles >= 20 and self.widened[experiment] > _OFTEN_WIDENED * cycles else None
 
