@@ -22,7 +22,7 @@ BATCH, MEMBERS, SIZE = 64, 24, 40
 LARGE = 1, 20, 10**6
 STAGES = {
     "forecast": [("cycle.py", "_forecast")],
-    "analysis": [("base.py", "_analyse"), ("guarded_map.py", "_analyse")],
+    "analysis": [("any filter", "_analyse")],
     "statistics": [
         ("cycle.py", "_members"),
         ("cycle.py", "_moments"),
@@ -111,6 +111,7 @@ def _profile(command: str) -> list[str]:
         run(f"{command} steps=1000 repeats=64 baseline=false")
     stats = pstats.Stats(profile).strip_dirs()
     spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}
+    spent["any filter", "_analyse"] = max(own for (_, name), own in spent.items() if name == "_analyse")  # they nest
     shares = [sum(spent.get(function, 0) for function in functions) / stats.total_tt for functions in STAGES.values()]
     return [f"{share:.0%}" for share in (*shares, 1 - sum(shares))]
 
