@@ -19,7 +19,7 @@ from numba.core import event
 
 import torchdarn as td
 from torchdarn.garbage import uncollected
-from torchdarn.kernels import ahead, caching, threads
+from torchdarn.kernels import ahead, caching, samples, threads
 from torchdarn.kernels.compiling import compiled, inlined
 from torchdarn.reporting import figures, hparams, summaries
 from torchdarn.runs import climatology_cache, nature
@@ -222,23 +222,43 @@ def test_a_second_process_fills_an_empty_cache_if_there_is_a_core_for_it(tmp_pat
         subprocess, "Popen", lambda *given, **named: started.append(popen(*given, **named)) or started[-1]
     )
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(ahead, "_started", set())
     for cores in (1, 2):
         monkeypatch.setattr(torch, "get_num_threads", lambda cores=cores: cores)
-        ahead._start.__wrapped__(tmp_path, "statistics")
+        ahead.start(tmp_path, "torchdarn.kernels.lorenz96")
     assert [process.wait() for process in started] == [0]
-    ahead._start.__wrapped__(next(tmp_path.rglob("statistics._scores*.nbi")).parent, "statistics")
+    ahead._started.clear()
+    ahead.start(next(tmp_path.rglob("statistics._scores*.nbi")).parent, "torchdarn.kernels.lorenz96")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    ahead.start_before_torch()
     assert len(started) == 1
 
 
-def test_what_is_compiled_ahead_for_guarded_map_is_what_it_calls(monkeypatch):
+@pytest.mark.parametrize(("threads_allowed", "groups"), [("1", []), ("2", ["transform", "statistics"])])
+def test_the_command_starts_that_process_early(tmp_path, monkeypatch, threads_allowed, groups):
+    asked = []
+    monkeypatch.setattr(ahead, "_started", set())
+    monkeypatch.setattr(ahead, "_launch", lambda *own: asked.extend(own))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("OMP_NUM_THREADS", threads_allowed)
+    ahead.start_before_torch()
+    assert asked == groups
+
+
+def test_what_is_compiled_ahead_for_guarded_map_is_what_it_calls(monkeypatch, tmp_path):
     calls, asked, call = [], [], threads.Threaded.__call__
-    monkeypatch.setattr(ahead, "_start", lambda _, last: asked.append(last))
-    ahead.start("", "torchdarn.kernels.window")
+    with monkeypatch.context() as patch:
+        patch.setattr(ahead, "_launch", asked.append)
+        patch.setattr(ahead, "_started", set())
+        patch.setattr(torch, "get_num_threads", lambda: 2)
+        ahead.start(tmp_path, "torchdarn.kernels.window")
     monkeypatch.setattr(
         threads.Threaded, "__call__", lambda *given: calls.append((given[0], numba.typeof(given[2:]))) or call(*given)
     )
-    ahead._compile_finishing()
+    samples._compile_finishing()
     early, model = calls.copy(), td.Lorenz96()
     twin = td.simulate(model, operator=td.Pointwise("cubic", 2), noise=1.0, every=4, steps=4, members=20)
     td.assimilate(model, twin.ensemble, twin.observations, td.GuardedMAP())
-    assert asked[:2] == ["statistics", "finishing"] and len(early) == 3 and set(early) <= set(calls[3:])
+    assert asked == ["finishing", "statistics"] and len(early) == 3 and set(early) <= set(calls[3:])

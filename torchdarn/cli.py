@@ -24,6 +24,7 @@ from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
 from torchdarn.garbage import uncollected
+from torchdarn.kernels import ahead
 from torchdarn.reporting import console
 
 
@@ -39,6 +40,8 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
     launch = launchers.enter_job(hydra_config, composing.record(config, hydra_config.overrides.task, hydra_config))
     plain = composing.plain(config)
     cells = grid.cells(plain)
+    if hydra_config.mode.name != "MULTIRUN" and plain["backend"] == "auto":
+        ahead.start_before_torch()
     _import_for_good()
 
     from tqdm import tqdm
