@@ -1,6 +1,7 @@
 """What spares a small cycle its torch calls: listed arrays, series that wait, and spreads that are left out."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -118,6 +119,20 @@ def test_the_etkf_in_one_kernel_has_the_bits_of_the_separate_ones(filter, option
 def test_that_kernel_drops_no_setting(setting):
     fast, slow = (all_of(assimilated(filter=td.ETKF(**setting), backend=name)) for name in ("auto", "torch"))
     torch.testing.assert_close(fast, slow, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("convert", [lambda x: x, np.asarray])
+def test_a_function_that_changes_its_size_is_named(convert):
+    with pytest.raises(td.InputError, match=r"operator gave shape .*5] at time 8.*, but 3 values"):
+        assimilated(operator=lambda x, step: convert(x)[..., : 5 if step > 6 else 3])
+    with pytest.raises(td.InputError, match=r"model gave shape .*5] at time 7.*, but 6 values"):
+        assimilated(model=lambda x, step: convert(x)[..., : 6 - (step > 6)])
+
+
+def test_that_kernel_takes_no_other_shape():
+    ensemble, observed = listed(2, 5, 3), SimpleNamespace(values=listed(2, 3))
+    problem = SimpleNamespace(ensemble=ensemble, predicted=ensemble[:, :4], observed=observed)
+    assert etkf_kernel.analysed(problem, listed(1), None) is None
 
 
 @pytest.mark.parametrize("step", [-3, 0, 1, 511, 512, 10**6, 2**62 - 1, 2**62])

@@ -49,7 +49,8 @@ class ETKF(AdaptiveFilter):
         host.pin(factors)
         factors = factors[problem.rows] if 1 < factors.shape[0] != problem.rows.shape[0] else factors
         key = label(Purpose.ROTATION, problem.step) if self.rotate else None
-        return Joined(*backend.kernel("etkf.analysed")(problem, factors, key)).analysis({}, {})
+        found = backend.kernel("etkf.analysed")(problem, factors, key)
+        return super()._analyse(problem) if found is None else Joined(*found).analysis({}, {})
 
     def update(self, problem: Problem) -> Analysis:
         local = self._neighbours(problem, of_sensors=False)

@@ -37,11 +37,14 @@ def _analysed(given: Any, factors: np.ndarray, rotates: bool, keys: np.ndarray, 
         spread[row] = join_one(mean[row], anomalies[row], members[row])
 
 
-def analysed(problem: Any, factors: Tensor, label: int | None) -> tuple[Tensor, ...]:
+def analysed(problem: Any, factors: Tensor, label: int | None) -> tuple[Tensor, ...] | None:
     """Mirrors `Filter._analyse` of an ETKF, as the parts of a `Joined`. Without a `label` there is no rotation."""
     ensemble, observed = to_array(problem.ensemble), problem.observed
-    batch, _, size = shape = ensemble.shape
-    given = ensemble, to_array(problem.predicted), to_array(observed.values), to_array(observed.whitener)
+    batch, members, size = shape = ensemble.shape
+    predicted, values = to_array(problem.predicted), to_array(observed.values)
+    if len(values) != batch or predicted.shape != (batch, members, values.shape[1]):
+        return None  # a user's function has changed its shape, and the kernel checks no bounds
+    given = ensemble, predicted, values, to_array(observed.whitener)
     out = np.empty((batch, size)), np.empty(shape), np.empty(shape), np.empty(batch)
     _analysed(batch, given, to_array(factors), label is not None, to_array(problem.draws.keys), label or 0, out)
     return tuple(map(tensor_of, out))

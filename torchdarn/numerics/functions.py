@@ -103,7 +103,17 @@ class UserFunction:
     def __call__(self, states: Tensor, time: float = 0.0, step: int | None = None, scratch: bool = False) -> Tensor:
         """`step` is by default that of the time. With `scratch` neither the states nor the result are copied."""
         if self.native:
-            return self.function(states) if self._states_only else self._call(states, time, step)
+            result = self.function(states) if self._states_only else self._call(states, time, step)
+        else:
+            result = self._on_the_host(states, time, step, scratch)
+        if self.size and result.shape[-1:] != (self.size,):
+            raise InputError(
+                f"{self.name} gave shape {list(result.shape)} at time {time}, but {self.size} values a state before. "
+                "Their number must not change"
+            )
+        return result
+
+    def _on_the_host(self, states: Tensor, time: float, step: int | None, scratch: bool) -> Tensor:
         given: Tensor | np.ndarray
         if self.takes_numpy and (array := host.array_behind(states)) is not None:
             given = array.copy("K")
