@@ -53,7 +53,8 @@ def default_filter(twin: Twin, seed: int) -> Score:
 
 
 def main(names: list[str]) -> None:
-    warnings.filterwarnings("ignore", "In .* the innovations")  # most rivals are badly tuned, and say so
+    # Most rivals are badly tuned, and say so. The table counts the runs that diverged.
+    warnings.filterwarnings("ignore", "In .* the innovations|In experiment .* failed|Members failed")
     lines = [["problem", "best rival", "error", "guarded_map", "ratio", "90 % intervals cover", "diverged"]]
     for problem in PROBLEMS:
         if problem.__name__ in names or not names:
