@@ -229,9 +229,8 @@ def test_a_second_process_fills_an_empty_cache_if_there_is_a_core_for_it(tmp_pat
     assert [process.wait() for process in started] == [0]
     ahead._started.clear()
     ahead.start(next(tmp_path.rglob("statistics._scores*.nbi")).parent, "torchdarn.kernels.lorenz96")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    ahead.start_before_torch()
+    ahead.start_before_torch(2)
     assert len(started) == 1
 
 
@@ -240,10 +239,9 @@ def test_the_command_starts_that_process_early(tmp_path, monkeypatch, threads_al
     asked = []
     monkeypatch.setattr(ahead, "_started", set())
     monkeypatch.setattr(ahead, "_launch", lambda *own: asked.extend(own))
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("OMP_NUM_THREADS", threads_allowed)
-    ahead.start_before_torch()
+    ahead.start_before_torch(2)
     assert asked == groups
 
 

@@ -41,7 +41,7 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
     plain = composing.plain(config)
     cells = grid.cells(plain)
     if hydra_config.mode.name != "MULTIRUN" and plain["backend"] == "auto":
-        ahead.start_before_torch()
+        ahead.start_before_torch(launchers.usable_cores())
     _import_for_good()
 
     from tqdm import tqdm

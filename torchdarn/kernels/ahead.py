@@ -24,10 +24,9 @@ def _launch(*groups: str) -> None:
         atexit.register(helper.kill)  # this one comes first
 
 
-def start_before_torch() -> None:
+def start_before_torch(cores: int) -> None:
     """If the cache is plainly empty. With this head start there is time for the transform too."""
     own = os.environ.get("NUMBA_CACHE_DIR")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     held = cores == 1 or "1" in (os.environ.get("OMP_NUM_THREADS"), os.environ.get("MKL_NUM_THREADS"))
     if held or _started or not (own or os.access(_FOLDER, os.W_OK)):
         return
