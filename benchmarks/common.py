@@ -21,8 +21,8 @@ TARGETS: list[list[str]] = []
 def run(command: str) -> Summary:
     """Without its pictures, which are no part of `seconds` and take longer than most of these runs."""
     no_plots, no_report = (
-        mock.patch("torchdarn.reporting.plots.draw_run"),
-        mock.patch("torchdarn.runs.folder.write_report"),
+        mock.patch("torchdarn.reporting.plots.run_pictures.draw_run"),
+        mock.patch("torchdarn.run_folder.folder.write_report"),
     )
     with tempfile.TemporaryDirectory() as folder, no_plots, no_report:
         return run_overrides([*command.split(), *OVERRIDES], Path(folder))

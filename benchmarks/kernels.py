@@ -12,11 +12,12 @@ import torch
 
 from benchmarks import map_kernels
 from benchmarks.common import median_seconds, run, score, show
-from torchdarn.kernels import long_lorenz96, lorenz96, rotation, statistics, transform
-from torchdarn.kernels.simd import fma, splat, total
-from torchdarn.kernels.threads import workers
+from torchdarn.kernels.ensemble import rotation, statistics, transform
+from torchdarn.kernels.jit.simd import fma, splat, total
+from torchdarn.kernels.jit.threads import workers
+from torchdarn.kernels.models import long_lorenz96, lorenz96
 from torchdarn.numerics.draws import Draws
-from torchdarn.runs.log import Log
+from torchdarn.run_folder.batch_writer import BatchWriter
 
 BATCH, MEMBERS, SIZE = 64, 24, 40
 LARGE = 1, 20, 10**6
@@ -106,8 +107,8 @@ def _large_lines(peak: float) -> list[list[str]]:
 
 def _profile(command: str) -> list[str]:
     run(f"{command} steps=404")
-    profile, original = cProfile.Profile(), Log.take
-    with mock.patch.object(Log, "take", lambda *arguments: profile.runcall(original, *arguments)):
+    profile, original = cProfile.Profile(), BatchWriter.take
+    with mock.patch.object(BatchWriter, "take", lambda *arguments: profile.runcall(original, *arguments)):
         run(f"{command} steps=1000 repeats=64 baseline=false")
     stats = pstats.Stats(profile).strip_dirs()
     spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}

@@ -6,8 +6,8 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.common import median_seconds, medians, reach, run, score, show
-from torchdarn.reporting.tensorboard import Board
-from torchdarn.runs import watcher
+from torchdarn.recording import recorder
+from torchdarn.reporting.tensorboard.board import Board
 
 
 def printed_equations(iterations: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def logging_share(command: str) -> float:
 
         return mock.patch.object(owner, name, wrapper)
 
-    with timed(Board, "write_series"), timed(Board, "write_traces"), timed(watcher, "curves_of"):
+    with timed(Board, "write_series"), timed(Board, "write_traces"), timed(recorder, "curves_of"):
         seconds = run(command)["seconds"]
     return sum(spent) / seconds
 

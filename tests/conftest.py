@@ -28,8 +28,8 @@ def run(tmp_path, monkeypatch):
         folder = tmp_path / (folder or f"run{next(numbers)}")
         with pytest.MonkeyPatch.context() as patch:
             if not pictures:  # they take longer than most of these runs
-                patch.setattr("torchdarn.reporting.plots.draw_run", lambda *_: None)
-                patch.setattr("torchdarn.runs.folder.write_report", lambda *_: None)
+                patch.setattr("torchdarn.reporting.plots.run_pictures.draw_run", lambda *_: None)
+                patch.setattr("torchdarn.run_folder.folder.write_report", lambda *_: None)
             return run_overrides(command.split(), folder) | {"folder": folder}
 
     return run

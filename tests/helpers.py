@@ -4,11 +4,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import torch
 import xarray
 
 import torchdarn as td
 from torchdarn.config.filters import listed
+from torchdarn.run_folder.batch_writer import BatchWriter
 
 COMMAND = [sys.executable, "-m", "torchdarn"]
 
@@ -111,3 +113,16 @@ def lorenz96_twin(size=40, members=20, every=1, cycles=300, repeats=4, model=lor
 def settled_error(result, truth):
     """The RMSE over the later half."""
     return (result.mean - truth)[:, truth.shape[1] // 2 :].square().mean(-1).sqrt().mean().item()
+
+
+def stop_after(run, command, saves):
+    original, count = BatchWriter.save, iter(range(1, saves + 1))
+
+    def save(batch):
+        original(batch)
+        if next(count) == saves:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(BatchWriter, "save", save)
+        run(f"{command} checkpoint_seconds=0", "out")

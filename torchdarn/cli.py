@@ -23,8 +23,8 @@ from torchdarn.config import composing, grid, launchers, multirun, single_run
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
-from torchdarn.garbage import uncollected
-from torchdarn.kernels import ahead
+from torchdarn.process import compile_ahead
+from torchdarn.process.collector import uncollected
 from torchdarn.reporting import console
 
 
@@ -41,7 +41,7 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
     plain = composing.plain(config)
     cells = grid.cells(plain)
     if hydra_config.mode.name != "MULTIRUN" and plain["backend"] == "auto":
-        ahead.start_before_torch(launchers.usable_cores())
+        compile_ahead.start_before_torch(launchers.usable_cores())
     _import_for_good()
 
     from tqdm import tqdm

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from benchmarks.scores import board
 from benchmarks.scores.settings import SETTINGS
-from torchdarn.files import storage
-from torchdarn.reporting import figures
+from torchdarn.reporting.plots import figures
+from torchdarn.store import storage
 from torchdarn.studies.side_by_side import run_side_by_side
 
 

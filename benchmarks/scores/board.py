@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.scores.settings import Setting
-from torchdarn.files import storage
-from torchdarn.reporting import figures, tables, words
+from torchdarn.reporting import tables
+from torchdarn.reporting.plots import figures, words
+from torchdarn.store import storage
 
 TOLERANCE = 1.1  # a score up to this many times the listed one counts as reaching it
 _LOST = 3.0  # times the listed score

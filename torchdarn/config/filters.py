@@ -28,24 +28,29 @@ class Key(NamedTuple):
     choices: tuple[str, ...]  # empty if it is not limited to some words
 
 
-@cache
-def _classes() -> list[tuple[Path, ast.ClassDef]]:
-    paths = [_PACKAGE / "updates/base.py", *sorted(_PACKAGE.glob("filters/*.py"))]
-    return [
-        (path, node) for path in paths for node in ast.parse(path.read_bytes()).body if isinstance(node, ast.ClassDef)
-    ]
-
-
 def _constants(node: ast.ClassDef) -> dict[str, Any]:
     lines = [line for line in node.body if isinstance(line, ast.Assign) and isinstance(line.value, ast.Constant)]
     return {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in lines}
 
 
 @cache
+def _classes() -> list[tuple[Path, ast.ClassDef]]:
+    """`Filter`, and then the built-in ones by name."""
+    found = [(path, node) for path in _PACKAGE.glob("filters/**/*.py") for node in ast.parse(path.read_bytes()).body]
+    classes = [(path, node) for path, node in found if isinstance(node, ast.ClassDef)]
+    filters = [(path, node) for path, node in classes if node.name == "Filter" or "_name" in _constants(node)]
+    return sorted(filters, key=lambda pair: _constants(pair[1]).get("_name", ""))
+
+
+def _module_of(path: Path) -> str:
+    return ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
+
+
+@cache
 def listed() -> dict[str, Listed]:
     found = ((path, node, _constants(node)) for path, node in _classes())
     return {
-        own["_name"]: Listed(f"torchdarn.filters.{path.stem}", node.name, own.get("_title", node.name))
+        own["_name"]: Listed(_module_of(path), node.name, own.get("_title", node.name))
         for path, node, own in found
         if "_name" in own
     }

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchdarn.config import composing, grid
 from torchdarn.config.schema import CONFIG_FOLDER
-from torchdarn.garbage import uncollected
+from torchdarn.process.collector import uncollected
 
 
 def ran(job: Callable[[DictConfig], None], overrides: list[str]) -> bool:

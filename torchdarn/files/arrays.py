@@ -8,8 +8,8 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
-from torchdarn.files.grid import read_grid
 from torchdarn.files.source import Place, listed, opened
+from torchdarn.files.text.grid import read_grid
 
 
 def read_array(path: str | os.PathLike[str], what: str, *, allow_nan: bool = False) -> np.ndarray:
@@ -50,12 +50,12 @@ def _read_npy(file: Path) -> tuple[np.ndarray, None, Place]:
 
 
 def _read_netcdf(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None]:
-    from torchdarn.files import netcdf
+    from torchdarn.files.netcdf import contents
 
-    with netcdf.open_dataset(file) as dataset:
-        found = netcdf.data_variables(dataset)
+    with contents.open_dataset(file) as dataset:
+        found = contents.data_variables(dataset)
         if len(found) != 1:
             raise InputError(f"one data variable is needed, but there are {listed(v.name for v in found) or 'none'}")
-        array = netcdf.read_numbers(found[0])
-        _check_finite(array, netcdf.place_in(found[0]), allow_nan)  # first: names take far more memory than numbers
-        return array, netcdf.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None
+        array = contents.read_numbers(found[0])
+        _check_finite(array, contents.place_in(found[0]), allow_nan)  # first: names take far more memory than numbers
+        return array, contents.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None

@@ -12,14 +12,14 @@ import numpy as np
 
 from torchdarn.config import composing
 from torchdarn.errors import InputError
-from torchdarn.files.decoding import read_text
 from torchdarn.files.options import Options
 from torchdarn.files.pasting import hydra_value, printable, shell_word
 from torchdarn.files.readings import Readings
 from torchdarn.files.source import OptionNeeded, listed, opened, quoted
-from torchdarn.files.step_guesses import step_guesses
-from torchdarn.files.steps import shown, to_steps
 from torchdarn.files.table import Table, in_order, read_file
+from torchdarn.files.text.decoding import read_text
+from torchdarn.files.times.step_guesses import step_guesses
+from torchdarn.files.times.steps import shown, to_steps
 
 _OPTIONS = [option.name for option in fields(Options)]
 _REASONS = {"step_length": "it fits the times, but the model's step may be shorter", "start": "the first time"}

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from torchdarn.errors import InputError
-from torchdarn.files.durations import StepLength, parse_step_length
+from torchdarn.files.times.durations import StepLength, parse_step_length
 
 
 @dataclass(frozen=True)

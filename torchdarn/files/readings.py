@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdarn.files.steps import Times
+from torchdarn.files.times.steps import Times
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
-from torchdarn.files.delimited import read_delimited
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings
 from torchdarn.files.source import opened, quoted
-from torchdarn.files.steps import to_steps
+from torchdarn.files.text.delimited import read_delimited
+from torchdarn.files.times.steps import to_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ def read_file(file: Path, format: str, options: Options) -> Readings:
         return read_delimited(file, options)
     if options.columns is not None or options.skip_rows:
         raise InputError("columns and skip_rows are for text, but this is NetCDF; leave them out")
-    from torchdarn.files.netcdf_table import read_netcdf
+    from torchdarn.files.netcdf.netcdf_table import read_netcdf
 
     return read_netcdf(file, options)
 

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.problem import Context, Memory, Problem
 from torchdarn.errors import InputError
+from torchdarn.filters.base import Filter
 from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.inputs import PerExperiment
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise
 from torchdarn.solvers import jacobians
-from torchdarn.updates.base import Filter
-from torchdarn.updates.problem import Context, Memory, Problem
 
 _LAST_ALPHA, _FIRST_VARIANCE = 0.5, 0.025  # α at t = 1 and β² at t = 0: the authors' best
 _CONJUGATE_STEPS = 3  # what one implicit step leaves undone, the next takes up

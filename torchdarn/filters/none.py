@@ -1,7 +1,7 @@
 """No assimilation."""
 
-from torchdarn.updates.base import Filter
-from torchdarn.updates.problem import Analysis, Problem
+from torchdarn.analysis.problem import Analysis, Problem
+from torchdarn.filters.base import Filter
 
 
 class NoFilter(Filter):

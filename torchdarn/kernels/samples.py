@@ -9,7 +9,8 @@ import torch
 
 
 def _module(name: str) -> Any:
-    return import_module(f"torchdarn.kernels.{name}")
+    room = "ensemble" if name in ("transform", "statistics", "arithmetic") else "guarded_map"
+    return import_module(f"torchdarn.kernels.{room}.{name}")
 
 
 def _compile_transform() -> None:

@@ -9,10 +9,11 @@ from torch import Tensor
 from torchdarn.models.base import Model
 from torchdarn.models.history import History
 from torchdarn.models.noise import add_exactly
-from torchdarn.numerics import host, sharing, statistics
+from torchdarn.numerics import host, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.process import openmp
 
 
 class Witness(Protocol):
@@ -79,7 +80,7 @@ class Forecaster:
 
         The centre gets the members' mean noise.
         """
-        sharing.at_work()
+        openmp.at_work()
         model, backend, limits = self.model, self.backend, self.model.limits
         noiseless_kernels = self.noise is None and backend.allows_kernels(ensemble)
         if noiseless_kernels and witness is None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.models.base import Model
 from torchdarn.models.forecast import Forecaster
-from torchdarn.numerics import sharing
+from torchdarn.process import openmp
 
 STEP_TENSORS = 30  # about how many arrays like its states a Runge-Kutta step keeps for its adjoint
 
@@ -33,7 +33,7 @@ def step_with_tangent(model: Model, states: Tensor, step: int, rows: Tensor) -> 
 
     Each variable gets a copy of the state, as a member, so that one pass of the adjoint gives every row.
     """
-    sharing.at_work()
+    openmp.at_work()
     keeps_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         copies = states[:, None].repeat(1, states.shape[-1], 1).requires_grad_()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,11 +13,15 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 
+_RENAMED = {"calm": "fast_path", "scan": "moment_matching", "widening": "prior_inflation", "window": "nonlinearity"}
+
 
 @cache
 def _kernel(name: str) -> Callable[..., Any]:
     module, function = name.split(".")
-    return getattr(importlib.import_module(f"torchdarn.kernels.{module}"), function)
+    module = _RENAMED.get(module, module)
+    (path,) = Path(__file__).parents[1].glob(f"kernels/*/{module}.py")
+    return getattr(importlib.import_module(f"torchdarn.kernels.{path.parent.name}.{module}"), function)
 
 
 @dataclass
@@ -30,7 +35,7 @@ class Backend:
         if self.name not in ("auto", "torch"):
             raise InputError(f"backend must be 'auto' or 'torch', got {self.name!r}")
 
-    def looks_freely(self, like: Tensor) -> bool:
+    def syncs_freely(self, like: Tensor) -> bool:
         """Whether the host may read values at any time. With `backend=torch` a CPU takes the path of a GPU."""
         return self.name == "auto" and like.is_cpu
 

@@ -83,8 +83,8 @@ def in_words(step_length: Any) -> Any:
 
 def to_steps(times: Any, step_length: Any, start: Any) -> np.ndarray:
     """By the rules for files."""
-    from torchdarn.files import steps
     from torchdarn.files.options import Options
+    from torchdarn.files.times import steps
 
     values, origin = plain_times(times), np.datetime64(0, "us")
     if values.ndim != 1 or len(values) == 0:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn.files import Table, storage
-from torchdarn.files.time_units import calendar_of, parse_time_units
+from torchdarn.files import Table
+from torchdarn.files.times.time_units import calendar_of, parse_time_units
 from torchdarn.meanings import MEANINGS
 from torchdarn.reporting import netcdf
-from torchdarn.reporting.spool import Spool
 from torchdarn.reporting.tables import csv_text
+from torchdarn.store import storage
+from torchdarn.store.spool import Spool
 
 _Part = tuple[Table, dict[str, Any], Spool]
 

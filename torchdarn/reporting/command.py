@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 from torchdarn.errors import InputError
-from torchdarn.files import storage
-from torchdarn.reporting import charts, figures, tables
+from torchdarn.reporting import tables
+from torchdarn.reporting.plots import charts, figures
+from torchdarn.store import storage
 
 
 def write_report(folder: Path, rows: list[tables.Row], every_row: list[tables.Row]) -> Path:

@@ -9,10 +9,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from torchdarn.files import storage
 from torchdarn.meanings import MEANINGS
-from torchdarn.reporting.maps import Maps
-from torchdarn.reporting.spool import Spool
+from torchdarn.reporting.plots.maps import Maps
+from torchdarn.store import storage
+from torchdarn.store.spool import Spool
 
 
 @contextmanager

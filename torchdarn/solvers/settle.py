@@ -10,9 +10,9 @@ from torch import Tensor
 State = TypeVar("State", bound=Any)  # a named tuple of [batch, ...] tensors, one of them `active`
 
 
-def short_chunks(limit: int, looks_freely: bool) -> Iterator[int]:
+def short_chunks(limit: int, syncs_freely: bool) -> Iterator[int]:
     """Chunk lengths for a few costly iterations. Only on a CPU is it free to look after each one."""
-    length = 1 if looks_freely else 3
+    length = 1 if syncs_freely else 3
     return itertools.repeat(length, -(-limit // length))
 
 

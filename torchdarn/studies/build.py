@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.api.arguments import checked_ensemble, failing_share
 from torchdarn.config.cells import Experiment
 from torchdarn.config.schema import CUSTOM, Settings, section
+from torchdarn.engine.description import Description, RecordingPlan
 from torchdarn.errors import InputError
 from torchdarn.files import Table, read_named_array, read_table
 from torchdarn.models.binding import ModelLike
@@ -28,13 +30,11 @@ from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, check_likelihood
 from torchdarn.observations.sensors import Leading, MovingSensors
-from torchdarn.runs.arguments import checked_ensemble, failing_share
-from torchdarn.runs.description import Description, Watch
-from torchdarn.runs.nature import Nature, Simulation
-from torchdarn.runs.prior import Prior
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
 from torchdarn.studies.models import Models
+from torchdarn.twin.first_ensemble import FirstEnsemble
+from torchdarn.twin.truth import Simulation, TrueSystem
 
 _NAMES = {
     "model": "model.function",
@@ -117,19 +117,19 @@ class Setup:
         return torch.stack(columns, dim=1).to(self.like.device)
 
     @cached_property
-    def _prior(self) -> Prior:
+    def _prior(self) -> FirstEnsemble:
         settings = self.settings
         variance, near_truth = loading.array(settings, "initial.variance"), settings["initial.near_truth"]
         means = variances = None
         if self.given_members is None or near_truth:
             means = self._parameter_values("initial.parameters", self.models.made("model"))
             variances = loading.array(settings, "initial.parameter_variance")
-        return Prior(
+        return FirstEnsemble(
             self.members, self.like, self.given_mean, variance, near_truth, means, variances, "initial.variance"
         )
 
     @cached_property
-    def _nature(self) -> Nature | None:
+    def _nature(self) -> TrueSystem | None:
         """A user's model on real data has none: the first ensemble stands in for its climatology."""
         settings = self.settings
         if settings["model.name"] == CUSTOM and not self.is_twin:
@@ -141,7 +141,7 @@ class Setup:
         like = self.like[..., :1].expand(1, 1, self.models.size_of("truth") or self.size)
         running = true["truth.noise"], true["truth.spin_up"], true["truth.dt"]
         name = "model.function" if settings["truth.function"] is None else "truth.function"
-        nature = Nature(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
+        nature = TrueSystem(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
         return nature.behind(believed, self.size, settings["model.dt"], "truth.model")
 
     def _noise(self, key: str) -> Covariance | Tensor | None:
@@ -225,7 +225,7 @@ class Setup:
             else "observation.assumed_variance"
         )
         traced = settings["log.trace_steps"]
-        watch = Watch(
+        plan = RecordingPlan(
             keep=frozenset() if self.is_twin else frozenset({"analysis"}),
             diagnostics=settings["diagnostics"],
             baseline=settings["baseline"],
@@ -251,7 +251,7 @@ class Setup:
             parameters=self.parameters,
             climatology=(lambda: None) if nature is None else nature.climatology,
             last_step=settings["steps"],
-            watch=watch,
+            plan=plan,
             names=_NAMES | {"assumed_noise": assumed},
         )
 

@@ -7,8 +7,8 @@ from torchdarn.config import checks, filters
 from torchdarn.config.cells import Cell
 from torchdarn.config.schema import CUSTOM, Settings, section
 from torchdarn.errors import InputError
+from torchdarn.filters.base import Filter
 from torchdarn.studies import loading
-from torchdarn.updates.base import Filter
 
 
 def column(cells: list[Settings], key: str) -> Any:

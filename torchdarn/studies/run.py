@@ -11,10 +11,10 @@ import torch
 from torchdarn.config import checks, composing, grid, truth
 from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
 from torchdarn.config.schema import CUSTOM, FREE_KEYS, Settings, flatten
-from torchdarn.files import storage
+from torchdarn.engine.run import Run, execute
 from torchdarn.reporting.analysis_files import write_analyses
-from torchdarn.runs import folder as folders
-from torchdarn.runs.running import Run, execute
+from torchdarn.run_folder import folder as folders
+from torchdarn.store import storage
 from torchdarn.studies import devices, filters
 from torchdarn.studies.build import Setup, read_file
 
@@ -59,7 +59,7 @@ class _Work:
                     setup.variable_names()
         return batches
 
-    def batch(self, experiments: list[Experiment], log: folders.OpenLog, title: str) -> dict[str, Any]:
+    def batch(self, experiments: list[Experiment], log: folders.OpenWriter, title: str) -> dict[str, Any]:
         device, reason = devices.choose(experiments, self.launch.job)
         if experiments[0].cell.settings["device"] == "auto" and torch.cuda.is_available():
             print(f"{title} runs on {device}: {reason}", file=sys.stderr)

@@ -4,8 +4,8 @@ import argparse
 from functools import cache, partial
 from pathlib import Path
 
-from torchdarn.files import storage
-from torchdarn.reporting import figures
+from torchdarn.reporting.plots import figures
+from torchdarn.store import storage
 from torchdarn.studies.paper import claims
 from torchdarn.studies.paper.figures import all_figures
 from torchdarn.studies.paper.studies import NAMES, Study

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdarn.reporting import charts, figures, words
+from torchdarn.reporting.plots import charts, figures, words
 from torchdarn.reporting.tables import Row, number
 from torchdarn.studies.paper.claims import Studies
 from torchdarn.studies.paper.studies import Study

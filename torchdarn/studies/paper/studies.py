@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray
 
-from torchdarn.files import storage
 from torchdarn.reporting import tables
 from torchdarn.reporting.tables import Row
+from torchdarn.store import storage
 
 # The longest first, so that the workers end together.
 NAMES = (

@@ -1,0 +1,79 @@
+"""The examples, and the programs in the manual, run as written."""
+
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import scipy.integrate
+
+import torchdarn as td
+from torchdarn.config.grid import KNOWN_KEYS
+
+ROOT = Path(__file__).parents[2]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / name))
+
+
+def test_nile():
+    assert np.max(list(example("nile.py")["errors"].values())) < 4.5  # the largest of 400 errors
+
+
+def test_network_operator():
+    assert example("network_operator.py")["error"] < 0.3
+
+
+def test_learn_forcing():
+    assert example("learn_forcing.py")["forcing"].item() == pytest.approx(8, rel=0.02)
+
+
+def test_river(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = example("river.py")["main"](scored=slice("2013-01-10", "2013-06-30"), members=40)
+    assert scores["forecast"] > scores["persistence"] + 0.02 and 0.8 < scores["coverage"] < 0.98
+    assert (tmp_path / "river.png").exists()
+
+
+def test_epidemic(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = example("epidemic.py")["main"](days=120, members=40)
+    # Small counts are mostly scatter, which the filter averages out. Over the whole year it does not beat persistence.
+    assert scores["forecast"] < scores["persistence"] and 0.8 < scores["coverage"] < 0.98
+    assert (tmp_path / "epidemic.png").exists()
+
+
+def test_sensor_readings_from_the_command_line(run, tmp_path):
+    shutil.copytree(ROOT / "examples/sensors", tmp_path, dirs_exist_ok=True)
+    pendulum = example("sensors/pendulum.py")
+    summary = run(pendulum["__doc__"].split("torchdarn")[1].split("\n\n")[0])
+    table = pandas.read_csv(summary["folder"] / "analysis.csv")
+    times = table.time.to_numpy()
+    truth = scipy.integrate.solve_ivp(
+        lambda t, x: pendulum["tendency"](x, t), (0, times[-1]), [1, -0.5], t_eval=times, rtol=1e-9
+    )
+    assert np.abs(table[["angle_mean", "rate_mean"]].to_numpy() - truth.y.T)[20:].max() < 0.1
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/own-model.md", "docs/real-models.md", "docs/tutorial.md"])
+def test_the_programs_of_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL):
+        exec(block, names)
+    assert set(names["result"].status) == {"ok"} and names["result"].mean.isfinite().all()
+
+
+def test_the_manual_has_every_key():
+    text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/files.md").read_text()
+    assert [key for key in KNOWN_KEYS if f"`{key}`" not in text and f"`{key.split('.')[-1]}`" not in text] == []
+
+
+def test_the_reference_is_up_to_date_and_whole():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]() == text, "run make reference"
+    assert [name for name in td.__all__ if f"### {name}\n" not in text] == ["PerExperiment"]

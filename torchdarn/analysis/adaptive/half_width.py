@@ -1,0 +1,108 @@
+"""The range in which a half-width is learned, and whether each region of the state has its own."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.analysis.problem import Context
+from torchdarn.filters.guarded_map.domains.tiles import CORE, SMALLEST_TILED
+from torchdarn.numerics import constants, statistics
+from torchdarn.numerics.geometry import Geometry
+
+_REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
+_REACH = 1.5  # in half-widths: past this a taper is under 0.025
+_UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
+# In spacings. A half-width wanders a little under the widest, where it must leave neighbours' correlations alone.
+_LEAST_EXTENT = 12.0
+_LARGEST_UNCUT = 1024  # variables, if their geometry is a wrong guess
+_FAR_SHARE = 0.1  # of the model's response to a change in one variable
+# A narrow taper makes errors that only it explains, so each step leans to a wider one, by so many standard deviations
+# of the slope. It leans harder if the geometry is wrong, or the ensemble spans the state.
+_DRIFT, _RELUCTANT_DRIFT = 0.08, 0.2
+
+
+@torch.no_grad()
+def _is_wrong_guess(context: Context) -> bool:
+    """Whether no geometry was given, and one step of the model carries a change far round the ring that stands in."""
+    layout, forecaster = context.layout, context.forecaster
+    points, reach = layout.geometry.points, layout.automatic_half_width
+    if not (layout.geometry._guessed and reach) or forecaster is None or forecaster.model.draws_noise:
+        return False
+    base, spread = layout.sample[0], statistics.variance(layout.sample).sqrt()
+    changed = torch.arange(0, len(points), -(-len(points) // 8), device=base.device)
+    changes = base.new_zeros(len(changed), len(base)).scatter_(1, changed[:, None], spread[changed, None] / 100)
+    states = torch.cat([base[None], base + changes])[None]
+    moved = forecaster.model.step(states, 0.0, changed.new_zeros(1))[0]
+    response = ((moved[1:] - moved[0]) / spread).nan_to_num(0, 0, 0).square().cpu().numpy()
+    distances = layout.geometry.distances(points[changed.cpu().numpy()], points)
+    return bool(response[distances > reach].sum() > _FAR_SHARE * response[distances > 0].sum())
+
+
+@dataclass(frozen=True)
+class Widths:
+    narrowest: float
+    first: float
+    widest: float
+    regional: bool  # if not, there is no taper at the widest
+    drift: float
+    extent: float = math.inf  # of the domain; infinite for regions, whose steps never grow
+    neighbours: np.ndarray | None = None  # [2, pair]: variables side by side, if the field's smoothness counts
+
+    @classmethod
+    def of(cls, context: Context, may_cut: bool) -> "Widths | None":
+        """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
+        geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
+        if (extent := geometry._extent()) == 0:
+            return None
+        size, spacing, wrong = len(geometry.points), geometry._spacing(), _is_wrong_guess(context)
+        untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
+        # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
+        window = round((CORE * size**2 / 2) ** (1 / 3))
+        radius = _REACH * _REGIONAL_WIDEST * automatic
+        large = size >= SMALLEST_TILED and 0 < radius < geometry.reach(window) - geometry.reach(CORE)
+        if may_cut and large and not (wrong and size <= _LARGEST_UNCUT):
+            if wrong:
+                warnings.warn(
+                    "no geometry was given, and the model does not act locally on the ring that stands in for one. "
+                    "A state this large is localized on it all the same: give geometry (model.coordinates)",
+                    stacklevel=2,
+                )
+            return cls(min(spacing, automatic), automatic, _REGIONAL_WIDEST * automatic, True, _DRIFT)
+        if wrong or not automatic or context.layout.members > size:
+            return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT, extent)
+        return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT, extent)
+
+    def for_a_smooth_field(self, geometry: Geometry) -> "Widths":
+        some = np.arange(0, len(geometry.points), max(1, len(geometry.points) // 512))
+        near, distances = geometry.neighbours(geometry.points[some], geometry.points, 1.01 * self.narrowest)
+        beside = np.isfinite(distances) & (distances > 0) & (near > some[:, None])
+        places = np.nonzero(beside)
+        return replace(self, neighbours=np.stack([some[places[0]], near[places]])) if beside.any() else self
+
+    def starting(self, ensemble: Tensor) -> Tensor:
+        """[batch]. Variables within a correlation length count as one, so the first half-width grows with it."""
+        first = ensemble.new_full(ensemble.shape[:1], self.first)
+        if self.neighbours is None:
+            return first
+        one, other = (statistics.split(ensemble.detach()[..., own])[1] for own in self.neighbours.tolist())
+        correlations = (one * other).sum(1) / (one.norm(dim=1) * other.norm(dim=1))
+        length = (-2 * correlations.clamp(max=1).nanmedian(1).values.log()).rsqrt()  # as for a Gaussian
+        return (first * length.nan_to_num(1).clamp(min=1)).clamp(max=self.widest)
+
+    @property
+    def radius(self) -> float:
+        return _REACH * self.widest
+
+    def effective(self, half_widths: Tensor) -> Tensor:
+        """Infinite where there is no taper."""
+        if self.regional:
+            return half_widths
+        return half_widths.where(half_widths < constants.AT_WIDEST * self.widest, torch.inf)
+
+    def stride(self, half_widths: Tensor) -> Tensor:
+        """A factor on the steps."""
+        return (half_widths * (2 / self.extent)).clamp(1, constants.LONGEST_STRIDE)

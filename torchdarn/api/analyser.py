@@ -1,0 +1,182 @@
+"""One analysis at a time, for a model that runs elsewhere."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.api.arguments import checked_ensemble, checked_lag, described, failing_share
+from torchdarn.engine.build import track_of
+from torchdarn.engine.run import Run
+from torchdarn.engine.smoother import Smoothed
+from torchdarn.engine.sources import Stretch
+from torchdarn.errors import InputError
+from torchdarn.filters.base import Filter
+from torchdarn.models.binding import ModelLike
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
+from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.likelihood import Likelihood
+from torchdarn.observations.record import Observations
+from torchdarn.recording.recorder import Recorder
+from torchdarn.store import checkpoints
+
+
+class Analyser:
+    """Takes a forecast ensemble and one observation, and gives the analysis ensemble.
+
+    It remembers what the filter learns between calls; `save` and `load` carry that to another process. The arguments
+    are those of `Observations` and `assimilate`. IEnKS needs `model`, and GuardedMAP iterates only if it has it.
+    EKF and Var4D need it too. Given one, they, Var3D and OptimalInterpolation forecast their own state after the first
+    call; without, the last two take the members' mean. ParticleFilter leaves the members' `weights`, `[batch, member]`,
+    and needs their forecasts back in the same order.
+
+    After an analysis it has `status`, `failures` and `diagnostics`, for each experiment. With `smooth`, `smoothed`
+    has the `steps` of this and the last `smooth` analyses, and their `mean` and `spread`, `[batch, time, state]`.
+
+    >>> import torchdarn as td
+    >>> analyser = td.Analyser(td.ETKF(), operator=lambda x: x, noise=2.0)
+    >>> float(analyser.analyse([[-1.0], [1.0]], [2.0]).mean().round(9))
+    1.0
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        operator: StateFunction,
+        noise: Array | None = None,
+        *,
+        locations: Array | None = None,
+        gross_error: float | None = None,
+        geometry: Geometry | None = None,
+        model: ModelLike | None = None,
+        dt: float = 1.0,
+        seed: int = 0,
+        period: float | Sequence[float | None] | None = None,
+        likelihood: Likelihood | None = None,
+        inputs: Array | str | os.PathLike[str] | None = None,
+        parameters: int | Sequence[str] = 0,
+        failed_members: Literal["stop", "replace"] = "stop",
+        failed_share: float = 0.5,
+        smooth: int = 0,
+    ) -> None:
+        if smooth is True:
+            raise InputError("smooth must be a lag in Analyser, which does not know how long the record is")
+        self._options: dict[str, Any] = {
+            "parameters": parameters,
+            "inputs": None if inputs is None else checked_inputs(inputs, "inputs", [], np.empty(0), None),
+            "failed_share": failing_share(failed_members, failed_share),
+            "smooth": checked_lag(smooth),
+        }
+        self._filter, self._model, self._dt = filter, model, dt
+        self._sensors: dict[str, Any] = {
+            "operator": operator,
+            "noise": noise,
+            "locations": locations,
+            "gross_error": gross_error,
+            "period": period,
+            "likelihood": likelihood,
+        }
+        self._geometry, self._seed = geometry, seed
+        self._run: Run | None = None
+        self._loaded: dict[str, Tensor] | None = None
+        self._step: int | None = None
+        self.diagnostics: dict[str, Tensor] = {}  # of the last analysis, each [batch]
+        self.status: list[str] = []
+        self.failures: list[str | None] = []
+        self.smoothed: Smoothed | None = None
+        self.weights: Tensor | None = None
+
+    def _started(self, members: Tensor, observations: Observations) -> Run:
+        first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
+        given = self._model, first, observations, self._filter, self._seed, self._dt, self._geometry
+        run = Run(described(*given, runs_model=False, **self._options))
+        if self._loaded is not None:
+            run.cycler.restore(self._loaded, self._step or 0)
+        return run
+
+    @torch.no_grad()
+    def analyse(
+        self,
+        ensemble: Array,
+        values: Array,
+        *,
+        step: int | None = None,
+        variances: Array | None = None,
+        noise: Array | None = None,
+        locations: Array | None = None,
+    ) -> Tensor | np.ndarray:
+        """The analysis of `ensemble` ([batch,] member, state) given `values` ([batch,] sensor; NaN if missing).
+
+        It is a tensor if the ensemble is one, and else a NumPy array. `step` keys the random draws, and is by default
+        one more than at the last call. An experiment that diverges is NaN, and marked in `status`; when all have, this
+        raises FloatingPointError. `noise` and `locations` hold for this call.
+        """
+        step = (self._step or 0) + 1 if step is None else step
+        if self._step is not None and step <= self._step:
+            raise InputError(f"step must increase: got {step} after {self._step}")
+        one_time = [
+            None if array is None else torch.atleast_1d(as_tensor(array, name, allow_nan=True)).unsqueeze(-2)
+            for name, array in (("values", values), ("variances", variances))
+        ]
+        named: dict[str, Any] = {"noise": noise, "locations": locations}
+        own = {name: value for name, value in named.items() if value is not None}
+        observations = Observations([step], one_time[0], variances=one_time[1], **self._sensors | own)
+        given, replaces = as_tensor(ensemble, "ensemble", allow_nan=True), self._options["failed_share"] is not None
+        if self._run is None:
+            # What is NaN now only has to be finite, to try the operator on.
+            filled = (
+                given.where(given.isfinite(), given.nanmean(-2, keepdim=True).nan_to_num()) if given.ndim > 1 else given
+            )
+            self._run = self._started(checked_ensemble(filled if replaces or self._loaded else given), observations)
+        cycler, like = self._run.cycler, self._run.cycler.context.first_ensemble
+        if given.shape not in (like.shape, like.shape[1:]):
+            raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
+        live = as_tensor(given.expand_as(like)[cycler.rows], "ensemble", like=like, allow_nan=replaces)
+        cycler.hand_in(live, self._step, step)
+        layout = cycler.context.layout
+        layout.clock.track = track_of(observations, layout.geometry)
+        stretch = Stretch(observations._schedule(cycler.context.operator, like), range(1), step)
+        recorder = Recorder(self._run.description, cycler, stretch)
+        cycler.run(stretch.schedule, stretch.times, step, recorder)
+        self._step = step
+        self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}
+        self.status = ["ok" if at < 0 else "diverged" for at in cycler.diverged_at.tolist()]
+        self.failures = [cycler.failures.sentence(row) for row in range(cycler.batch)]
+        self.weights = None if cycler.belief is None else cycler.whole_estimate().weights
+        if cycler.smoother is not None:
+            self.smoothed = Smoothed.joined(
+                [*filter(None, [cycler.smoother.finished(last=False)]), cycler.smoother.estimates()]
+            )
+        if "ok" not in self.status:
+            reason = "".join(f": {note}" for note in self.failures[:1] if note)
+            raise FloatingPointError(f"the analysis overflowed at step {int(cycler.diverged_at.max())}{reason}")
+        result = cycler.whole_ensemble()
+        result = result[0] if given.ndim == 2 and len(result) == 1 else result
+        return result if isinstance(ensemble, Tensor) else np.asarray(result)
+
+    def _identity(self) -> dict[str, Any]:
+        return {"filter": type(self._filter).__name__, "seed": self._seed}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. The file must be new, or an earlier checkpoint."""
+        if self._run is None:
+            raise InputError("there is nothing to save before the first analysis")
+        if Path(path).exists():
+            checkpoints.load(Path(path))
+        tensors = self._run.cycler.state() | {
+            "first_ensemble": self._run.cycler.shown(self._run.cycler.context.first_ensemble)
+        }
+        checkpoints.save(Path(path), tensors, self._identity() | {"step": self._step})
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint written with the same filter and seed."""
+        tensors, facts = checkpoints.load(Path(path))
+        for key, value in self._identity().items():
+            if facts.get(key) != value:
+                raise InputError(f"{path} was saved with {key}={facts.get(key)}, not {value}")
+        self._loaded, self._run, self._step = tensors, None, facts["step"]

@@ -1,0 +1,142 @@
+"""The arguments of a run from Python, checked and made into a description."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchdarn.engine.description import Description
+from torchdarn.errors import InputError
+from torchdarn.filters.base import Filter
+from torchdarn.models.binding import ModelLike
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.numerics import inputs
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import Climatology
+from torchdarn.numerics.draws import Draws
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import Array
+from torchdarn.observations.record import Observations
+from torchdarn.twin.truth import TrueSystem
+
+
+def checked_ensemble(value: Array, name: str = "ensemble") -> Tensor:
+    if isinstance(value, Tensor) and value.device.type == "mps":
+        raise InputError(f"{name} is on mps, which lacks the float64 that draws and statistics need; pass it as .cpu()")
+    ensemble = inputs.as_tensor(value, name)
+    if ensemble.ndim not in (2, 3) or ensemble.numel() == 0:
+        raise InputError(
+            f"{name} must have shape [member, state] or [batch, member, state], got {list(ensemble.shape)}"
+        )
+    if ensemble.shape[-2] < 2:
+        raise InputError(f"{name} needs at least 2 members, got shape {list(ensemble.shape)}")
+    return ensemble if ensemble.ndim == 3 else ensemble[None]
+
+
+def common_batch(sizes: dict[str, int]) -> int:
+    if len(set(sizes.values()) - {1}) > 1:
+        raise InputError("batch sizes differ: " + ", ".join(f"{name} has {size}" for name, size in sizes.items()))
+    return max(sizes.values())
+
+
+def keyed_draws(seed: int, batch: int, like: Tensor) -> Draws:
+    inputs.count(seed, "seed", low=0, high=2.0**64)
+    return Draws.seeded([int(seed)] * batch, range(batch), like.device)
+
+
+def checked_lag(smooth: bool | int) -> bool | int:
+    return smooth if isinstance(smooth, bool) else int(inputs.count(smooth, "smooth (if not True)", 0, 10**9))
+
+
+def failing_share(failed_members: str, failed_share: float) -> float | None:
+    share = float(inputs.setting(failed_share, "failed_share", high=1))
+    return share if inputs.choice(failed_members, "failed_members", ("stop", "replace")) == "replace" else None
+
+
+def _parameter_names(parameters: int | Sequence[str], model: ModelLike | None, size: int) -> list[str]:
+    if isinstance(parameters, str | list | tuple):
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+        if len(set(names)) < len(names) or not all(isinstance(name, str) and name.isidentifier() for name in names):
+            raise InputError(f"parameters must be a count, or different names of letters, digits and _; got {names}")
+    else:
+        count, known = int(inputs.count(parameters, "parameters", low=0)), getattr(model, "_parameters", ())
+        if isinstance(model, BuiltIn) and count not in (0, len(known)):
+            raise InputError(f"parameters must name those to estimate; {type(model).__name__} has {list(known)}")
+        names = list(known[:count]) if isinstance(model, BuiltIn) else [f"p{place}" for place in range(count)]
+    if len(names) >= size:
+        raise InputError(f"parameters must be from 0 to {size - 1}, the number of variables that are parameters")
+    return names
+
+
+def _checked_truth(value: Array, steps: list[int], members: Tensor, parameter_count: int) -> Tensor:
+    truth, size = inputs.as_tensor(value, "truth", like=members).detach(), members.shape[-1]
+    truth = truth[:, None] if truth.ndim == 1 and size - parameter_count == 1 else truth
+    long_enough = truth.ndim in (2, 3) and (truth.shape[-2] == len(steps) or truth.shape[-2] > steps[-1])
+    if not long_enough or truth.shape[-1] not in (size, size - parameter_count):
+        raise InputError(
+            f"truth must be [batch, {len(steps)}, {size}] at the observation times, or [batch, {steps[-1] + 1}, "
+            f"{size}] at every step from 0 on, with or without the batch; got {list(truth.shape)}"
+        )
+    return truth if truth.ndim == 3 else truth[None]
+
+
+def _climatology(
+    model: ModelLike | None, observations: Observations, like: Tensor, noise: Array, backend: str
+) -> Callable[[], Climatology | None]:
+    """That of the twin experiment which made the observations, or else of a built-in model."""
+    known = observations._climatology
+    if known is not None and known.mean.shape[-1] == like.shape[-1]:
+        return lambda: known.to(like)
+    if isinstance(model, BuiltIn):
+        noise = inputs.as_tensor(noise, "model_noise").detach()
+        return TrueSystem(
+            model, like, noise[(slice(model.size),) * noise.ndim], model._spin_up, backend=backend
+        ).climatology
+    return lambda: None
+
+
+def described(
+    model: ModelLike | None,
+    ensemble: Array,
+    observations: Observations,
+    filter: Filter,
+    seed: int,
+    dt: float,
+    geometry: Geometry | None,
+    model_noise: Array = 0.0,
+    parameters: int | Sequence[str] = 0,
+    truth: Array | None = None,
+    backend: str = "auto",
+    compile: bool = False,
+    **rest: Any,
+) -> Description:
+    if not isinstance(observations, Observations):
+        raise InputError(f"observations must be an Observations, got {type(observations).__name__}")
+    if not isinstance(filter, Filter):
+        raise InputError(f"filter must be a filter object such as ETKF(), got {filter!r}")
+    if not isinstance(geometry, Geometry | None):
+        raise InputError(f"geometry must be a Geometry, got {type(geometry).__name__}")
+    if isinstance(model, type) and issubclass(model, BuiltIn):
+        raise InputError(f"model must be a model object such as {model.__name__}(), got the class")
+    members = checked_ensemble(ensemble)
+    names = _parameter_names(parameters, model, members.shape[-1])
+    truth = None if truth is None else _checked_truth(truth, observations.steps, members, len(names))
+    arrays = {"ensemble": members, "values": observations.values, "truth": truth}
+    sizes = {name: len(array) for name, array in arrays.items() if array is not None and array.ndim == 3}
+    batch = common_batch(sizes | filter._batch_sizes() | (model._batch_sizes() if isinstance(model, BuiltIn) else {}))
+    like = members[:1, :1, : members.shape[-1] - len(names)].detach()
+    return Description(
+        model,
+        members.expand(batch, -1, -1).contiguous(),
+        observations,
+        filter,
+        keyed_draws(seed, batch, members),
+        Backend(backend, compile, batch),
+        model_noise=model_noise,
+        dt=dt if model is None else float(inputs.setting(dt, "dt")),
+        geometry=geometry,
+        parameters=names,
+        truth=None if truth is None else truth.expand(batch, -1, -1),
+        climatology=_climatology(model, observations, like, model_noise, backend),
+        **rest,
+    )

@@ -1,0 +1,126 @@
+"""From a description to the objects of its run: the one place where they are put together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from torch import Tensor
+
+from torchdarn.analysis.localization.layout import Layout
+from torchdarn.analysis.problem import Context
+from torchdarn.engine.description import Description
+from torchdarn.engine.sources import Given, Simulated, Source
+from torchdarn.errors import InputError
+from torchdarn.models.base import Model
+from torchdarn.models.binding import bound_model, bound_noise, step_length
+from torchdarn.models.bounded import Bounded
+from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics.clock import Clock, Track
+from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.observations.operators import Operator
+from torchdarn.observations.record import Observations, checked_period
+from torchdarn.observations.schedule import Errors
+from torchdarn.observations.sensors import MovingSensors, MovingTrack, bound_sensors
+from torchdarn.observations.wrapped import OfTransformed, Wrapped
+from torchdarn.twin.first_ensemble import FirstEnsemble
+from torchdarn.twin.truth import Simulation
+
+
+def track_of(observations: Observations | Simulation, geometry: Geometry) -> Track | None:
+    if isinstance(observations.operator, MovingSensors):
+        if observations.locations is not None:
+            raise InputError("moving sensors know where they are; leave locations out")
+        return MovingTrack(geometry.points[None], (), observations.operator)
+    if observations.locations is None:
+        return None
+    dimensions = geometry.points.shape[1]
+    if isinstance(observations, Simulation):
+        every = observations.every[0]
+        return Track.of(observations.locations, range(every, observations.steps + 1, every), dimensions, None)
+    track = Track.of(observations.locations, observations.steps, dimensions, observations.values.shape[-1])
+    absent = observations.values.isnan().reshape(-1, *observations.values.shape[-2:]).all(0).cpu().numpy()
+    if track.points.shape[:2] != absent.shape:
+        return track
+    # Without coordinates a sensor would count as being everywhere.
+    unplaced = (absent & np.isnan(track.points).any(-1))[..., None]
+    return replace(track, points=np.where(unplaced, geometry.points[0], track.points))
+
+
+def _check_inputs(given: Description, model: Model | None, operator: Operator, last_step: int) -> None:
+    if given.inputs is None:
+        return
+    by_model, by_operator = (
+        own is not None and own.function is not None and "inputs" in own.function.extras for own in (model, operator)
+    )
+    if not (by_model or by_operator):
+        raise InputError(
+            f"{given.name('inputs')} is given, but neither the model nor the operator has an argument inputs"
+        )
+    if len(given.inputs) < last_step + by_operator:
+        raise InputError(
+            f"{given.name('inputs')} has {len(given.inputs)} rows, and the run to step {last_step} needs "
+            f"{last_step + by_operator}: row k takes the model from step k to k + 1, and goes to the operator at step k"
+        )
+
+
+def _source(
+    given: Description, nature: tuple[Forecaster, Tensor] | None, operator: Operator, seen_by: Operator, like: Tensor
+) -> tuple[Source, Covariance]:
+    """With the R that the filter assumes."""
+    observations, assumed = given.observations, None
+    if given.assumed_noise is not None:
+        assumed = as_covariance(given.assumed_noise, given.name("assumed_noise"), operator.size, like)
+    if isinstance(observations, Simulation):
+        assert nature is not None
+        dt = step_length(given.model, given.dt)
+        noise = as_covariance(observations.noise, given.name("noise"), operator.size, like)
+        period = checked_period(observations.period, like, operator.size)
+        errors = Errors(assumed or noise, period=period, likelihood=observations.likelihood)
+        return Simulated(observations, *nature, operator, noise, seen_by, errors, like, dt), errors.noise
+    if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
+        raise InputError(
+            f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
+            "set observation.sensors, observation.stride or observation.function to match"
+        )
+    schedule = observations._schedule(seen_by, like, assumed)
+    return Given(schedule, like, given.truth, given.last_step), schedule.errors.noise
+
+
+def assembled(given: Description, climatology: Callable[[], Climatology | None]) -> tuple[Source, Context]:
+    observations, count, filter = given.observations, len(given.parameters), given.filter
+    if observations.likelihood is not None and filter._is_built_in() and not filter._takes_any_likelihood:
+        raise InputError(
+            f"likelihood is not available in {type(filter).__name__}; guarded_map, particle, rhf and ensf have it"
+        )
+    nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
+    members = given.ensemble
+    if isinstance(members, FirstEnsemble):
+        members = members.drawn(given.draws, nature and nature[1][..., : members.like.shape[-1]], climatology)
+    size, limits = members.shape[-1] - count, filter._limits(members)
+    members = members if limits is None else limits.clamp(members)
+    clock, model, forecaster = Clock(step_length(given.model, given.dt), given.inputs), None, None
+    if given.model is not None:
+        model = bound_model(given.model, given.name("model"), members, clock, given.parameters)
+        noise = bound_noise(given.model_noise, members, count, given.parameter_noise)
+        forecaster = Forecaster(model if limits is None else Bounded(model, limits), noise, given.draws, given.backend)
+    geometry = given.geometry or (Geometry._guess(size) if model is None else model.geometry(size))
+    clock.track = track_of(observations, geometry)
+    seen_by = operator = bound_sensors(observations.operator, given.name("operator"), members, count, clock)
+    transforms = limits is not None and limits.transformed is not None
+    if limits is not None and transforms:
+        members, seen_by = limits.inward(members), OfTransformed(operator, limits)
+    elif observations.period is not None or observations.likelihood is not None:
+        seen_by = Wrapped(operator)
+    source, assumed = _source(given, nature, operator, seen_by, members)
+    _check_inputs(given, model, operator, source.last_step if given.runs_model else 0)
+
+    @cache
+    def whole_climatology() -> Climatology | None:
+        found = None if transforms else climatology()
+        return None if found is None else found.with_parameters(members[..., size:])
+
+    layout = Layout(geometry.with_globals(count), seen_by, clock, members)
+    parts = members, seen_by, assumed, layout, forecaster, given.backend, given.runs_model
+    return source, Context(*parts, whole_climatology, limits)

@@ -1,0 +1,58 @@
+"""The description of a run. Python builds it from arguments, and the command line from its config."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchdarn.filters.base import Filter
+from torchdarn.models.binding import ModelLike
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import Climatology, Covariance
+from torchdarn.numerics.draws import Draws
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.inputs import Array
+from torchdarn.observations.record import Observations
+from torchdarn.twin.first_ensemble import FirstEnsemble
+from torchdarn.twin.truth import Simulation
+
+
+@dataclass(frozen=True)
+class RecordingPlan:
+    """What is recorded."""
+
+    # For each variable: "analysis", "forecast", "members" and "smoothed" at the observation times, and "steps" at every
+    # step. "diagnostics" keeps the cycle's series by observation time.
+    keep: frozenset[str] = frozenset()
+    diagnostics: bool = True
+    baseline: bool = False
+    burn_in: int = 0
+    trace_steps: Sequence[int] | None = ()  # None for the first analysis, that at step 500 and the last
+
+
+@dataclass(frozen=True)
+class Description:
+    model: ModelLike | None
+    ensemble: Tensor | FirstEnsemble  # [batch, member, state], or how to draw it
+    observations: Observations | Simulation
+    filter: Filter
+    draws: Draws
+    backend: Backend
+    model_noise: Array = 0.0
+    parameter_noise: Array = 0.0
+    inputs: Tensor | None = None  # [step, input]
+    failed_share: float | None = None  # of the members, that may fail in a cycle and be replaced; None for none
+    smooth: bool | int = False
+    assumed_noise: Array | Covariance | None = None  # the filter's R, if it is not that of the observations
+    dt: float = 1.0
+    geometry: Geometry | None = None
+    parameters: Sequence[str] = ()  # the last variables
+    truth: Tensor | None = None  # behind given observations: [batch, time or step, state]
+    climatology: Callable[[], Climatology | None] = lambda: None
+    last_step: int | None = None  # of a run on given observations; by default the last of theirs
+    runs_model: bool = True  # False if the forecasts are handed in
+    plan: RecordingPlan = RecordingPlan()
+    names: Mapping[str, str] = field(default_factory=dict)  # what errors call an argument, if not by its own name
+
+    def name(self, argument: str) -> str:
+        return self.names.get(argument, argument)

@@ -1,0 +1,212 @@
+"""A description is put together once, here, and run by one function."""
+
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchdarn.engine.build import assembled
+from torchdarn.engine.cycle import Cycler
+from torchdarn.engine.description import Description
+from torchdarn.engine.sources import Stretch
+from torchdarn.process import allocator
+from torchdarn.recording.recorder import Recorder
+from torchdarn.recording.snapshots import Snapshots
+from torchdarn.recording.truth_scores import Scorer
+from torchdarn.reporting.tensorboard.board import Trace
+
+PICTURE_STEPS, PICTURE_VARIABLES = 1000, 200  # of the first experiment's truth and estimate
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+
+@dataclass
+class Block:
+    """The output of some steps."""
+
+    first_step: int
+    series: dict[str, Tensor] = field(default_factory=dict)  # [batch, step]
+    fields: dict[str, tuple[int, Tensor]] = field(default_factory=dict)  # [row, ...], with the row that it starts at
+    traces: list[Trace] = field(default_factory=list)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Run:
+    """A description, checked and ready to go on from step `done`."""
+
+    def __init__(self, description: Description) -> None:
+        self.description, self._climatology = description, cache(description.climatology)
+        self.source, context = assembled(description, self._climatology)
+        plan, self.size = description.plan, context.first_ensemble.shape[-1] - len(description.parameters)
+        self.cycler = Cycler(description, context, self.source.time_count)
+        self.scorer = Scorer(self.cycler, plan, self.size) if self.source.has_truth else None
+        chosen = (1, 500, self.source.last_step) if plan.trace_steps is None else plan.trace_steps
+        asked = (step for step in chosen if step <= self.source.last_step)
+        self.trace_steps = {self.source.next_analysis(step) for step in asked}
+        self.done, self._snapshots = self.source.first_step - 1, Snapshots(self.source, self.cycler)
+
+    def state(self) -> dict[str, Tensor]:
+        return self.cycler.state() | self.source.state() | ({} if self.scorer is None else self.scorer.state())
+
+    def restore(self, state: dict[str, Tensor], step: int) -> bool:
+        """Returns whether the filter's memory was whole."""
+        self.source.restore(state)
+        if self.scorer is not None:
+            self.scorer.restore(state)
+        self.done = step
+        return self.cycler.restore(state, step)
+
+    def _climate_mean(self) -> Tensor:
+        """[batch, 1, state]. Without a climatology, the truth's own mean stands in."""
+        if (found := self._climatology()) is not None:
+            return found.mean[:, None]
+        assert self.description.truth is not None
+        return self.description.truth.mean(1, keepdim=True)
+
+    def _add_series(self, block: Block, recorder: Recorder, steps: list[int]) -> None:
+        block.series = tables = recorder.tables(steps) | recorder.extras.tables(steps)
+        scorer, stretch, first = self.scorer, recorder.stretch, steps[0]
+        if scorer is None or stretch.truth is None:
+            return
+        estimates, tables["spread"] = recorder.estimates(steps, tables)
+        truth = stretch.truth[:, first - stretch.origin : steps[-1] + 1 - stretch.origin]
+        tables["rmse"], tables["rmse_climatology"] = (
+            scorer.rmse(own, truth) for own in (estimates, self._climate_mean())
+        )
+        if self.description.plan.baseline:
+            tables["rmse_no_assimilation"] = scorer.baseline(first, truth)
+        if self.source.truth_at_every_step and max(first, 1) <= min(steps[-1], PICTURE_STEPS):
+            shown = 0, slice(first == 0, PICTURE_STEPS + 1 - first), slice(min(self.size, PICTURE_VARIABLES))
+            block.fields |= {
+                "truth": (max(first, 1) - 1, truth[shown]),
+                "estimate": (max(first, 1) - 1, estimates[shown]),
+            }
+
+    def _add_smoothed(self, block: Block, stretch: Stretch) -> None:
+        smoother = self.cycler.smoother
+        if smoother is None or (found := smoother.finished(self.done >= self.source.last_step)) is None:
+            return
+        tables = {"mean": found.mean, "spread": found.spread} if "analysis" in self.description.plan.keep else {}
+        if self.scorer is not None and stretch.truth is not None:
+            errors = self.scorer.rmse(found.mean, stretch.truth[:, [step - stretch.origin for step in found.steps]])
+            counted = errors.new_tensor(found.steps) > (self.description.plan.burn_in or -1)
+            tables["rmse"] = torch.where(counted, errors, torch.nan)
+        block.fields |= {f"smoother_{name}": (found.first, table.transpose(0, 1)) for name, table in tables.items()}
+
+    def go_on(self, by_step: bool, interrupted: Callable[[], bool], on_step: Callable[[int], None]) -> Block:
+        """To the end of the present stretch, or of the cycle in which it is interrupted."""
+        cycler, keep = self.cycler, self.description.plan.keep
+        stretch = self.source.stretch(
+            self.done, max(cycler.filter._looks_back, 0 if cycler.smoother is None else cycler.smoother.lag)
+        )
+        maps: dict[str, np.ndarray] = {}
+        on_step = self._snapshots.watching(stretch, on_step, maps) if by_step else on_step
+        recorder = Recorder(self.description, cycler, stretch, self.scorer, by_step, self.trace_steps, on_step)
+        first = self.done + 1
+        if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
+            first = 0
+            recorder.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble), cycler.moment().estimate)
+        cycler.run(stretch.schedule, stretch.times, stretch.stop, recorder, interrupted)
+        self.source.passed(cycler.step)
+        block, self.done = Block(self.done + 1, traces=recorder.traces, maps=maps), cycler.step
+        times = [step for at in stretch.times if (step := stretch.schedule.steps[at]) <= self.done]
+        timed = recorder.fields.tables(times)
+        if "diagnostics" in keep:
+            timed |= {f"diagnostics.{name}": table for name, table in recorder.tables(times).items()}
+        block.fields = {name: (stretch.times.start, table.transpose(0, 1)) for name, table in timed.items()}
+        for name, table in recorder.steps.tables(list(range(first, self.done + 1))).items():
+            block.fields[name] = first, table.transpose(0, 1)
+        self._add_smoothed(block, stretch)
+        if self.scorer is not None:
+            self.scorer.count_ranks()
+        if by_step:
+            self._add_series(block, recorder, list(range(block.first_step, self.done + 1)))
+        return block
+
+
+class Output(Protocol):
+    by_step: bool  # whether it wants the series of every step
+
+    def opened(self) -> AbstractContextManager[Any]: ...
+
+    def wants_pause(self) -> bool: ...
+
+    def take(self, work: Callable[[], Block]) -> None:
+        """Do the work, and keep its block."""
+
+
+class InMemory:
+    """It keeps the tensors themselves, with their gradients."""
+
+    by_step, opened = False, nullcontext
+
+    def __init__(self) -> None:
+        self._pieces: dict[str, list[tuple[int, Tensor]]] = {}
+
+    def wants_pause(self) -> bool:
+        return False
+
+    def take(self, work: Callable[[], Block]) -> None:
+        for name, piece in work().fields.items():
+            self._pieces.setdefault(name, []).append(piece)
+
+    def names(self) -> list[str]:
+        return list(self._pieces)
+
+    def field(self, name: str, rows: int) -> Tensor:
+        """[batch, row, ...], with NaN in the rows that were never written. It can be read once."""
+        parts, filled, pieces = [], 0, self._pieces.pop(name)
+        for first, values in [*pieces, (rows, pieces[0][1][:0])]:
+            parts += [values.new_full((first - filled, *values.shape[1:]), torch.nan), values]
+            filled = first + len(values)
+        return torch.cat([part.transpose(0, 1) for part in parts], dim=1).contiguous()
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+@contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """One would walk all of torch and Numba, which takes as long as 1,000 cycles."""
+    ours = gc.get_freeze_count() == 0
+    if ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()
+
+
+def execute(run: Run, output: Output, title: str, progress: bool | None = None) -> None:
+    """To the last step. By default a long run shows a bar in a terminal or a notebook."""
+    notebook = _in_notebook()
+    shown = notebook or (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
+    options = {
+        "desc": title,
+        "unit": "step",
+        "disable": not shown,
+        "leave": notebook,
+        "delay": 0 if progress else _PATIENCE,
+    }
+    stream = sys.stdout if notebook else sys.stderr  # a notebook paints the other red
+    with tqdm(total=run.source.last_step, initial=run.cycler.step, file=stream, **options) as bar:
+
+        def on_step(step: int) -> None:
+            if shown:
+                bar.update(step - bar.n)
+
+        like = run.cycler.ensemble
+        with _without_full_collections(), allocator.kept(like.nbytes * like.is_cpu), output.opened():
+            while run.done < run.source.last_step:
+                output.take(lambda: run.go_on(output.by_step, output.wants_pause, on_step))
+                on_step(run.done)

@@ -1,0 +1,153 @@
+"""An ensemble Kalman smoother that runs beside any filter.
+
+The members of past times take the ETKF's update from each new observation. The filter's own update orders its members
+differently, by a rotation or by noise, so the past ones are then turned as the ETKF's analysis has to be turned to
+match the filter's. What of them no longer lies in the span of the present members can learn nothing more, and only its
+variance is kept. For a square-root filter on a linear problem with N > m this is the Rauch-Tung-Striebel smoother.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdarn.analysis.problem import Context, Problem
+from torchdarn.analysis.transform import local_layers, transform
+from torchdarn.numerics import linalg, statistics
+from torchdarn.numerics.covariance import take
+
+_AGREEMENT = 0.1  # forecast standard deviations by which the ETKF may stray, beyond the size of the filter's increment
+
+
+class Smoothed(NamedTuple):
+    first: int  # the number of the first of these observation times
+    steps: list[int]
+    mean: Tensor  # [batch, time, state]
+    spread: Tensor
+
+    @classmethod
+    def joined(cls, parts: list["Smoothed"]) -> "Smoothed":
+        means, spreads = torch.cat([part.mean for part in parts], 1), torch.cat([part.spread for part in parts], 1)
+        return cls(parts[0].first, [step for part in parts for step in part.steps], means, spreads)
+
+
+def _units(anomalies: Tensor) -> Tensor:
+    sizes = torch.linalg.vector_norm(anomalies, dim=1, keepdim=True).nan_to_num(1, 1)
+    return torch.where(sizes > 0, sizes, 1)
+
+
+class Smoother:
+    """It holds the last `lag` + 1 observation times, in the filter's space and without gradients."""
+
+    def __init__(self, context: Context, lag: int, half_width: float | Tensor | str) -> None:
+        like, self.context, self.lag = context.first_ensemble, context, lag
+        batch, members, size = like.shape
+        self._localization = context.layout.localization(half_width)
+        self._local: tuple[Tensor, Tensor] | None = None
+        self.anomalies = like.new_zeros(batch, members, 0, size)
+        self.means, self.settled = like.new_zeros(2, batch, 0, size)  # settled: sums of squares that left the span
+        self.steps: list[int] = []
+        self.first = 0
+        self._finished: list[Smoothed] = []
+
+    def state(self) -> dict[str, Tensor]:
+        places = torch.tensor([self.first, *self.steps], device="cpu")
+        own = {"anomalies": self.anomalies, "means": self.means, "settled": self.settled, "places": places}
+        return {f"smoother.{name}": tensor for name, tensor in own.items()}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        if "smoother.places" in state:
+            self.anomalies, self.means, self.settled = (
+                state[f"smoother.{n}"] for n in ("anomalies", "means", "settled")
+            )
+            self.first, *self.steps = state["smoother.places"].tolist()
+
+    def sensors_moved(self) -> None:
+        self._local = None
+
+    def _projected(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
+        after = statistics.split(after)[1].unflatten(-1, (len(self.steps), -1))
+        self.settled[rows] += (before.square().sum(1) - after.square().sum(1)).clamp(min=0)
+        self.anomalies[rows] = after
+
+    @torch.no_grad()
+    def noise_added(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
+        """Exact noise mixes the members. The past ones get back the covariance that they had with the forecast."""
+        if self.steps and after.shape[1] > after.shape[2]:
+            past, (before, after) = self.anomalies[rows], (statistics.split(own)[1] for own in (before, after))
+            inverse = torch.linalg.pinv((after / _units(after)).nan_to_num(0, 0, 0))
+            self._projected(rows, past, inverse.mT @ ((before / _units(after)).mT @ past.flatten(2)))
+
+    @torch.no_grad()
+    def mix(self, row: int, mixing: Callable[[Tensor], Tensor]) -> None:
+        members = mixing(self.anomalies[row])
+        self.means[row] += members.mean(0)
+        self.anomalies[row] = members - members.mean(0)
+
+    def _by_the_etkf(self, problem: Problem, layers: Tensor) -> tuple[Tensor, Tensor]:
+        """The increments [batch, layer, state] and the anomalies of `layers`, [batch, member, layer, state]."""
+        if self._localization is None:
+            increments, anomalies = transform(layers.flatten(2), problem.misfits, self.context.backend)
+            return increments.unflatten(1, layers.shape[2:]), anomalies.reshape(layers.shape)
+        layout = self.context.layout
+        self._local = self._local or self._localization.neighbours(layout.geometry.points, layout.sensors)
+        return local_layers(layers, problem.misfits, self._local[0], take(self._local[1], problem.rows))
+
+    @torch.no_grad()
+    def update(self, problem: Problem, analysis: Tensor) -> None:
+        if not self.steps:
+            return
+        rows, (mean, anomalies), units = problem.rows, statistics.split(analysis), _units(problem.anomalies)
+        layers = torch.cat([problem.anomalies[:, :, None], self.anomalies[rows]], dim=2)
+        increments, updated = self._by_the_etkf(problem, layers)
+        # Far from linear, as in a cold start, the ETKF's update says nothing about the past.
+        sizes = units[:, 0] / (layers.shape[1] - 1) ** 0.5
+        own, stray = (
+            statistics.rmse(mean / sizes, other / sizes) for other in (problem.mean, problem.mean + increments[:, 0])
+        )
+        agrees = (stray <= own + _AGREEMENT)[:, None, None]
+        self.means[rows] += torch.where(agrees, increments[:, 1:], 0)
+        updated = torch.where(agrees[..., None], updated, layers)
+        (ours, our_part), (theirs, their_part) = (
+            torch.linalg.qr((own / units).nan_to_num(0, 0, 0)) for own in (updated[:, :, 0], anomalies)
+        )
+        left, _, right = linalg.thin_svd(their_part @ our_part.mT)
+        past = updated[:, :, 1:]
+        self._projected(rows, past, theirs @ (left @ right @ (ours.mT @ past.flatten(2))))
+
+    @torch.no_grad()
+    def add(self, step: int, ensemble: Tensor) -> None:
+        """The whole batch's members at an observation time. The time that is `lag` back is then finished."""
+        mean, anomalies = statistics.split(ensemble)
+        self.anomalies = torch.cat([self.anomalies, anomalies[:, :, None]], dim=2)
+        self.means = torch.cat([self.means, mean[:, None]], dim=1)
+        self.settled = torch.cat([self.settled, torch.zeros_like(mean[:, None])], dim=1)
+        self.steps.append(step)
+        if len(self.steps) > self.lag:
+            self._finish(1)
+
+    def estimates(self, count: int | None = None) -> Smoothed:
+        """Of the first `count` times that it holds."""
+        squares = self.settled[:, :count] + self.anomalies[:, :, :count].square().sum(1)
+        moments = self.means[:, :count].clone(), (squares / (self.anomalies.shape[1] - 1)).sqrt()
+        limits = self.context.limits
+        return Smoothed(
+            self.first, self.steps[:count], *(moments if limits is None else limits.outward_moments(*moments))
+        )
+
+    def _finish(self, count: int) -> None:
+        self._finished.append(self.estimates(count))
+        self.anomalies, self.means, self.settled = (
+            self.anomalies[:, :, count:],
+            self.means[:, count:],
+            self.settled[:, count:],
+        )
+        self.first, self.steps = self.first + count, self.steps[count:]
+
+    def finished(self, last: bool) -> Smoothed | None:
+        """The times that were finished since the last call. At the `last` step all are."""
+        if last and self.steps:
+            self._finish(len(self.steps))
+        parts, self._finished = self._finished, []
+        return Smoothed.joined(parts) if parts else None

@@ -1,0 +1,117 @@
+"""Which columns of a delimited file hold the sensors, values and errors."""
+
+from dataclasses import dataclass, replace
+
+from torchdarn.errors import InputError
+from torchdarn.files import names
+from torchdarn.files.options import Options
+from torchdarn.files.source import OptionNeeded, listed, quoted
+from torchdarn.files.text.bookkeeping import kind_of_bookkeeping
+from torchdarn.files.text.rows import counts_rows
+from torchdarn.files.text.sheet import Sheet
+from torchdarn.files.uncertainty import is_bare_error, named_kind, pair_errors
+
+
+@dataclass(frozen=True)
+class Layout:
+    values: list[int]
+    errors: dict[int, int]  # by the column of their values
+    sensor: int | None = None  # in a long file
+
+
+def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
+    """`taken` are the columns of the time and the coordinates."""
+    asked = {names.folded(name) for name in [*(options.sensors or ()), options.variable or ""] if name}
+    roles = {
+        position: names.role(name)
+        for position, name in enumerate(sheet.names)
+        if position not in taken and (names.folded(name) in asked or not _is_bookkeeping(sheet, position))
+    }
+    if sheet.units and names.SENSOR.isdisjoint(roles.values()):  # an agency's file, which may join several sites
+        sites = [at for at, role in roles.items() if role in names.SITE_NUMBER and len(set(sheet.column(at))) > 1]
+        roles |= dict.fromkeys(sites, "site")
+    has_value = options.variable is not None or not names.VALUE.isdisjoint(roles.values())
+    labels = [position for position, role in roles.items() if role in names.SENSOR]
+    labels = labels or [position for position, role in roles.items() if has_value and role in names.SENSOR_BESIDE_VALUE]
+    picks_columns = not has_value and asked and asked <= {names.folded(sheet.names[position]) for position in roles}
+    if labels and len(roles) > 1 and not picks_columns:
+        layout = _long(sheet, roles, labels, options)
+    else:
+        layout = _wide(sheet, list(roles), options)
+    return replace(layout, errors={}) if options.error_kind == "ignore" else layout
+
+
+def _is_bookkeeping(sheet: Sheet, position: int) -> bool:
+    """Another time column, notes, a row index or an empty spacer."""
+    role = names.role(sheet.names[position])
+    if position == 0 and role in ("", "index", "unnamed 0") and counts_rows(sheet.column(0)):
+        return True
+    return role in names.TIME | names.NOTES or (not sheet.names[position] and not any(sheet.column(position)))
+
+
+def _measurements(sheet: Sheet, positions: list[int]) -> list[int]:
+    """Without counters, codes and the like, unless nothing else is there."""
+    kinds = {position: kind for position in positions if (kind := kind_of_bookkeeping(sheet, position))}
+    if len(kinds) in (0, len(positions)):
+        return positions
+    for kind in dict.fromkeys(kinds.values()):
+        sheet.notes.append(f"Left out {listed(sheet.names[at] for at in kinds if kinds[at] == kind)}: {kind}.")
+    return [position for position in positions if position not in kinds]
+
+
+def _wide(sheet: Sheet, positions: list[int], options: Options) -> Layout:
+    positions = _measurements(sheet, positions) if options.sensors is None else positions
+    header, where = [sheet.names[position] for position in positions], sheet.header_place
+    if options.variable is not None:
+        raise InputError(f"{where}: variable is for files with a sensor column; set sensors to choose columns")
+    pairs = pair_errors(header, options.sensors)
+    if options.sensors is not None:
+        chosen = names.find(options.sensors, header, "sensors")
+    else:
+        if "" in header:
+            raise InputError(f"{where}: column {positions[header.index('')] + 1} has no name; name it, or set sensors")
+        names.check_distinct(header, where)
+        chosen = sorted(set(range(len(header))) - set(pairs.values()))
+    if not chosen:
+        raise InputError(f"{where}: there is no column of values beside the time")
+    bare = [index for index, name in enumerate(header) if is_bare_error(name) and index not in pairs.values()]
+    if (
+        len(chosen) == len(bare) == 1
+        and chosen != bare
+        and chosen[0] not in pairs
+        and options.error_kind in ("std", "variance")
+    ):
+        pairs[chosen[0]] = bare[0]
+    elif bare and options.sensors is None and len(bare) < len(chosen):
+        sheet.notes.append(
+            f"Read {quoted(header[bare[0]])} as a sensor; to use it as an error, set sensors and error_kind."
+        )
+    errors = {positions[index]: positions[pairs[index]] for index in chosen if index in pairs}
+    return Layout([positions[index] for index in chosen], errors)
+
+
+def _long(sheet: Sheet, roles: dict[int, str], labels: list[int], options: Options) -> Layout:
+    def only(positions: list[int], meaning: str, fix: str, option: str = "") -> int:
+        if len(positions) != 1:
+            found = [sheet.names[position] for position in positions]
+            problem = f"each of {listed(found)} may be" if positions else "no column is"
+            message = f"{sheet.header_place}: {problem} the {meaning}; {fix}"
+            raise OptionNeeded(message, option, *found) if option and found else InputError(message)
+        return positions[0]
+
+    labels = [position for position in labels if roles[position] == "sensor"] or labels
+    sensor = only(labels, "sensor", "rename one to sensor")
+    others = [position for position in roles if position != sensor]
+    errors = [position for position in others if named_kind(sheet.names[position])]
+    if options.variable is not None:
+        value = others[names.find([options.variable], [sheet.names[position] for position in others], "variable")[0]]
+    else:
+        plain = [position for position in others if position not in errors]
+        named = [position for position in plain if roles[position] in names.VALUE]
+        value = only(named or _measurements(sheet, plain), "value", "set variable to its column", "variable")
+    pairs = pair_errors([sheet.names[position] for position in others], None)
+    owners = {others[error]: others[owner] for owner, error in pairs.items()}
+    errors = [position for position in errors if position != value and owners.get(position, value) == value]
+    if not errors or options.error_kind == "ignore":
+        return Layout([value], {}, sensor)
+    return Layout([value], {value: only(errors, "error", "keep one, or set error_kind to ignore")}, sensor)

@@ -1,0 +1,108 @@
+"""A delimited file of observations: its columns, and what was skipped to get at them."""
+
+from dataclasses import dataclass
+from itertools import dropwhile
+
+from torchdarn.errors import InputError
+from torchdarn.files.options import Options
+from torchdarn.files.source import Place, listed, quoted
+from torchdarn.files.text import margins
+from torchdarn.files.text.headers import Header, any_time_positions, find_header, given_header
+from torchdarn.files.text.rows import Row, check_cell_count, check_widths, split_rows
+
+
+@dataclass(frozen=True)
+class Sheet:
+    separator: str
+    header_place: str
+    names: list[str]
+    rows: list[Row]
+    units: list[Row]
+    notes: list[str]  # a sentence for each thing that was skipped or stripped; later stages add theirs
+
+    def column(self, position: int) -> list[str]:
+        return [row.cells[position] for row in self.rows]
+
+    def line(self, index: int) -> str:
+        return f"line {self.rows[index].line}"
+
+    def place(self, position: int) -> Place:
+        return lambda index: f"{self.line(index)}, column {quoted(self.names[position])}"
+
+    def unit(self, position: int) -> str:
+        aligned = self.units and len(self.units[0].cells) >= len(self.names)
+        return self.units[0].cells[position] if aligned else ""
+
+
+def read_sheet(text: str, options: Options) -> Sheet:
+    text = _without_first_lines(text, options.skip_rows)
+    if options.columns is None:
+        header = find_header(text, options.time_column)
+    else:
+        header = given_header(text, options.columns, options.time_column)
+    separator, width, line = header.separator, len(header.names), header.row.line
+    check_cell_count(text, separator)
+    rows = [
+        row
+        for row in split_rows(text, separator, max(line, 1))
+        if any(row.cells) and not row.is_comment and row.cells != header.row.cells  # joined files repeat the header
+    ]
+    if options.columns is not None:
+        rows = list(dropwhile(lambda row: row.cells[0].startswith(("#", "%")) and len(row.cells) != width, rows))
+    notes = _notes_on_titles(text, header)
+    units = margins.unit_rows(rows, any_time_positions(header.names, options.time_column)[0])
+    if units:
+        notes.append(f"Skipped {_lines(units)}, with no data: {listed(filter(None, units[0].cells))}.")
+        repeated = [row.cells for row in units] + [row.cells for row in _titles(text, header)[-1:]]
+        rows = [row for row in rows if row.cells not in repeated]
+    rows = _without_remarks(rows, header, notes)
+    place = f"line {line}" if line else "columns"
+    if not rows:
+        raise InputError(f"{place}: there are no rows below the header")
+    try:
+        check_widths(rows, width, place)
+    except InputError as error:
+        if len(rows[0].cells) == width:
+            raise
+        raise InputError(f"{error}; or set skip_rows to the lines above the data, and columns to their names") from None
+    return Sheet(separator, place, header.names, rows, units, notes)
+
+
+def _without_first_lines(text: str, count: int) -> str:
+    """They are left empty, so that the others keep their numbers."""
+    if not count:
+        return text
+    *skipped, rest = text.split("\n", min(count, len(text)))
+    if len(skipped) < count or not rest.strip():
+        raise InputError(f"skip_rows is {count}, which leaves nothing of the file; lower it")
+    return "\n" * count + rest
+
+
+def _titles(text: str, header: Header) -> list[Row]:
+    above = "\n".join(text.split("\n", header.row.line)[: max(header.row.line - 1, 0)])
+    rows = split_rows(above, header.separator, strict=False)
+    return [row for row in rows if any(row.cells) and not row.cells[0].lower().startswith(("#", "sep="))]
+
+
+def _notes_on_titles(text: str, header: Header) -> list[str]:
+    titles = _titles(text, header)
+    return [f"Skipped {_lines(titles)}, above the header."] if titles else []
+
+
+def _without_remarks(rows: list[Row], header: Header, notes: list[str]) -> list[Row]:
+    width, end = len(header.names), len(rows)
+    while end and margins.is_closing_line(rows[end - 1], width, header.separator):
+        end -= 1
+    if closing := rows[end:]:
+        notes.append(f"Skipped {_lines(closing)}, below the data: {quoted(' '.join(closing[0].names))}.")
+    rows = rows[:end]
+    if header.separator == " " and (marked := [row for row in rows if margins.has_remark(row.cells, width)]):
+        words = dict.fromkeys(" ".join(row.cells[width:]) for row in marked)
+        count = f"line {marked[0].line}" + f" and {len(marked) - 1:,} more" * (len(marked) > 1)
+        notes.append(f"Skipped {listed(words)} at the end of {count}.")
+        rows = [Row(row.line, row.cells[:width]) if margins.has_remark(row.cells, width) else row for row in rows]
+    return rows
+
+
+def _lines(rows: list[Row]) -> str:
+    return f"line {rows[0].line}" if len(rows) == 1 else f"lines {rows[0].line} to {rows[-1].line}"

@@ -1,0 +1,1 @@
+"""Dates, durations and CF units, and from those to the model's steps."""

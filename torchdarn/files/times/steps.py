@@ -1,0 +1,120 @@
+"""From the user's times to steps of the model."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchdarn.errors import InputError
+from torchdarn.files import limits, names
+from torchdarn.files.options import Options
+from torchdarn.files.source import Place, quoted
+from torchdarn.files.times.dates import Dates, read_dates
+
+_TOLERANCE = 1e-6  # of a step
+_LONG_LEAD = 1000  # steps
+
+
+@dataclass(frozen=True)
+class Times:
+    """One time for each row of a file."""
+
+    name: str
+    values: np.ndarray  # numbers or datetime64[us]
+    place: Place
+    dates: Dates | None = None  # how they were written, if as text or in a zone
+    rounding: float = 0.0  # what storage may have changed them by; in microseconds for dates
+    unit: str | None = None  # of numbers that count from a date
+    attributes: dict[str, Any] = field(default_factory=dict)  # CF's, that give such numbers their meaning
+
+    def describe(self, index: int) -> str:
+        return f"{self.place(index)}: {self.name} {shown(self.values[index])}"
+
+
+def to_steps(times: Times, options: Options) -> np.ndarray:
+    counted, origin, rounding = (_from_dates if times.values.dtype.kind == "M" else _from_numbers)(times, options)
+    steps, tolerance = np.rint(counted), min(_TOLERANCE + rounding, 0.05)
+    for index in np.flatnonzero(~(counted <= limits.LAST_STEP))[:1].tolist():
+        raise InputError(
+            f"{times.describe(index)} is past step {limits.LAST_STEP:,}, the limit; check start and step_length"
+        )
+    for index in np.flatnonzero(counted < -tolerance)[:1].tolist():
+        raise InputError(
+            f"{times.describe(index)} is before step 0, which is at {origin}; set start to an earlier time"
+        )
+    for index in np.flatnonzero(np.abs(counted - steps) > tolerance)[:1].tolist():
+        below = math.floor(counted[index])
+        fix = "correct it" if names.role(times.name) in names.STEP else "correct it, or change step_length or start"
+        raise InputError(
+            f"{times.describe(index)} falls between steps {below} and {below + 1}, counted from {origin}; {fix}"
+        )
+    return steps.astype(np.int64)
+
+
+def shown(time: np.generic) -> str:
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    return f"{time.item():.15g}"
+
+
+def _from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
+    length, role, values = options.step_length, names.role(times.name), times.values.astype(np.float64)
+    if role in names.STEP:
+        if length is not None and (length.size, length.unit) != (1, "number"):
+            raise InputError(f"{quoted(times.name)} holds steps already; leave step_length out, or set time_column")
+    elif length is None or length.unit != "number":
+        if role == "date":
+            raise InputError(
+                f"{times.describe(0)} is a number, perhaps a spreadsheet's count of days; "
+                "save dates like 2024-01-31, or set start and step_length to numbers"
+            )
+        unit = f"the file's unit, {times.unit}" if times.unit else "the same unit (1 if they are steps)"
+        raise InputError(f"{quoted(times.name)} holds numbers; set step_length to the length of a step in {unit}")
+    size = 1.0 if length is None else length.size
+    start = float(values.min()) if role == "year" or times.unit else 0.0
+    if options.start is not None:
+        start = _number(options.start)
+    with np.errstate(over="ignore", invalid="ignore"):
+        counted = (values - start) / size
+        far = counted.min() > max(_LONG_LEAD, 10 * np.ptp(counted))
+    if far and options.start is None and role not in names.STEP:
+        raise InputError(
+            f"{times.describe(int(values.argmin()))} comes first, {counted.min():,.0f} steps after time 0; "
+            "set start to the time of the first ensemble (0 if that is meant)"
+        )
+    return counted, f"{start:.15g}", (times.rounding + 2 * float(np.spacing(np.abs(values).max()))) / size
+
+
+def _number(start: str) -> float:
+    try:
+        if math.isfinite(float(start)):
+            return float(start)
+    except ValueError:
+        pass
+    raise InputError(f"start must be a number, as the file's times are; got {quoted(start)}")
+
+
+def _from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
+    length, values = options.step_length, times.values
+    if length is None or length.unit == "number":
+        raise InputError(f"{quoted(times.name)} holds dates; set step_length to a duration such as 6h, 1d or 1month")
+    start = values.min()
+    if options.start is not None:
+        given = read_dates([options.start], times.dates.order if times.dates else options.date_order, lambda _: "start")
+        if times.dates and ((times.dates.offset and not given.zoned) or (given.offset and not times.dates.zoned)):
+            raise InputError("start and the file's times must both name a zone (such as +01:00), or neither")
+        start = given.moments[0]
+    if length.unit == "microseconds":
+        return (values - start).astype(np.int64) / length.size, shown(start), times.rounding / length.size
+    # Local midnight on the first of a month may be the month before in UTC.
+    local = times.dates.local if times.dates else values
+    months = local.astype("datetime64[M]")
+    days = (local - months) / np.timedelta64(1, "D")
+    for index in np.flatnonzero(np.abs(days - days[0]) > 3)[:1].tolist():  # month ends are up to 3 days apart
+        raise InputError(
+            f"{times.describe(index)} is not at the same point of its month as {shown(values[0])}; "
+            "correct it, or set step_length in days"
+        )
+    first = months.min() if options.start is None else given.local[0].astype("datetime64[M]")
+    return (months - first).astype(np.int64) / length.size, str(first), 0.0

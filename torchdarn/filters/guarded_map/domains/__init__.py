@@ -1,0 +1,1 @@
+"""How a state is cut into small problems, and the tapered covariance of each."""

@@ -1,0 +1,101 @@
+"""The small problems that an analysis is cut into: whole experiments, or tiles of them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchdarn.analysis.problem import Problem
+from torchdarn.filters.guarded_map.domains.tiles import Tiles
+from torchdarn.observations.observed import Observed
+from torchdarn.observations.pattern import Pattern
+
+_GROUP_VALUES = 2**21  # tiles are solved in groups whose covariances hold this many numbers
+_MOST_GROUPS = 6  # of an experiment, if each evaluates the operator on the whole state
+Fields = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Domains:
+    """Some domains side by side, as the rows of a batch."""
+
+    tiles: Tiles | None
+    experiments: Tensor  # positions in the problem's batch
+    regions: Tensor
+    is_batch: bool = False  # they are the whole experiments, all and in order
+
+    def take(self, rows: Tensor) -> "Domains":
+        return Domains(self.tiles, self.experiments[rows], self.regions[rows])
+
+    def each(self, values: Tensor) -> Tensor:
+        """Their experiments' entries of [batch, ...]."""
+        return values if self.is_batch else values[self.experiments]
+
+    def cut(self, field: Tensor) -> Tensor:
+        """Their parts of a field [batch, ..., state]."""
+        if self.tiles is None:
+            return self.each(field)
+        return self.tiles.cut(field, self.experiments, self.regions, self.tiles.variables)
+
+    def sensed(self, values: Tensor, observed: Observed) -> Tensor:
+        """Their sensors' parts of [batch, ..., sensor]. `observed` is their own."""
+        if self.tiles is None:
+            return values
+        return observed.masked(self.tiles.cut(values, self.experiments, self.regions, self.tiles.sensors))
+
+    def own(self, values: Tensor) -> Tensor:
+        """Their entries of [batch, region]."""
+        return values.view(-1) if self.is_batch else values[self.experiments, self.regions]
+
+    def observed(self, problem: Problem, pattern: Pattern) -> Observed:
+        if self.tiles is not None:
+            return self.tiles.observed(problem.observed, problem.mean, self.experiments, self.regions, pattern)
+        return problem.observed
+
+
+@dataclass(frozen=True)
+class Partition:
+    tiles: Tiles | None
+    _batches: dict[int, Domains] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        return 1 if self.tiles is None else self.tiles.count
+
+    def whole(self, like: Tensor) -> Domains:
+        if (count := like.shape[0]) not in self._batches:
+            experiments = torch.arange(count, device=like.device)
+            self._batches[count] = Domains(None, experiments, torch.zeros_like(experiments), is_batch=True)
+        return self._batches[count]
+
+    def _groups(self, tiles: Tiles, problem: Problem) -> Iterator[Domains]:
+        everything = torch.arange(len(problem.mean) * self.count, device=problem.mean.device)
+        fewest = 1 if tiles.observes_alone(problem.observed) else -(-self.count // _MOST_GROUPS)
+        groups = everything.tensor_split(-(-len(everything) // max(fewest, _GROUP_VALUES // tiles.values_each)))
+        return (Domains(tiles, group // self.count, group % self.count) for group in groups)
+
+    def solve(self, problem: Problem, solve: Callable[[Domains], Fields]) -> Fields:
+        """Put together what `solve` gives: a number for each domain as [batch, region], and fields as whole ones."""
+        if self.tiles is None:
+            found = solve(self.whole(problem.mean))
+            return {name: values.unsqueeze(1) if values.ndim == 1 else values for name, values in found.items()}
+        (batch, size), fields, numbers = problem.mean.shape, {}, defaultdict(list)
+        for domains in self._groups(self.tiles, problem):
+            for name, values in solve(domains).items():
+                if values.ndim == 1:
+                    numbers[name].append(values)
+                    continue
+                if name not in fields:
+                    fields[name] = values.new_zeros(batch, *values.shape[1:-1], size)
+                self.tiles.paste(fields[name], values, domains.experiments, domains.regions)
+        return fields | {name: torch.cat(parts).view(batch, -1) for name, parts in numbers.items()}
+
+    def spread_out(self, values: Tensor) -> Tensor:
+        """[batch, region] as a field [batch, state], or one that broadcasts as such."""
+        return values if self.tiles is None else self.tiles.spread_out(values)
+
+    def means(self, field: Tensor) -> Tensor:
+        """A field [batch, state] as [batch, region]."""
+        return field.mean(1, keepdim=True) if self.tiles is None else self.tiles.means(field)

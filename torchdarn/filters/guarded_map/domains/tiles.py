@@ -1,0 +1,190 @@
+"""A large domain as a batch of small overlapping ones.
+
+Each tile owns a core of variables, and sees the sensors and variables within the taper's reach of it. Tiles become
+rows of the batch, so cost grows in step with the state, and each tile has a guard of its own.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.analysis.localization.layout import Layout
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import against
+from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.padding import padded_rows
+from torchdarn.observations.observed import Observed
+from torchdarn.observations.operators import BoundPointwise, Operator
+from torchdarn.observations.pattern import Pattern
+from torchdarn.observations.sensors import BoundMoving
+
+SMALLEST_TILED = 128
+CORE = 32
+_POINTS_AT_ONCE, _CANVAS_VALUES = 2**14, 2**21
+
+
+def cut_into_cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+    """Cut along the longest side, again and again, into pieces of about `CORE` points."""
+    pieces = -(-len(indices) // CORE)
+    if pieces == 1:
+        return [indices]
+    own = points[indices]
+    ordered = indices[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
+    cut = len(indices) * (pieces // 2) // pieces
+    return cut_into_cores(points, ordered[:cut]) + cut_into_cores(points, ordered[cut:])
+
+
+def _reached(
+    geometry: Geometry, owners: np.ndarray, points: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each core, the `points` within the radius of any of its variables, padded; and which of them are real."""
+    keys, tree = [], geometry._tree(points)
+    for first in range(0, len(owners), _POINTS_AT_ONCE):
+        centres, near = geometry._pairs_within(geometry.points[first : first + _POINTS_AT_ONCE], tree, radius)
+        keys.append(np.unique(owners[first + centres] * len(points) + near))
+    tiles, near = np.divmod(np.unique(np.concatenate(keys)), len(points))
+    return padded_rows(near, np.bincount(tiles, minlength=owners.max() + 1))
+
+
+def _colours(windows: list[np.ndarray], size: int) -> np.ndarray:
+    """A colour for each window, such that those of one colour do not overlap."""
+    taken: list[np.ndarray] = []
+    colours = []
+    for window in windows:
+        colour = next((index for index, used in enumerate(taken) if not used[window].any()), len(taken))
+        if colour == len(taken):
+            taken.append(np.zeros(size, dtype=bool))
+        taken[colour][window] = True
+        colours.append(colour)
+    return np.array(colours)
+
+
+def cut(field: Tensor, experiments: Tensor, windows: Tensor) -> Tensor:
+    """The `windows` [row, variable] of a `field` [batch, ..., state], as [row, ..., variable]."""
+    return field.movedim(-1, 1)[experiments[:, None], windows].movedim(1, -1)
+
+
+def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, wanted: Tensor) -> None:
+    """The reverse, for the `wanted` places of the windows, into a field that is zero there."""
+    values = values.where(against(wanted, values), 0).movedim(-1, 1)
+    field.movedim(-1, 1).index_put_((experiments[:, None], windows), values, accumulate=True)
+
+
+class Tiles:
+    def __init__(self, layout: Layout, radius: float, backend: Backend) -> None:
+        geometry, like, self.backend = layout.geometry, layout.sample, backend
+        points, size = geometry.points, len(geometry.points)
+        self._owners, self._radius = np.empty(size, dtype=np.int64), radius
+        for tile, core in enumerate(cut_into_cores(points, np.arange(size))):
+            self._owners[core] = tile
+        # The margin holds the variables that a sensor at the edge reads.
+        margin = 1.01 * max(geometry.reach(4), min(layout.sensor_reach(), radius))
+        variables, real = _reached(geometry, self._owners, points, radius + margin)
+        in_core = real & (self._owners[variables] == np.arange(len(variables))[:, None])
+        colours = _colours([window[own] for window, own in zip(variables, real, strict=True)], size)
+        tensors = (torch.from_numpy(own).to(like.device) for own in (variables, real, in_core, self._owners, colours))
+        self.variables, self.real_variables, self.in_core, self.owners, self.colours = tensors
+        self.colour_count, self.count = int(colours.max()) + 1, len(variables)
+        self.place_sensors(layout)
+
+    def place_sensors(self, layout: Layout) -> None:
+        lists = _reached(layout.geometry, self._owners, layout.sensors, self._radius)
+        self.sensors, self.real_sensors = (torch.from_numpy(array).to(layout.sample.device) for array in lists)
+
+    def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor, windows: Tensor) -> Tensor:
+        return self.backend.choose("tiles.cut", cut, field)(field, experiments, windows[tiles])
+
+    def paste(self, field: Tensor, values: Tensor, experiments: Tensor, tiles: Tensor) -> None:
+        """Put the cores of these windows into the field."""
+        own = self.variables[tiles], self.in_core[tiles]
+        self.backend.choose("tiles.paste", paste, field)(field, values, experiments, *own)
+
+    def spread_out(self, values: Tensor) -> Tensor:
+        """[batch, tile] as a field."""
+        return values[:, self.owners]
+
+    def means(self, field: Tensor) -> Tensor:
+        return field[:, self.variables].mean(-1)
+
+    @property
+    def values_each(self) -> int:
+        """The size of a tile's largest matrix."""
+        return self.variables.shape[1] ** 2
+
+    @staticmethod
+    def observes_alone(whole: Observed) -> bool:
+        """Whether a tile can be observed without the rest of the state."""
+        return isinstance(whole.operator, BoundPointwise | BoundMoving)
+
+    def observed(
+        self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor, pattern: Pattern
+    ) -> Observed:
+        place = experiments[:, None], self.sensors[tiles]
+        present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]
+        if self.observes_alone(whole):
+            operator: Operator = _PointwiseOnTiles(whole.operator, pattern.places[..., 0].expand(len(tiles), -1))
+        else:
+            operator = _OperatorOnTiles(self, whole.operator, background, experiments, tiles)
+        return replace(
+            whole,
+            operator=operator,
+            values=whole.values[place],
+            present=present,
+            whitener=whole.whitener[place] * present,
+            count=present.sum(-1).to(background.dtype),
+            noise_trace=whole.noise_trace[experiments],
+            noise_log_determinant=whole.noise_log_determinant[experiments],
+        )
+
+
+class _OperatorOnTiles(Operator):
+    """Any local operator. All windows of one colour are pasted into the background and observed in one call."""
+
+    def __init__(self, tiles: Tiles, whole: Operator, background: Tensor, experiments: Tensor, own: Tensor) -> None:
+        self.tiles, self.whole, self.background, self.experiments, self.own = tiles, whole, background, experiments, own
+        self.size, self.is_skewed = tiles.sensors.shape[1], whole.is_skewed
+        layers, self.layer = (experiments * tiles.colour_count + tiles.colours[own]).unique(return_inverse=True)
+        self.seen, self.windows, self.real = (
+            layers // tiles.colour_count,
+            tiles.variables[own],
+            tiles.real_variables[own],
+        )
+        self.sensors, self.real_sensors = tiles.sensors[own], tiles.real_sensors[own]
+        covered = torch.zeros_like(background[self.seen])
+        paste(covered, torch.ones_like(self.windows, dtype=covered.dtype), self.layer, self.windows, self.real)
+        self.around = background[self.seen].where(covered == 0, 0)
+
+    def take(self, rows: Tensor) -> Operator:
+        return _OperatorOnTiles(self.tiles, self.whole, self.background, self.experiments[rows], self.own[rows])
+
+    def __call__(self, states: Tensor, time: float) -> Tensor:
+        backend, whole, parts = self.tiles.backend, self.whole.take(self.seen), []
+        for own in states.reshape(len(states), -1, states.shape[-1]).split(
+            max(1, _CANVAS_VALUES // self.around.numel()), dim=1
+        ):
+            canvas = self.around[:, None].repeat(1, own.shape[1], 1)
+            backend.choose("tiles.paste", paste, own)(canvas, own, self.layer, self.windows, self.real)
+            predicted = whole.on_scratch(canvas, time)
+            parts.append(backend.choose("tiles.cut", cut, own)(predicted, self.layer, self.sensors))
+        # Padding stands for a sensor of another tile, to which no derivative may flow.
+        predicted = (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).where(self.real_sensors[:, None], 0)
+        return predicted.reshape(*states.shape[:-1], self.size)
+
+
+class _PointwiseOnTiles(Operator):
+    pointwise = has_jacobian = True
+
+    def __init__(self, whole: Any, places: Tensor) -> None:
+        self.whole, self.places, self.size = whole, places, places.shape[1]
+
+    def take(self, rows: Tensor) -> Operator:
+        return _PointwiseOnTiles(self.whole, self.places[rows])
+
+    def __call__(self, states: Tensor, time: float) -> Tensor:
+        return self.whole.formula(states.gather(-1, against(self.places, states).expand(*states.shape[:-1], -1)))
+
+    def slopes(self, states: Tensor) -> Tensor:
+        return self.whole.derivative(states.gather(-1, self.places))

@@ -1,0 +1,1 @@
+"""The operator's Jacobian, from as few evaluations as its sparsity allows."""

@@ -1,0 +1,1 @@
+"""Filters that carry one state and a covariance matrix."""

@@ -1,0 +1,1 @@
+"""Statistics, transforms and rotations of an ensemble, and the paper's iteration."""

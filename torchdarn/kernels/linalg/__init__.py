@@ -1,0 +1,1 @@
+"""Small dense algebra, for use inside kernels."""

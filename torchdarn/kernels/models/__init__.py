@@ -1,0 +1,1 @@
+"""Forecasts of the built-in models."""

@@ -1,0 +1,49 @@
+"""What the cycle tells the one who records it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from torchdarn.analysis.problem import Analysis, Problem
+from torchdarn.filters.belief import Estimate
+from torchdarn.models.history import History
+
+
+@dataclass(slots=True)
+class Cycle:
+    """One analysis, of the experiments in `rows`."""
+
+    step: int
+    rows: Tensor
+    problem: Problem
+    analysis: Analysis
+    ensemble: Tensor  # in the model's space; all else that an observer gets is in the filter's
+    spread: Tensor | None
+    series: dict[str, Tensor]  # the cycle's own, beside those of the analysis
+    estimate: Estimate | None
+
+
+@dataclass(slots=True)
+class Moment:
+    """The live experiments at one step."""
+
+    rows: Tensor
+    ensemble: Tensor
+    estimate: Estimate | None  # None if it is that of equally likely members
+
+
+class Observer(Protocol):
+    wants_moments: bool  # else it is told of no forecast, and of no spread that is finite
+    wants_every_step: bool  # the members of each, so that they are forecast one step at a time
+
+    def forecast(self, start: int, history: History, last: Moment) -> None:
+        """The forecasts of steps start + 1, start + 2, ..., and the last of them."""
+
+    def traced(self, step: int, rows: Tensor) -> Tensor | None:
+        """The positions in `rows` whose iterates are wanted at this analysis."""
+
+    def analysed(self, cycle: Cycle) -> None: ...
+
+    def reached(self, step: int, before: Moment, after: Moment) -> None:
+        """Before and after an observation time, observed or not."""

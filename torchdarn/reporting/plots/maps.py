@@ -1,0 +1,108 @@
+"""Maps of a state that has two dimensions."""
+
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdarn.reporting.plots import figures
+from torchdarn.reporting.plots.space_time import NO_VALUE, NO_VALUE_NOTE
+from torchdarn.store.spool import Spool
+
+_TITLES = {
+    "truth": "Truth",
+    "estimate": "Estimate",
+    "error": "Error: estimate minus truth",
+    "spread": "Spread: standard deviation",
+}
+_AXES = "y", "latitude", "x", "longitude"
+_MOST_FIELDS = 6
+
+
+@dataclass(frozen=True)
+class Maps:
+    steps: list[int]
+    axes: dict[str, np.ndarray]  # the upward one first
+    values: dict[str, np.ndarray]  # [step, field, y, x]
+
+    @classmethod
+    def in_spool(cls, spool: Spool) -> "Maps | None":
+        names = spool.names("map")
+        steps = sorted(int(name.partition(".")[2]) for name in names if name.startswith("estimate."))
+        if not steps:
+            return None
+        kinds = [kind for kind in _TITLES if f"{kind}.{steps[0]}" in names]
+        values = {kind: np.stack([spool.read(f"map.{kind}.{step}") for step in steps]) for kind in kinds}
+        axes = {name: spool.read(f"map.{name}") for name in _AXES if name in names}
+        return cls(steps, axes, values) if axes else None  # a run that an earlier release began has none
+
+    @classmethod
+    def in_file(cls, file: Any) -> "Maps | None":
+        if "map_step" not in file.variables:
+            return None
+        axes, values = (
+            {n: file[f"map_{n}"][:] for n in names if f"map_{n}" in file.variables} for names in (_AXES, _TITLES)
+        )
+        return cls(file["map_step"][:].tolist(), axes, values)
+
+    def rows(self) -> dict[str, dict[str, np.ndarray]]:
+        """One field at each time, or several at the last time that has values."""
+        shown = {name: np.clip(own, -1e30, 1e30) for name, own in self.values.items()}
+        shown |= {"error": shown["estimate"] - shown["truth"]} if "truth" in shown else {}
+        times, fields = shown["estimate"].shape[:2]
+        places = {f"step {self.steps[at]:,}": (at, 0) for at in range(times)}
+        if fields > 1:
+            at = int(np.flatnonzero(np.isfinite(shown["estimate"]).any((1, 2, 3))).max(initial=0))
+            places = {
+                f"field {own + 1} of {fields}, step {self.steps[at]:,}": (at, own)
+                for own in range(fields)[:_MOST_FIELDS]
+            }
+        return {row: {name: shown[name][place] for name in _TITLES if name in shown} for row, place in places.items()}
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def _scales(row: dict[str, np.ndarray]) -> dict[str, tuple[str, float, float]]:
+    """Truth and estimate share the truth's. Error and spread share their reach, so that they can be compared."""
+    state = row.get("truth", row["estimate"])
+    state = state[np.isfinite(state)] if np.isfinite(state).any() else np.zeros(1)
+    sizes = [np.quantile(np.abs(np.nan_to_num(row[name])), 0.995) for name in ("error", "spread") if name in row]
+    reach, low, high = max(sizes) or 1.0, state.min(), state.max()
+    shared = "viridis", low, high if high > low else low + 1
+    return {"truth": shared, "estimate": shared, "error": ("RdBu_r", -reach, reach), "spread": ("YlOrBr", 0, reach)}
+
+
+def figure(maps: Maps, heading: str) -> Any:
+    rows, ((up, y), (across, x)) = maps.rows(), maps.axes.items()
+    columns, aspect = len(next(iter(rows.values()))), float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
+    drawn = figures.new_figure(
+        3.4 * columns + 0.4, (2.5 * aspect + 0.45) * len(rows) + 0.55, f"{heading}\nRepeat 0, after the analysis"
+    )
+    from matplotlib import colormaps
+
+    panels = drawn.subplots(len(rows), columns, sharex=True, sharey=True, squeeze=False)
+    for line, (place, row) in zip(panels, rows.items(), strict=True):
+        scales = _scales(row)
+        for axes, (name, values) in zip(line, row.items(), strict=True):
+            colours, low, high = scales[name]
+            image = axes.pcolorfast(
+                _edges(x), _edges(y), values, cmap=colormaps[colours].with_extremes(bad=NO_VALUE), vmin=low, vmax=high
+            )
+            drawn.colorbar(image, ax=axes, pad=0.03, extend="max" if name == "spread" else "both")
+            axes.set_title(
+                f"{_TITLES[name]}\n{place}" + f" ({NO_VALUE_NOTE})" * bool(np.isnan(values).any()), fontsize=9
+            )
+            axes.set(xlabel=across, ylabel=up)
+            axes.label_outer()
+    return drawn
+
+
+def image(maps: Maps, heading: str) -> np.ndarray:
+    """RGB pixels for TensorBoard."""
+    from PIL import Image
+
+    return np.asarray(Image.open(io.BytesIO(figures.as_png(figure(maps, heading)))).convert("RGB"))

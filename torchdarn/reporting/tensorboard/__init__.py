@@ -1,0 +1,1 @@
+"""What a run shows in TensorBoard. No other package knows its formats."""

@@ -1,0 +1,179 @@
+"""`logdir=`: a run from Python in a run folder, with the settings and the identity that a config would give it."""
+
+import hashlib
+import inspect
+import itertools
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.api.result import rows_of_field
+from torchdarn.config.cells import Cell, Experiment, Launch
+from torchdarn.config.schema import FREE_KEYS, Config, Settings, flatten
+from torchdarn.engine.run import Run, execute
+from torchdarn.files.table import Table
+from torchdarn.filters.base import Filter
+from torchdarn.filters.none import NoFilter
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.custom import ODE
+from torchdarn.numerics.per_member import PerMember
+from torchdarn.observations.operators import Pointwise
+from torchdarn.observations.record import Observations
+from torchdarn.reporting.analysis_files import write_analyses
+from torchdarn.run_folder import folder
+from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
+from torchdarn.store import checkpoints
+
+_RESULT = "result.safetensors"
+
+
+def _called(function: Any) -> str:
+    function = function.tendency if isinstance(function, ODE) else function
+    function = function.f if isinstance(function, PerMember) else function
+    own = function if hasattr(function, "__qualname__") else type(function)
+    module = str(getattr(own, "__module__", None))
+    return f"{'torchdarn' if module.startswith('torchdarn.') else module}.{own.__qualname__}"  # ours may move
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+        digest.update(
+            str(array.shape).encode() + (repr(array.tolist()).encode() if array.dtype == object else array.tobytes())
+        )
+    return digest.hexdigest()[:16]
+
+
+def _plain(value: Any) -> Any:
+    """A setting as JSON. An array stands as its digest, and an object as what it holds."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.item() if value.ndim == 0 else f"array {_digest(value)}"
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    held = {} if inspect.isroutine(value) else getattr(value, "__dict__", {})
+    own = {name: _plain(entry) for name, entry in held.items() if not name.startswith("_")}
+    if isinstance(value, Filter):  # without its defaults, to which a later release may add
+        usual = vars(type(value)() if value._is_built_in() else NoFilter())
+        own = {name: entry for name, entry in own.items() if name not in usual or entry != _plain(usual[name])}
+        return (value._name if value._is_built_in() else _called(value)) + f" {json.dumps(own)}"
+    return _called(value) + (f" {json.dumps(own)}" if own else "")
+
+
+def _settings(run: Run, observations: Observations) -> Settings:
+    given, like = run.description, run.cycler.context.first_ensemble
+    model, operator, filter = given.model, observations.operator, given.filter
+    defaults = flatten({key: value for key, value in asdict(Config()).items() if key not in ("grid", "cases")})
+    described = ("model.", "truth.", "observation.", "initial.")
+    settings = {key: None if key.startswith(described) else value for key, value in defaults.items()}
+    own = model._settings() if isinstance(model, BuiltIn) else {"name": "custom", "function": _called(model)}
+    own |= {
+        "size": run.size,
+        "dt": run.cycler.dt,
+        "noise": given.model_noise,
+        "parameters": list(given.parameters) or None,
+    }
+    settings |= {f"model.{key}": value for key, value in own.items()}
+    gaps = set(np.diff([0, *observations.steps]).tolist()) - {0}
+    own = {"name": "custom", "function": _called(operator)}
+    own = {"name": operator.kind, "stride": operator.stride} if isinstance(operator, Pointwise) else own
+    own |= {"every": gaps.pop() if len(gaps) == 1 else None, "variance": observations.noise}
+    settings |= {
+        f"observation.{key}": value for key, value in (own | {"gross_error": observations.gross_error}).items()
+    }
+    settings |= {"observation.period": observations.period, "observation.likelihood": observations.likelihood}
+    settings |= {"smooth": given.smooth or None, "failed_share": given.failed_share}
+    settings["model.parameter_noise"] = given.parameter_noise if _plain(given.parameter_noise) != 0 else None
+    own = {"name": filter._name} if filter._is_built_in() else {"name": "custom", "function": _called(filter)}
+    settings |= {f"filter.{key}": value for key, value in (filter._given | own).items()}
+    settings |= {"ensemble_size": like.shape[1], "steps": run.source.last_step, "repeats": len(like)}
+    settings |= {"dtype": str(like.dtype).removeprefix("torch."), "device": str(like.device)}
+    settings |= {"backend": given.backend.name, "compile": given.backend.compile, "baseline": given.plan.baseline}
+    return {key: _plain(value) for key, value in settings.items()}
+
+
+def _cells(run: Run, settings: Settings) -> list[Cell]:
+    """Neighbours with the same settings are the repeats of one cell."""
+    model, batch = run.description.model, run.cycler.batch
+    lists = {f"filter.{name}": values for name, values in run.description.filter._per_experiment().items()}
+    lists |= (
+        {f"model.{name}": getattr(model, name) for name in model._batch_sizes()} if isinstance(model, BuiltIn) else {}
+    )
+    columns = {key: values.expand(batch).tolist() for key, values in lists.items()}
+    rows = ({key: column[place] for key, column in columns.items()} for place in range(batch))
+    groups = [(params, len(list(same))) for params, same in itertools.groupby(rows)]
+    if len({str(params) for params, _ in groups}) < len(groups):
+        groups = [(params | {"cell": number}, count) for number, (params, count) in enumerate(groups)]
+    return [Cell(params, settings | params | {"repeats": count}) for params, count in groups]
+
+
+def _identity(run: Run, observations: Observations, settings: Settings) -> Settings:
+    """In a notebook a function changes under its name, so it is known by what it gives for a few members."""
+    given, context, track = run.description, run.cycler.context, run.cycler.context.layout.clock.track
+    arrays = {"ensemble": context.first_ensemble, "steps": observations.steps, "values": observations.values}
+    arrays |= {"variances": observations.variances, "truth": given.truth, "locations": track and track.points}
+    identity = {key: value for key, value in settings.items() if key not in (*FREE_KEYS, "device")}
+    identity |= {f"the digest of {name}": _digest(value) for name, value in arrays.items()}
+    identity |= {} if given.inputs is None else {"the digest of inputs": _digest(given.inputs)}
+    identity["the digest of geometry"] = _digest(context.layout.geometry.points, context.layout.geometry.periods)
+    identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}
+    if not given.filter._is_built_in():
+        identity["the digest of the filter's code"] = given.filter._code_digest()
+    assert context.forecaster is not None
+    sample, model = context.first_ensemble[:1, :3], context.forecaster.model
+    results = {"operator": context.operator(sample, 0.0)}
+    results |= {} if model.draws_noise else {"model": model.step(sample, 0.0, run.cycler.rows[:1]) - sample}
+    for name, values in results.items():  # to five digits, which another machine gives too
+        weights = torch.linspace(1, 2, values.numel(), dtype=values.dtype, device=values.device)
+        identity[f"the {name}'s response"] = f"{(values.flatten().abs() * weights).sum():.4e}"
+    return json.loads(json.dumps(identity))
+
+
+class _Work:
+    def __init__(self, run: Run, observations: Observations, variables: list[str], progress: bool | None) -> None:
+        self.run, self.observations, self.variables, self.progress = run, observations, variables, progress
+
+    def plan(self) -> list[list[int]]:
+        return [list(range(self.run.cycler.batch))]
+
+    def batch(self, experiments: list[Experiment], log: folder.OpenWriter, title: str) -> dict[str, Any]:
+        output: BatchWriter = log(self.run)
+        execute(self.run, output, "assimilating", self.progress)
+        output.save()  # the last state is part of the result
+        return output.closed() | {"variables": self.variables}
+
+    def write_fields(self, path: Path, parts: list[folder.Part]) -> None:
+        ((result, spool),), observations = parts, self.observations
+        state, facts = checkpoints.load(batch_folder(path, 0) / "checkpoint.safetensors")
+        for name in set(spool.names("field")) - {"truth", "estimate"}:
+            values = spool.read(f"field.{name}", 0, rows_of_field(name, observations.steps))
+            state[f"field.{name}"] = torch.from_numpy(values).transpose(0, 1)
+        checkpoints.save(path / _RESULT, state, {key: facts[key] for key in ("step", "kernels")})
+        if self.run.scorer is None:
+            steps, (name, times, attributes) = np.array(observations.steps), observations._time_axis()
+            name, times = (name, times) if times.dtype.kind in "Mif" else ("step", steps)
+            write_analyses(path, [(Table(steps, np.empty(0), None, [], times, name, attributes), result, spool)])
+
+
+def logged(run: Run, path: Path, seed: int, variables: list[str], progress: bool | None) -> dict[str, Tensor]:
+    """Run, resume or recall it in this folder. Returns its fields, and leaves it at its last step."""
+    observations = run.description.observations
+    assert isinstance(observations, Observations)
+    settings = _settings(run, observations) | {"seed": seed}
+    work, identity = _Work(run, observations, variables, progress), _identity(run, observations, settings)
+    if not folder.complete(path, identity, _cells(run, settings), Launch(), work, "logdir"):
+        print(f"{path} is finished already; these are its stored results", file=sys.stderr)
+    state, facts = checkpoints.load(path / _RESULT)
+    run.restore(state, facts["step"])
+    run.cycler.context.backend.kernels_used.update(facts["kernels"])
+    like = run.cycler.ensemble
+    fields = {name.removeprefix("field."): values for name, values in state.items() if name.startswith("field.")}
+    return {name: values.to(like.device if name == "smoothed_step" else like) for name, values in fields.items()}

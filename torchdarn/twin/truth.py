@@ -1,0 +1,175 @@
+"""The true system of a twin experiment, and its climatology."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.models.binding import ModelLike, bound_model, bound_noise, step_length
+from torchdarn.models.built_in import BuiltIn, FreeRun
+from torchdarn.models.custom import WithKnownParameters
+from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.clock import Clock
+from torchdarn.numerics.covariance import Climatology, Covariance
+from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.observations.likelihood import Likelihood
+from torchdarn.solvers.steps import DENSE_LIMIT
+from torchdarn.twin import climatology_cache
+from torchdarn.twin.first_ensemble import FirstEnsemble, Sampled
+
+
+def advance_truth(forecaster: Forecaster, states: Tensor, start: int, steps: int) -> tuple[Tensor, Tensor]:
+    """`states` [batch, 1, state] after the steps, and the path [batch, step, state] that they took."""
+    states, path, _ = forecaster.advance(states, start, steps, torch.arange(len(states), device=states.device))
+    if not states.isfinite().all():
+        raise InputError(
+            f"the true model overflowed by step {start + steps} (spin-up steps are negative); "
+            "lower model.dt, or check the model's parameters"
+        )
+    return states, path
+
+
+@dataclass(frozen=True)
+class TrueSystem:
+    model: ModelLike
+    like: Tensor  # [1, 1, state]
+    noise: Array = 0.0
+    spin_up: int = 500
+    dt: float = 1.0
+    start: FirstEnsemble | Tensor | None = (
+        None  # where a user's model starts: round a mean, or round these members' mean
+    )
+    parameters: Tensor | None = None  # [batch, parameter]: the true values of those that are estimated
+    backend: str = "auto"
+    name: str = "model"
+    inputs: Tensor | None = None
+    substeps: int = 1  # its steps in one of the filter's model
+    shared: int | None = None  # how many of its variables, the first ones, the filter's model has; None for all
+
+    def behind(self, model: ModelLike, size: int, dt: float, true_name: str) -> "TrueSystem":
+        """As the truth for a filter with this model. A step function whose `dt` is left at 1 has no time scale."""
+        if size > self.like.shape[-1]:
+            raise InputError(f"{true_name} has {self.like.shape[-1]} variables, fewer than the model's {size}")
+        own = step_length(self.model, self.dt)
+        theirs = step_length(model, own if dt == 1 else dt)
+        substeps = round(min(theirs / own, 1e7))
+        if not math.isclose(substeps * own, theirs, rel_tol=1e-6):
+            raise InputError(
+                f"the model's dt, {theirs:g}, must be a whole number of steps of {true_name}, whose dt is {own:g}"
+            )
+        inputs = None if self.inputs is None else self.inputs.repeat_interleave(substeps, 0)
+        return replace(self, substeps=substeps, shared=size, inputs=inputs)
+
+    @property
+    def _free_run(self) -> FreeRun | None:
+        return self.model._free_run if isinstance(self.model, BuiltIn) else None
+
+    def _first_states(self, draws: Draws) -> Tensor:
+        """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
+        size = self.like.shape[-1]
+        offsets = draws.uniform(label(Purpose.TRUTH_START), size)[:, None] - 0.5
+        if isinstance(self.model, BuiltIn):
+            return self.model._started(offsets)
+        shared = self.shared or size
+        first, rest = offsets.to(self.like.dtype).split([shared, size - shared], dim=-1)
+        if isinstance(self.start, Tensor):
+            members = self.start.to(first)
+            first = members.mean(-2).reshape(-1, 1, shared)[:1] + members.std(-2).mean() * first
+        elif self.start is not None and self.start.mean is not None:
+            first = self.start.mean.to(first) + self.start.covariance(first).root_times(first * 12**0.5)
+        return torch.cat([first, rest], dim=-1)
+
+    def spun_up(self, draws: Draws) -> tuple[Forecaster, Tensor]:
+        """The true model, and its states [batch, 1, state] at step 0."""
+        if self._free_run is not None and isinstance(climate := replace(self, shared=None).climatology(), Sampled):
+            return self._run_in(climate.picked(draws, range(1)).to(self.like.device), draws)
+        return self._run_in(self._first_states(draws), draws)
+
+    def _run_in(self, states: Tensor, draws: Draws) -> tuple[Forecaster, Tensor]:
+        sample = states.expand(-1, 2, -1) + states.new_tensor([[0.0], [0.1]])
+        clock = Clock(step_length(self.model, self.dt), self.inputs, cyclic=True)
+        if self.parameters is None or isinstance(self.model, BuiltIn):
+            model = bound_model(self.model, self.name, sample, clock)
+        else:
+            model = WithKnownParameters(self.model, self.name, sample, clock, self.parameters[0])
+        forecaster = Forecaster(
+            model, bound_noise(self.noise, states), draws, Backend(self.backend), Purpose.TRUTH_NOISE
+        )
+        piece = max(10, 2**21 // states.numel())
+        for start in range(-self.spin_up, 0, piece):
+            states = advance_truth(forecaster, states, start, min(piece, -start))[0]
+        return forecaster, states
+
+    def _sampled_run(self, run: FreeRun) -> dict[str, Tensor]:
+        """Always by the model's kernel, which rounds in its own way: each backend then starts from the same states."""
+        dt, draws = step_length(self.model, self.dt), Draws.seeded([label(Purpose.CLIMATOLOGY)], [0], "cpu")
+        own, gap = replace(self, spin_up=round(run.dropped / dt), backend="auto"), max(1, round(run.gap / dt))
+        forecaster, state = own._run_in(self._first_states(draws), draws)
+        states = state.new_empty(run.states, state.shape[-1])
+        for place in range(run.states):
+            states[place] = state = advance_truth(forecaster, state, place * gap, gap)[0]
+        covariance = states.mT.cov() if states.shape[-1] <= DENSE_LIMIT else states.var(0)
+        return {"mean": states.mean(0), "covariance": covariance, "states": states}
+
+    def _long_run(self) -> dict[str, Tensor]:
+        """100 runs of 1,000 steps side by side, which is as quick in torch as in a kernel; fewer for a large state."""
+        if self._free_run is not None:
+            return self._sampled_run(self._free_run)
+        size = self.like.shape[-1]
+        runs = max(2, min(100, 100_000 // size))
+        forecaster, states = self.spun_up(
+            Draws.seeded([label(Purpose.CLIMATOLOGY)] * runs, range(runs), self.like.device)
+        )
+        origin = states.mean((0, 1)).double()
+        total = products = origin.new_zeros(())
+        for start in range(0, 1000, 20):
+            states, path = advance_truth(forecaster, states, start, 20)
+            samples = path.flatten(0, 1).double() - origin
+            total = samples.sum(0) + total
+            products = (samples.mT @ samples if size <= DENSE_LIMIT else samples.square().sum(0)) + products
+        count = 1000 * runs
+        shift = total / count
+        square = shift.outer(shift) if size <= DENSE_LIMIT else shift.square()
+        return {"mean": origin + shift, "covariance": (products / count - square) * (count / (count - 1))}
+
+    def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
+        identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
+        identity["spin_up"] = self._free_run or self.spin_up
+        return climatology_cache.cached(identity, replace(self, like=self.like.cpu())._long_run)
+
+    @torch.no_grad()
+    def climatology(self) -> Climatology:
+        """A user's model may change under its name, so its own is never cached."""
+        if isinstance(self.model, BuiltIn):
+            models, order = self.model._distinct()
+            found = [replace(self, model=model)._cached_run(model._settings()) for model in models]
+        else:
+            found, order = [self._long_run()], [0]
+        shared = slice(self.shared)
+        mean, moments = (
+            torch.stack([found[at][name][(shared,) * found[at][name].ndim] for at in order]).to(self.like)
+            for name in ("mean", "covariance")
+        )
+        if self._free_run is None:
+            return Climatology(mean, moments)
+        return Sampled(mean, moments, [found[at]["states"][:, shared] for at in order])
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Observations that are made from a true run as they are needed."""
+
+    nature: TrueSystem
+    operator: StateFunction
+    noise: Array | Covariance
+    every: Sequence[int]  # for each experiment
+    steps: int
+    locations: Array | None = None
+    gross_error: float | None = None
+    period: float | Sequence[float | None] | None = None
+    likelihood: Likelihood | None = None
