@@ -1,0 +1,10 @@
+- filter=etkf
+- model=custom
+- model.function=user_206259e.drift
+- model.variables=[a,b,c,d]
+- initial.file=members.csv
+- observation=linear
+- observation.file=readings.csv
+- observation.step_length=6h
+- smooth=1
+- hydra.run.dir=command/file_finished

@@ -1,0 +1,12 @@
+- model.size=6
+- model.spin_up=10
+- initial.near_truth=true
+- initial.variance=0.25
+- ensemble_size=5
+- steps=12
+- filter=etkf
+- observation=linear
+- repeats=2
+- log.tensorboard=false
+- +grid.filter.inflation=[1.0,1.1]
+- hydra.run.dir=command/grid_finished

@@ -1,0 +1,10 @@
+- model.size=6
+- model.spin_up=10
+- initial.near_truth=true
+- initial.variance=0.25
+- ensemble_size=5
+- steps=12
+- filter=guarded_map
+- observation.every=2
+- repeats=2
+- hydra.run.dir=command/guarded_map_unfinished
