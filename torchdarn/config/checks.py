@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from torchdarn.config import filters, limits, truth
 from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, Settings
@@ -43,11 +42,11 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     )
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def is_set(value: Any) -> bool:
+def is_set(value: object) -> bool:
     return value is not None and value is not False
 
 

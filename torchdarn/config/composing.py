@@ -1,8 +1,9 @@
 """Hydra's side of the config: its schema and resolver, and composing one without the command line."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -10,7 +11,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
 from torchdarn.config import filters
-from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, GROUP_CHOICE, Config
+from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, GROUP_CHOICE, Config, ConfigTree
 
 
 def _folder_name(experiment: str | None, overrides: list[str], now: str) -> str:
@@ -24,8 +25,8 @@ def register() -> None:
     OmegaConf.register_new_resolver("folder_name", _folder_name, replace=True)
 
 
-def plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+def plain(config: DictConfig) -> ConfigTree:
+    return cast(ConfigTree, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def untangled(overrides: list[str]) -> list[str]:
@@ -65,7 +66,7 @@ def run_folder(overrides: list[str], mode: str = "run", named_after: list[str] |
     return Path(config.hydra[mode].dir).absolute()
 
 
-def record(config: DictConfig, overrides: Any, hydra_config: Any = None) -> dict[str, str]:
+def record(config: DictConfig, overrides: Sequence[str], hydra_config: DictConfig | None = None) -> dict[str, str]:
     """What Hydra would write to `.hydra`. It would do so before we could refuse to overwrite another run's."""
     parts = {"config": config, "overrides": overrides} | ({"hydra": {"hydra": hydra_config}} if hydra_config else {})
     return {f"{name}.yaml": OmegaConf.to_yaml(part) for name, part in parts.items()}

@@ -7,14 +7,13 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cache
-from typing import Any
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import checks, limits
 from torchdarn.config.cells import Cell, Experiment, experiments_of
-from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, GROUP_CHOICE, Config, Settings, flatten
+from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, GROUP_CHOICE, Config, ConfigTree, Settings, flatten
 from torchdarn.errors import InputError
 
 KNOWN_KEYS = tuple(flatten(asdict(Config())))
@@ -85,15 +84,15 @@ def _check_keys(cases: list[tuple[Settings, Settings, Settings]]) -> None:
             raise checks.unknown_key(key, KNOWN_KEYS)
 
 
-def _listed(grid: Settings, key: str) -> list[Any]:
+def _listed(grid: Settings, key: str) -> list[object]:
     return grid[key] if isinstance(grid.get(key), list) else []
 
 
-def _without_choices(tree: dict[str, Any]) -> Settings:
+def _without_choices(tree: ConfigTree) -> Settings:
     return {key.removesuffix(GROUP_CHOICE): value for key, value in flatten(tree).items()}
 
 
-def _cases(config: dict[str, Any]) -> list[tuple[Settings, Settings, Settings]]:
+def _cases(config: ConfigTree) -> list[tuple[Settings, Settings, Settings]]:
     """The settings, grid and params of each case, or of the config itself if it has none."""
     settings = flatten({key: value for key, value in config.items() if key not in ("grid", "cases")})
     grid = _without_choices(config["grid"])
@@ -111,7 +110,7 @@ def _cases(config: dict[str, Any]) -> list[tuple[Settings, Settings, Settings]]:
     return found
 
 
-def cells(config: dict[str, Any]) -> list[Cell]:
+def cells(config: ConfigTree) -> list[Cell]:
     """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
     cases = _cases(config)
     _check_keys(cases)

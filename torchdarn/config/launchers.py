@@ -3,7 +3,9 @@
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
+
+from omegaconf import DictConfig
 
 from torchdarn.config.cells import Launch
 from torchdarn.config.multirun import Multirun
@@ -13,7 +15,13 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _share(hydra_config: Any) -> dict[str, Any]:
+class _Share(TypedDict, total=False):
+    threads: int
+    job: int
+    neighbours: int
+
+
+def _share(hydra_config: DictConfig) -> _Share:
     """How many cores this job may use, and its number among the jobs that may run beside it."""
     launcher = hydra_config.launcher
     kind = launcher._target_.lower() if hydra_config.mode.name == "MULTIRUN" else "basic"
@@ -29,7 +37,7 @@ def _share(hydra_config: Any) -> dict[str, Any]:
     return {"threads": share, "job": hydra_config.job.num, "neighbours": max(1, cores // share)}
 
 
-def enter_job(hydra_config: Any, record: dict[str, str]) -> Launch:
+def enter_job(hydra_config: DictConfig, record: dict[str, str]) -> Launch:
     """Put this process where its multirun was started, with the GPUs that were visible there."""
     if (multirun := Multirun.of_job(hydra_config)) is None:
         return Launch(record, **_share(hydra_config))

@@ -36,7 +36,7 @@ def _start(options: dict[str, Any]) -> None:
 class LocalRay(Callback):
     """The launcher then finds Ray running, and uses it."""
 
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **_: object) -> None:
         launcher = config.hydra.launcher
         if not launcher._target_.endswith(".RayLauncher"):
             return

@@ -40,7 +40,7 @@ class Multirun:
         return quote(json.dumps(asdict(self)))
 
     @classmethod
-    def of_job(cls, hydra_config: Any) -> "Multirun | None":
+    def of_job(cls, hydra_config: DictConfig) -> "Multirun | None":
         text = hydra_config.job.env_set.get(_VARIABLE)
         return None if text is None else cls(**json.loads(unquote(text)))
 
@@ -55,14 +55,14 @@ def override(key: str, value: str) -> str:
     return f"{key}={value if plain else QuotedString(value, Quote.single).with_quotes()}"
 
 
-def _swept_keys(hydra: Any) -> list[str]:
+def _swept_keys(hydra: DictConfig) -> list[str]:
     listed = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
     given: Any = OmegaConf.to_container(hydra.overrides.task)
     overrides = OverridesParser.create().parse_overrides(listed + given)
     return [one.key_or_group for one in overrides if one.is_sweep_override()]
 
 
-def _pinned_folder(hydra: Any) -> str:
+def _pinned_folder(hydra: DictConfig) -> str:
     """The default is named after all jobs' overrides. A user's own may be meant to differ from job to job."""
     unresolved: Any = OmegaConf.to_container(hydra)
     written = unresolved["sweep"]["dir"].replace("${hydra.run.dir}", unresolved["run"]["dir"])
@@ -108,7 +108,7 @@ def _stop_jobs_at_signals(stop_file: Path) -> None:
 class OnePiece(Callback):
     launched: ClassVar[Multirun | None] = None  # by this process
 
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **_: object) -> None:
         hydra, pinned = config.hydra, _pinned_folder(config.hydra)
         with read_write(hydra):
             hydra.sweep.dir = pinned

@@ -1,4 +1,8 @@
-"""Every key of the command line, with its type and default. docs/configuration.md says what each means."""
+"""Every key of the command line, with its type and default. docs/configuration.md says what each means.
+
+OmegaConf reads these annotations, and converts values to them. It has no union of a number and a list, so a key that
+takes several forms is `Any`, and is checked where it is read.
+"""
 
 from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
@@ -7,6 +11,7 @@ from typing import Any
 from torchdarn.config import filters
 
 Settings = dict[str, Any]  # flat: "filter.beta" -> 2.0
+ConfigTree = dict[str, Any]  # nested, as Hydra composes it: {"filter": {"beta": 2.0}}
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
@@ -179,7 +184,7 @@ CUSTOM = "custom"  # as the name of a model, an operator or a filter: the one th
 MOVED_MODULES = {"torchdarn.experiments.hard_operators": "hard_operators"}
 
 
-def flatten(tree: dict[str, Any], prefix: str = "") -> Settings:
+def flatten(tree: ConfigTree, prefix: str = "") -> Settings:
     flat: Settings = {}
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}

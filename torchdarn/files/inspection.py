@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchdarn.config import composing
+from torchdarn.config.schema import Settings
 from torchdarn.errors import InputError
 from torchdarn.files.options import Options
 from torchdarn.files.pasting import hydra_value, printable, shell_word
@@ -34,7 +34,7 @@ class _Trial:
 
     file: Path
     format: str
-    options: dict[str, Any]
+    options: Settings
     assumed: dict[str, str] = field(default_factory=dict)  # why, by option
 
     def read(self) -> Readings:
@@ -42,7 +42,7 @@ class _Trial:
             try:
                 return read_file(self.file, self.format, Options.checked(**self.options))
             except OptionNeeded as need:
-                value: Any = need.choices[0]
+                value = need.choices[0]
                 if need.option == "missing":
                     value = [*(Options.checked(**self.options).missing or ()), *value]
                 elif need.option in self.options:
@@ -104,7 +104,7 @@ def _typed(arguments: list[str]) -> dict[str, str]:
     return typed
 
 
-def _composed(typed: dict[str, str]) -> dict[str, Any]:
+def _composed(typed: dict[str, str]) -> Settings:
     """By Hydra, so that a value means here what it will in a run."""
     if not typed:
         return {}

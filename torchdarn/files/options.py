@@ -56,11 +56,11 @@ class Options:
 _DECIMAL = ("decimal", "point", "comma")  # words, since a bare comma makes a sweep on the command line
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     return None if value is None else str(value).strip()
 
 
-def _texts(value: Any, name: str) -> list[str] | None:
+def _texts(value: object, name: str) -> list[str] | None:
     if value is None:
         return None
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
@@ -69,7 +69,7 @@ def _texts(value: Any, name: str) -> list[str] | None:
     return [str(item).strip() for item in items]
 
 
-def _choice(value: Any, name: str, *choices: str) -> str | None:
+def _choice(value: object, name: str, *choices: str) -> str | None:
     if value is not None and str(value).lower() not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return None if value is None else str(value).lower()

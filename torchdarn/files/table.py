@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Table:
     sensors: list[str]
     times: np.ndarray  # [time]: int64, float64 or datetime64[us]
     time_name: str
-    time_attributes: dict[str, Any] = field(default_factory=dict)  # CF's units and calendar, if `times` are numbers
+    time_attributes: dict[str, object] = field(default_factory=dict)  # CF's units and calendar, if `times` are numbers
     notes: list[str] = field(default_factory=list)  # a sentence for each thing that was skipped or stripped
     locations: np.ndarray | None = None  # float64 [time, sensor, dimension]; NaN where a sensor has no row
 

@@ -2,9 +2,8 @@
 
 import bisect
 import csv
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,15 @@ from torchdarn.files import Table
 from torchdarn.files.times.time_units import calendar_of, parse_time_units
 from torchdarn.meanings import MEANINGS
 from torchdarn.reporting import netcdf
+from torchdarn.reporting.summary_json import BatchResult
 from torchdarn.reporting.tables import csv_text
 from torchdarn.store import storage
 from torchdarn.store.spool import Spool
 
-_Part = tuple[Table, dict[str, Any], Spool]
+_Part = tuple[Table, BatchResult, Spool]
 
 
-def _time_count(table: Table, result: dict[str, Any]) -> int:
+def _time_count(table: Table, result: BatchResult) -> int:
     return int(np.searchsorted(table.steps, result["last_step"], side="right"))
 
 
@@ -103,7 +103,7 @@ def _write_csv(path: Path, parts: list[_Part]) -> None:
 
 def write_analyses(folder: Path, parts: list[_Part]) -> None:
     """Batches with the same times and variables share their files. A grid over files gives analysis_2 and so on."""
-    alike: dict[Any, list[_Part]] = {}
+    alike: dict[Hashable, list[_Part]] = {}
     for table, result, spool in parts:
         key = (
             table.times[: _time_count(table, result)].tobytes(),

@@ -4,12 +4,12 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
 
 from torchdarn.reporting import consistency, tables
+from torchdarn.reporting.summary_json import Summary
 
 
-def closing_text(summary: dict[str, Any], folder: Path) -> str:
+def closing_text(summary: Summary, folder: Path) -> str:
     shown = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
     reasons = summary.get("device_reason", [])
     lines = [

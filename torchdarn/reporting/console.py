@@ -3,7 +3,7 @@
 import codecs
 import sys
 import unicodedata
-from typing import Any
+from typing import TextIO
 
 _SPELLED = {"±": "+-", "×": "x", "²": "2", "√": "sqrt", "≤": "<=", "≥": ">="}
 
@@ -23,13 +23,13 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 class _WithoutHydrasPreface:
     """Hydra writes this line before it raises a job's error, and has no setting for it."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
         return len(text) if text.startswith("Error executing job with overrides") else self._stream.write(text)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
 

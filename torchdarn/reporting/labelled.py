@@ -1,11 +1,19 @@
 """Results under the user's names, times and keys, as xarray Datasets."""
 
+from __future__ import annotations
+
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchdarn.meanings import MEANINGS
+from torchdarn.reporting.summary_json import Entry
+
+if TYPE_CHECKING:
+    import xarray
+    from torch import Tensor
 
 _DIMENSIONS = {
     **dict.fromkeys(
@@ -27,22 +35,22 @@ class Labels:
     steps: list[int]
     variables: list[str]
     times: np.ndarray
-    time_attributes: dict[str, Any] = field(default_factory=dict)
+    time_attributes: dict[str, object] = field(default_factory=dict)
     sensors: list[str] | None = None
     parameter_count: int = 0
     heading: str = ""
-    given: dict[str, Any] = field(default_factory=dict)  # "observed" and "truth", as [batch, time, ...]
+    given: dict[str, Tensor | None] = field(default_factory=dict)  # "observed" and "truth", as [batch, time, ...]
 
     @classmethod
-    def plain(cls, times: int, size: int) -> "Labels":
+    def plain(cls, times: int, size: int) -> Labels:
         return cls(list(range(times)), [f"x{place}" for place in range(size)], np.arange(times))
 
 
-def _array(tensor: Any) -> np.ndarray:
+def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().copy()
 
 
-def as_dataset(result: dict[str, Any], labels: Labels) -> Any:
+def as_dataset(result: dict[str, Any], labels: Labels) -> xarray.Dataset:
     import xarray
 
     arrays = {
@@ -57,7 +65,7 @@ def as_dataset(result: dict[str, Any], labels: Labels) -> Any:
     data |= {"status": (("experiment",), np.array(result["status"])), "diverged_at": (("experiment",), diverged_at)}
     dataset = xarray.Dataset(data, attrs={"title": labels.heading, "parameters": labels.parameter_count})
     counted = {name: np.arange(size) for name, size in dataset.sizes.items()}
-    named: dict[str, Any] = {"time": ("time", labels.times, labels.time_attributes), "step": ("time", labels.steps)}
+    named: dict[str, object] = {"time": ("time", labels.times, labels.time_attributes), "step": ("time", labels.steps)}
     named |= {"variable": ("variable", labels.variables)}
     named |= {"sensor": ("sensor", labels.sensors)} if labels.sensors and "sensor" in counted else {}
     for name, array in dataset.items():
@@ -66,17 +74,17 @@ def as_dataset(result: dict[str, Any], labels: Labels) -> Any:
     return dataset.assign_coords(counted | named)
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> Hashable:
     return value if value is None or isinstance(value, bool | int | float | str) else str(value)
 
 
-def _coordinate(values: list[Any]) -> np.ndarray:
+def _coordinate(values: list[Hashable]) -> np.ndarray:
     values = [np.nan if value is None else value for value in values]
     kinds = {float if type(value) is int else type(value) for value in values}
     return np.array(values, dtype=None if len(kinds) == 1 else object)
 
 
-def scores_as_dataset(entries: list[dict[str, Any]]) -> Any:
+def scores_as_dataset(entries: list[Entry]) -> xarray.Dataset:
     """The experiments of summaries, with a dimension for each of their params and one for the repeat."""
     import xarray
 

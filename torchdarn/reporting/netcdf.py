@@ -3,20 +3,22 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchdarn.meanings import MEANINGS
 from torchdarn.reporting.plots.maps import Maps
+from torchdarn.reporting.summary_json import BatchResult, Entry, Summary
 from torchdarn.store import storage
 from torchdarn.store.spool import Spool
 
 
 @contextmanager
-def dataset(path: Path, title: str) -> Iterator[Any]:
+def dataset(path: Path, title: str) -> Iterator[netCDF4.Dataset]:
     with storage.atomic(path) as partial:
         try:
             with netCDF4.Dataset(partial, "w") as file:
@@ -26,7 +28,7 @@ def dataset(path: Path, title: str) -> Iterator[Any]:
             raise OSError(0, f"cannot be written ({error}); is the disk full?") from error
 
 
-def coordinate(file: Any, name: str, values: Any, along: str | None = None) -> Any:
+def coordinate(file: netCDF4.Dataset, name: str, values: ArrayLike, along: str | None = None) -> netCDF4.Variable:
     array = np.asarray(values)
     if along is None:
         file.createDimension(name, len(array))
@@ -36,22 +38,24 @@ def coordinate(file: Any, name: str, values: Any, along: str | None = None) -> A
     return variable
 
 
-def data_variable(file: Any, name: str, dimensions: tuple[str, ...], chunks: tuple[int, ...] | None = None) -> Any:
+def data_variable(
+    file: netCDF4.Dataset, name: str, dimensions: tuple[str, ...], chunks: tuple[int, ...] | None = None
+) -> netCDF4.Variable:
     if name not in file.variables:
-        options = {"chunksizes": chunks, "chunk_cache": 2**20} if chunks else {}
-        file.createVariable(name, "f8", dimensions, fill_value=np.nan, **options).long_name = MEANINGS.get(name, name)
+        cache = 2**20 if chunks else None
+        variable = file.createVariable(name, "f8", dimensions, fill_value=np.nan, chunksizes=chunks, chunk_cache=cache)
+        variable.long_name = MEANINGS.get(name, name)
     return file[name]
 
 
 def runs_of(indices: list[int]) -> Iterator[tuple[slice, slice]]:
     """The stretches of consecutive indices: where they are in the list, and what they cover."""
     cuts = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1), len(indices)]
-    for place in range(len(cuts) - 1):
-        start, stop = cuts[place : place + 2]
+    for start, stop in pairwise(cuts):
         yield slice(start, stop), slice(indices[start], indices[stop - 1] + 1)
 
 
-def _write_labels(file: Any, entries: list[dict[str, Any]]) -> None:
+def _write_labels(file: netCDF4.Dataset, entries: list[Entry]) -> None:
     coordinate(file, "experiment", range(len(entries)))
     labels = {key: [entry[key] for entry in entries] for key in ("repeat", "status")}
     for key in dict.fromkeys(key for entry in entries for key in entry["params"]):
@@ -63,7 +67,7 @@ def _write_labels(file: Any, entries: list[dict[str, Any]]) -> None:
     file.coordinates = " ".join(labels)
 
 
-def _write_first_experiment(file: Any, spool: Spool) -> None:
+def _write_first_experiment(file: netCDF4.Dataset, spool: Spool) -> None:
     if "truth" in spool.names("field"):
         steps, variables = spool.read("field.truth").shape
         coordinate(file, "picture_step", np.arange(1, steps + 1))
@@ -86,7 +90,7 @@ def _write_first_experiment(file: Any, spool: Spool) -> None:
             variable[:], variable.long_name = values, f"{name} of each iterate of experiment 0 at step {step}"
 
 
-def write_series(path: Path, summary: dict[str, Any], parts: list[tuple[dict[str, Any], Spool]]) -> None:
+def write_series(path: Path, summary: Summary, parts: list[tuple[BatchResult, Spool]]) -> None:
     first, last = min(part["first_step"] for part, _ in parts), max(part["last_step"] for part, _ in parts)
     with dataset(path, "torchdarn time series; NaN where a step has no analysis, or after divergence") as file:
         file.settings = json.dumps(summary["settings"])

@@ -6,9 +6,10 @@ import json
 import math
 import statistics
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeVar
 
-from torchdarn.config.schema import FREE_KEYS
+from torchdarn.config.schema import FREE_KEYS, Settings
+from torchdarn.reporting.summary_json import Entry, Summary
 
 _HEADINGS = {
     "rmse": "RMSE",
@@ -27,6 +28,8 @@ _HEADINGS = {
 _LATER_SCORES = ("crps", "rmse_smoothed", "log_likelihood", "model_runs", "inflation", "half_width", "innovation_ratio")
 _CSV_SCORES = (*(name for name in _HEADINGS if name not in _LATER_SCORES), *_LATER_SCORES)
 _GROUP_KEYS = {"filter.name": "filter", "observation.name": "observation", "model.name": "model"}
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -53,17 +56,17 @@ def interval(values: list[float]) -> Estimate:
     return Estimate(statistics.fmean(values), float(margin))
 
 
-def estimate(entries: list[dict[str, Any]], name: str) -> Estimate:
+def estimate(entries: list[Entry], name: str) -> Estimate:
     return interval([entry[name] for entry in entries if entry.get(name) is not None and math.isfinite(entry[name])])
 
 
 @dataclass(frozen=True)
 class Row:
-    labels: dict[str, Any]  # the settings in which the rows differ
-    entries: list[dict[str, Any]]
+    labels: Settings  # the settings in which the rows differ
+    entries: list[Entry]
     tuned: tuple[str, ...] = ()  # the labels of which this row has the best values
     tried: int = 1  # the cells that it is the best of
-    settings: dict[str, Any] = field(default_factory=dict)  # its labels, and all else that is known of it
+    settings: Settings = field(default_factory=dict)  # its labels, and all else that is known of it
 
     @property
     def diverged(self) -> int:
@@ -86,9 +89,9 @@ def _best(rows: list[Row], tuned: tuple[str, ...]) -> list[Row]:
     return [replace(row, tuned=tuned, tried=len(group)) for row, group in zip(best, rivals.values(), strict=True)]
 
 
-def rows_of(summaries: list[dict[str, Any]], tuned_only: bool = True) -> list[Row]:
+def rows_of(summaries: list[Summary], tuned_only: bool = True) -> list[Row]:
     """Runs that differ only in their seeds are pooled, unless the seed is on a grid; a repeat counts once."""
-    cells: dict[str, tuple[dict[str, Any], dict[Any, dict[str, Any]]]] = {}
+    cells: dict[str, tuple[Settings, dict[tuple[int | None, int], Entry]]] = {}
     for summary in summaries:
         settings = {_GROUP_KEYS.get(key, key): value for key, value in summary["settings"].items()}
         ignored = ("seed", "repeats", "best_of", *FREE_KEYS, *(key for key in settings if key.startswith("log.")))
@@ -109,13 +112,13 @@ def rows_of(summaries: list[dict[str, Any]], tuned_only: bool = True) -> list[Ro
     return _best(rows, tuned) if tuned and tuned_only else rows
 
 
-def printable(value: Any) -> str:
+def printable(value: object) -> str:
     """Text without control characters, which a terminal would obey."""
     text = "-" if value is None else str(value)
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def csv_text(value: Any) -> Any:
+def csv_text(value: _Value) -> _Value | str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -36,12 +36,12 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
     with atomic(path) as partial:
-        partial.write_text(json.dumps({"format": FORMAT} | _strict(content), indent=1, allow_nan=False) + "\n")
+        partial.write_text(json.dumps(_strict({"format": FORMAT, **content}), indent=1, allow_nan=False) + "\n")
 
 
-def check_format(found: Any, path: Path, newest: int = FORMAT) -> None:
+def check_format(found: object, path: Path, newest: int = FORMAT) -> None:
     if found not in range(1, newest + 1):
         raise InputError(f"{path} has format {found!r}, and this torchdarn reads formats up to {newest}")
 

@@ -9,17 +9,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-import netCDF4
 import numpy as np
+from netCDF4 import Dataset, Variable
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
 from torchdarn.files.source import Place, quoted
-
-Dataset = Any
-Variable = Any
 
 _VALUES_AT_ONCE = 2**20  # unpacking and masking make several copies
 _CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touches, however small the chunk
@@ -28,7 +24,7 @@ _CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touche
 @contextmanager
 def open_dataset(file: Path) -> Iterator[Dataset]:
     try:
-        with netCDF4.Dataset(file) as dataset:
+        with Dataset(file) as dataset:
             if dataset.data_model.startswith("NETCDF3"):
                 _check_whole(dataset, file.stat().st_size)
             yield dataset
@@ -41,11 +37,11 @@ def _check_whole(dataset: Dataset, size: int) -> None:
     count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
     offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
 
-    def field(content: Any) -> int:
+    def field(content: object) -> int:
         length = len(content) if isinstance(content, str | bytes) else np.asarray(content).nbytes
         return count + length + -length % 4
 
-    def attributes(owner: Any) -> int:
+    def attributes(owner: Dataset | Variable) -> int:
         return 4 + count + sum(field(name) + 4 + field(owner.getncattr(name)) for name in owner.ncattrs())
 
     needed = 4 + count + 2 * (4 + count) + attributes(dataset) + sum(field(name) + count for name in dataset.dimensions)
@@ -56,8 +52,8 @@ def _check_whole(dataset: Dataset, size: int) -> None:
         raise InputError(f"the file is cut off: it has {size:,} of at least {needed:,} bytes; copy or write it again")
 
 
-def attribute(variable: Variable, name: str) -> str:
-    return str(variable.getncattr(name)) if name in variable.ncattrs() else ""
+def attribute(owner: Dataset | Variable, name: str) -> str:
+    return str(owner.getncattr(name)) if name in owner.ncattrs() else ""
 
 
 def is_numeric(variable: Variable) -> bool:
@@ -67,7 +63,7 @@ def is_numeric(variable: Variable) -> bool:
 def data_variables(dataset: Dataset) -> list[Variable]:
     """The numeric variables that do not just describe others."""
     links = ("coordinates", "bounds", "climatology", "grid_mapping", "ancillary_variables")
-    owners = [dataset, *dataset.variables.values()]
+    owners: list[Dataset | Variable] = [dataset, *dataset.variables.values()]
     described = {name for owner in owners for link in links for name in attribute(owner, link).split()}
     described.update(dataset.dimensions)
     return [variable for name, variable in dataset.variables.items() if name not in described and is_numeric(variable)]
@@ -122,7 +118,7 @@ def read_numbers(variable: Variable) -> np.ndarray:
 
 def read_labels(variable: Variable) -> list[str]:
     limits.check_shape(variable.shape)
-    labels: list[Any] = []
+    labels: list[object] = []
     size = _block_shape(variable)[0]
     for first in range(0, len(variable), size):
         block = np.ma.getdata(variable[first : first + size])

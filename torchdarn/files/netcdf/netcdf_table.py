@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+from netCDF4 import Dataset, Variable
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits, names
 from torchdarn.files.gaps import blank_markers
 from torchdarn.files.netcdf import contents
-from torchdarn.files.netcdf.contents import Dataset, Variable
 from torchdarn.files.netcdf.netcdf_times import check_time_count, find_time, is_time, read_time
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings

@@ -3,18 +3,11 @@
 import re
 
 import numpy as np
+from netCDF4 import Dataset, Variable
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits, names
-from torchdarn.files.netcdf.contents import (
-    Dataset,
-    Variable,
-    attribute,
-    is_numeric,
-    place_in,
-    read_labels,
-    read_numbers,
-)
+from torchdarn.files.netcdf.contents import attribute, is_numeric, place_in, read_labels, read_numbers
 from torchdarn.files.options import Options
 from torchdarn.files.source import listed, quoted
 from torchdarn.files.text.time_columns import whole_if_possible

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from torchdarn.errors import InputError
 
@@ -24,7 +24,7 @@ class StepLength:
     unit: Literal["number", "microseconds", "months"]
 
 
-def parse_step_length(value: Any) -> StepLength:
+def parse_step_length(value: str | float) -> StepLength:
     try:
         length: StepLength | None = StepLength(float(value), "number")
     except (TypeError, ValueError, OverflowError):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Times:
     dates: Dates | None = None  # how they were written, if as text or in a zone
     rounding: float = 0.0  # what storage may have changed them by; in microseconds for dates
     unit: str | None = None  # of numbers that count from a date
-    attributes: dict[str, Any] = field(default_factory=dict)  # CF's, that give such numbers their meaning
+    attributes: dict[str, object] = field(default_factory=dict)  # CF's, that give such numbers their meaning
 
     def describe(self, index: int) -> str:
         return f"{self.place(index)}: {self.name} {shown(self.values[index])}"

@@ -7,7 +7,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
 
 import netCDF4
 import numpy as np
@@ -52,7 +51,7 @@ class TimeUnits:
         return np.asarray(netCDF4.num2date(scaled, self.since_day, calendar)) + (self.clock - self.zone)
 
 
-def calendar_of(attributes: Mapping[str, Any]) -> str:
+def calendar_of(attributes: Mapping[str, object]) -> str:
     default = "user-defined" if "month_lengths" in attributes else "standard"
     return str(attributes.get("calendar", "")).lower() or default
 

@@ -1,12 +1,19 @@
 """The chart of a table's rows."""
 
+from __future__ import annotations
+
 import math
 import statistics
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torchdarn.config.checks import is_number
 from torchdarn.reporting.plots import figures, words
 from torchdarn.reporting.tables import Row, number
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_LINES, _MOST_PANELS, _MOST_DOTS = 10, 8, 80  # there are ten colours
 _SCORE_NAMES = {"rmse": "time-mean RMSE", "chi_square": "innovation χ² for each observation"}
@@ -47,11 +54,13 @@ def _ceiling(rows: list[Row], score: str) -> float:
 
 
 def draw_lines(
-    axes: Any, lines: dict[str, list[Row]], key: str, score: str = "rmse", intervals: bool = True
-) -> dict[str, Any]:
+    axes: Axes, lines: dict[str, list[Row]], key: str, score: str = "rmse", intervals: bool = True
+) -> dict[str, Artist]:
     """Each line's score against the setting `key`, with its interval. Returns the samples for a key."""
     every = [row for rows in lines.values() for row in rows]
-    ceiling, samples, marks, heights = _ceiling(every, score), {}, {}, []
+    ceiling, heights = _ceiling(every, score), []
+    samples: dict[str, Artist] = {}
+    marks: dict[str, Artist] = {}
     for count, (name, rows) in enumerate(lines.items()):
         rows, colour = sorted(rows, key=lambda row: row.labels[key]), f"C{count}"
         places, scores = [row.labels[key] for row in rows], [row.score(score) for row in rows]
@@ -70,8 +79,10 @@ def draw_lines(
             if row.diverged:
                 # Those without a place on the scale go along the top, a row for each line.
                 height, system = (0.95 - 0.045 * count, "axes fraction") if math.isnan(mean) else (heights[-1], "data")
-                options = {"xycoords": ("data", system), "textcoords": "offset points", "ha": "center", "fontsize": 8}
-                axes.annotate(f"×{row.diverged}/{len(row.entries)}", (place, height), (0, 4), color=colour, **options)
+                note = axes.annotate(
+                    f"×{row.diverged}/{len(row.entries)}", (place, height), (0, 4), ("data", system), "offset points"
+                )
+                note.set(color=colour, ha="center", fontsize=8)
                 axes.update_datalim([(place, 1)], updatey=False)
                 marks["k/n: k of n repeats diverged, and are left out"] = figures.mark(marker="x", markersize=4)
     values = [row.labels[key] for row in every]
@@ -88,7 +99,7 @@ def draw_lines(
     return {name: sample for name, sample in samples.items() if name} | marks
 
 
-def _line_chart(rows: list[Row], keys: list[str], key: str, score: str) -> Any:
+def _line_chart(rows: list[Row], keys: list[str], key: str, score: str) -> Figure:
     lines = [(_tuned(name, own), own) for name, own in _split(rows, [one for one in keys if one != key]).items()]
     most = _MOST_PANELS * _MOST_LINES
     panels = [dict(lines[first : first + _MOST_LINES]) for first in range(0, min(len(lines), most), _MOST_LINES)]
@@ -101,31 +112,32 @@ def _line_chart(rows: list[Row], keys: list[str], key: str, score: str) -> Any:
     return figure
 
 
-def _dot_style(row: Row) -> tuple[str, dict[str, str]]:
+def _dot_style(row: Row) -> tuple[str, str, str]:
+    """Its meaning, marker and colour."""
     if row.diverged:
-        return "mean of those that did not diverge", {"marker": "X", "color": "C3"}
+        return "mean of those that did not diverge", "X", "C3"
     if row.worse:
-        return "some are worse than climatology", {"marker": "s", "color": "C7"}
-    return "mean of the repeats", {"marker": "o", "color": "C0"}
+        return "some are worse than climatology", "s", "C7"
+    return "mean of the repeats", "o", "C0"
 
 
-def _draw_dots(axes: Any, dots: dict[str, list[Row]], score: str, low: float, high: float) -> dict[str, Any]:
+def _draw_dots(axes: Axes, dots: dict[str, list[Row]], score: str, low: float, high: float) -> dict[str, Artist]:
     """Dots, since a bar's length means nothing on a log scale. Returns the samples for a key."""
-    samples = {}
+    samples: dict[str, Artist] = {}
     for place, (row, *_) in enumerate(dots.values()):
-        own, (meaning, style) = row.score(score), _dot_style(row)
+        own, (meaning, marker, colour) = row.score(score), _dot_style(row)
         notes = [f"{row.diverged}/{len(row.entries)} diverged"] * bool(row.diverged)
         if own.mean is not None:
             notes.insert(0, number(own.mean) if own.mean < 1e4 else f"{own.mean:.1e}")
             if own.mean > high:
-                meaning, style = figures.OFF_SCALE, {"marker": ">", "color": "k"}
+                meaning, marker, colour = figures.OFF_SCALE, ">", "k"
             elif own.margin:
                 axes.hlines(place, max(own.mean - own.margin, low), own.mean + own.margin, color="k", linewidth=1)
                 samples[_INTERVAL] = figures.mark(linestyle="-", linewidth=1)
-            axes.plot(min(max(own.mean, low), high), place, markersize=5, clip_on=False, **style)
-            samples[meaning] = figures.mark(**style)
-        options = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center", "fontsize": 8}
-        axes.annotate(", ".join(notes), (1, place), (6, 0), color="C3" if row.diverged else "k", **options)
+            axes.plot(min(max(own.mean, low), high), place, marker=marker, color=colour, markersize=5, clip_on=False)
+            samples[meaning] = figures.mark(marker=marker, color=colour)
+        note = axes.annotate(", ".join(notes), (1, place), (6, 0), ("axes fraction", "data"), "offset points")
+        note.set(color="C3" if row.diverged else "k", va="center", fontsize=8)
     axes.set_yticks(range(len(dots)), [figures.plain(_tuned(name, own)) for name, own in dots.items()], fontsize=9)
     axes.set(xscale="log", xlim=(low, high), ylim=(len(dots) - 0.4, -0.6), xlabel=f"{_SCORE_NAMES[score]} (log scale)")
     figures.label_log_axis(axes.xaxis, high / low)
@@ -133,7 +145,7 @@ def _draw_dots(axes: Any, dots: dict[str, list[Row]], score: str, low: float, hi
     return samples
 
 
-def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Any:
+def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Figure:
     switches = [key for key in keys if all(isinstance(row.labels[key], bool) for row in rows)][: len(keys) > 1]
     panels, others = _split(rows, switches), [key for key in keys if key not in switches]
     groups = {title: _split(own[:_MOST_DOTS], others) for title, own in panels.items()}
@@ -144,7 +156,7 @@ def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Any:
     shared = all(own == labels[0] for own in labels)
     width = 4.2 * len(groups) + 0.075 * max(len(name) for own in labels for name in own) * (1 if shared else 2)
     figure = figures.new_figure(max(width, 7), 1.6 + 0.28 * max(map(len, labels)), heading(rows) + cut)
-    samples: dict[str, Any] = {}
+    samples: dict[str, Artist] = {}
     for axes, (title, dots) in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups.items(), strict=True):
         samples |= _draw_dots(axes, dots, score, min(means) / 1.6, min(1.6 * max(means), ceiling))
         axes.set_title(figures.plain(title), fontsize=10)
@@ -153,7 +165,7 @@ def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Any:
     return figure
 
 
-def chart(rows: list[Row]) -> Any:
+def chart(rows: list[Row]) -> Figure:
     """Lines against a numeric setting where there is one, else dots, in one panel for each value of a switch."""
     score = "rmse" if any(row.score("rmse_climatology").mean is not None for row in rows) else "chi_square"
     keys = [key for key in rows[0].labels if key not in rows[0].tuned]

@@ -1,20 +1,28 @@
 """The picture of a result from Python: some variables and some sensors of one experiment."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.reporting.plots import figures
 
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _SHOWN = 3  # variables; one sensor fewer
 _Choice = Sequence[str | int] | str | int | None
 
 
-def _places(chosen: _Choice, names: list[Any], default: list[int], what: str) -> list[int]:
+def _places(chosen: _Choice, names: Sequence[str | int], default: list[int], what: str) -> list[int]:
     places = []
     for one in default if chosen is None else [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
         if not (one in names if isinstance(one, str) else -len(names) <= one < len(names)):
@@ -24,14 +32,16 @@ def _places(chosen: _Choice, names: list[Any], default: list[int], what: str) ->
     return places
 
 
-def _band(axes: Any, times: np.ndarray, mean: Any, spread: Any, name: str, colour: str) -> dict[str, Any]:
-    mean, spread = (np.where(np.abs(own) < 1e100, own, np.nan) for own in (mean.values, spread.values))
-    (line,) = axes.plot(times, mean, color=colour, linewidth=1.2, marker="." if len(times) < 30 else None)
-    band = axes.fill_between(times, mean - 2 * spread, mean + 2 * spread, color=colour, alpha=0.25, linewidth=0)
+def _band(
+    axes: Axes, times: np.ndarray, mean: xarray.DataArray, spread: xarray.DataArray, name: str, colour: str
+) -> dict[str, Artist]:
+    centre, width = (np.where(np.abs(own) < 1e100, own, np.nan) for own in (mean.values, spread.values))
+    (line,) = axes.plot(times, centre, color=colour, linewidth=1.2, marker="." if len(times) < 30 else None)
+    band = axes.fill_between(times, centre - 2 * width, centre + 2 * width, color=colour, alpha=0.25, linewidth=0)
     return {name: line, f"{name} ± 2 sd": band}
 
 
-def _fit_scale(axes: Any, *usual: np.ndarray) -> None:
+def _fit_scale(axes: Axes, *usual: np.ndarray) -> None:
     """A diverging end or a wide first band must not flatten the rest."""
     values = np.concatenate(usual)
     if len(values := values[np.abs(values) < 1e100]):
@@ -41,13 +51,13 @@ def _fit_scale(axes: Any, *usual: np.ndarray) -> None:
             axes.set_ylim(max(bottom, low - 1.5 * (high - low)), min(top, high + 1.5 * (high - low)))
 
 
-def _shown_in_notebooks(figure: Any) -> None:
+def _shown_in_notebooks(figure: Figure) -> None:
     """A notebook draws a Figure only once pyplot has been used, or if it knows its own picture."""
     if "IPython" in sys.modules:
-        figure._repr_png_ = partial(figures.as_png, figure)
+        figure._repr_png_ = partial(figures.as_png, figure)  # type: ignore[attr-defined]
 
 
-def estimates_figure(data: Any, variables: _Choice, experiment: int, sensors: _Choice) -> Any:
+def estimates_figure(data: xarray.Dataset, variables: _Choice, experiment: int, sensors: _Choice) -> Figure:
     (experiment,) = _places(experiment, list(range(data.sizes["experiment"])), [], "experiment")
     own, names = data.isel(experiment=experiment), data["variable"].values.tolist()
     size, sensor_names = (
@@ -65,7 +75,7 @@ def estimates_figure(data: Any, variables: _Choice, experiment: int, sensors: _C
     heading += f", experiment {experiment} of {data.sizes['experiment']}" * (data.sizes["experiment"] > 1)
     heading += f", diverged at step {own.diverged_at.item():.0f}" if own.status == "diverged" else ""
     figure = figures.new_figure(9, 0.7 + 1.5 * count, heading)
-    key: dict[str, Any] = {}
+    key: dict[str, Artist] = {}
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for axes, place in zip(panels, variables, strict=False):
         one = own.isel(variable=place)

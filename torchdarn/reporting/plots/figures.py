@@ -1,19 +1,28 @@
 """What all plots share. Matplotlib is imported at the first one, and never needs a display."""
 
+from __future__ import annotations
+
 import io
 import logging
 import re
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchdarn.reporting.tables import printable
 from torchdarn.store import storage
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 OFF_SCALE = "above the scale"
 # How far over its usual value a sound run goes. A nonlinear operator magnifies the residual.
@@ -46,7 +55,7 @@ def wrapped(heading: str, width: int) -> list[str]:
     return [part for line in lines for part in textwrap.wrap(line, width)]
 
 
-def new_figure(width: float, height: float, heading: str, fitted: bool = True) -> Any:
+def new_figure(width: float, height: float, heading: str, fitted: bool = True) -> Figure:
     """The heading adds to the height."""
     with quiet():
         from matplotlib.figure import Figure
@@ -59,20 +68,20 @@ def new_figure(width: float, height: float, heading: str, fitted: bool = True) -
     return figure
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
-def mark(**style: Any) -> Any:
+def mark(**style: Any) -> Line2D:
     """A sample for a key."""
     from matplotlib.lines import Line2D
 
-    usual: dict[str, Any] = {"linestyle": "none", "color": "k"}
-    return Line2D([], [], **usual | style)
+    style = {"linestyle": "none", "color": "k"} | style
+    return Line2D([], [], **style)
 
 
-def add_key(parent: Any, samples: dict[str, Any], **options: Any) -> None:
+def add_key(parent: Axes | Figure, samples: Mapping[str, Artist], **options: Any) -> None:
     """A legend of an axes or a figure. The names are set afterwards, or those that start with `_` would be left out."""
     if samples:
         legend = parent.legend(list(samples.values()), ["-"] * len(samples), fontsize=8, frameon=False, **options)
@@ -80,17 +89,19 @@ def add_key(parent: Any, samples: dict[str, Any], **options: Any) -> None:
             text.set_text(plain(name))
 
 
-def key_above(axes: Any) -> None:
-    samples = {line.get_label(): line for line in axes.lines if not line.get_label().startswith("_")}
+def key_above(axes: Axes) -> None:
+    samples = {label: line for line in axes.lines if not (label := str(line.get_label())).startswith("_")}
     add_key(axes, samples, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
 
 
-def mark_top(axes: Any, places: Any, marker: str, colour: str, label: str | None = None) -> None:
-    style = {"marker": marker, "color": colour, "linestyle": "none", "markersize": 5, "clip_on": False}
-    axes.plot(places, np.ones(len(places)), transform=axes.get_xaxis_transform(), label=label, **style)
+def mark_top(
+    axes: Axes, places: Sequence[float] | np.ndarray, marker: str, colour: str, label: str | None = None
+) -> None:
+    top, transform = np.ones(len(places)), axes.get_xaxis_transform()
+    axes.plot(places, top, marker, color=colour, markersize=5, clip_on=False, transform=transform, label=label)
 
 
-def label_log_axis(axis: Any, ratio: float) -> None:
+def label_log_axis(axis: Axis, ratio: float) -> None:
     """Plain numbers, and enough of them on a scale whose ends differ by only this ratio."""
     from matplotlib import ticker
 
@@ -102,7 +113,7 @@ def label_log_axis(axis: Any, ratio: float) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def fit_log_scale(axes: Any, reach: float) -> None:
+def fit_log_scale(axes: Axes, reach: float) -> None:
     """A log scale for the curves, which ends at `reach` times their usual or first values. What is above is marked."""
     curves = [np.asarray(line.get_xydata(), dtype=float) for line in axes.lines]
     curves = [curve[curve[:, 1] > 0] for curve in curves if (curve[:, 1] > 0).any()]
@@ -116,7 +127,7 @@ def fit_log_scale(axes: Any, reach: float) -> None:
         mark_top(axes, places[heights > ceiling], "^", "k", OFF_SCALE)
 
 
-def as_png(figure: Any) -> bytes:
+def as_png(figure: Figure) -> bytes:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer = io.BytesIO()
@@ -125,6 +136,6 @@ def as_png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     with storage.atomic(path) as partial:
         partial.write_bytes(as_png(figure))

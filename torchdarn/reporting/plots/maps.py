@@ -1,14 +1,20 @@
 """Maps of a state that has two dimensions."""
 
+from __future__ import annotations
+
 import io
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdarn.reporting.plots import figures
 from torchdarn.reporting.plots.space_time import NO_VALUE, NO_VALUE_NOTE
 from torchdarn.store.spool import Spool
+
+if TYPE_CHECKING:
+    import netCDF4
+    from matplotlib.figure import Figure
 
 _TITLES = {
     "truth": "Truth",
@@ -27,7 +33,7 @@ class Maps:
     values: dict[str, np.ndarray]  # [step, field, y, x]
 
     @classmethod
-    def in_spool(cls, spool: Spool) -> "Maps | None":
+    def in_spool(cls, spool: Spool) -> Maps | None:
         names = spool.names("map")
         steps = sorted(int(name.partition(".")[2]) for name in names if name.startswith("estimate."))
         if not steps:
@@ -38,7 +44,7 @@ class Maps:
         return cls(steps, axes, values) if axes else None  # a run that an earlier release began has none
 
     @classmethod
-    def in_file(cls, file: Any) -> "Maps | None":
+    def in_file(cls, file: netCDF4.Dataset) -> Maps | None:
         if "map_step" not in file.variables:
             return None
         axes, values = (
@@ -76,7 +82,7 @@ def _scales(row: dict[str, np.ndarray]) -> dict[str, tuple[str, float, float]]:
     return {"truth": shared, "estimate": shared, "error": ("RdBu_r", -reach, reach), "spread": ("YlOrBr", 0, reach)}
 
 
-def figure(maps: Maps, heading: str) -> Any:
+def figure(maps: Maps, heading: str) -> Figure:
     rows, ((up, y), (across, x)) = maps.rows(), maps.axes.items()
     columns, aspect = len(next(iter(rows.values()))), float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
     drawn = figures.new_figure(

@@ -1,8 +1,10 @@
 """The pictures of one run."""
 
+from __future__ import annotations
+
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import netCDF4
 import numpy as np
@@ -10,18 +12,21 @@ import numpy as np
 from torchdarn.config.schema import Settings
 from torchdarn.process.collector import uncollected
 from torchdarn.reporting.plots import figures, maps, space_time, words
+from torchdarn.reporting.summary_json import Entry, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_POINTS = 2000
 
-_Entries = list[dict[str, Any]]
 
-
-def _shown(entries: _Entries) -> list[int]:
+def _shown(entries: list[Entry]) -> list[int]:
     """The repeats that did not diverge, or all if all did."""
     return [place for place, entry in enumerate(entries) if entry["status"] == "ok"] or list(range(len(entries)))
 
 
-def _curve_note(entries: _Entries) -> str:
+def _curve_note(entries: list[Entry]) -> str:
     count, diverged = len(entries), sum(entry["status"] == "diverged" for entry in entries)
     if count == 1:
         return "one run, which diverged" if diverged else "one run"
@@ -30,7 +35,7 @@ def _curve_note(entries: _Entries) -> str:
     return f"curves are medians of {count} repeats, of which {'all' if diverged else 'none'} diverged"
 
 
-def _curve(file: Any, name: str, repeats: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _curve(file: netCDF4.Dataset, name: str, repeats: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The median over the repeats, averaged over stretches of steps if there are many; read a stretch at a time."""
     steps, variable = file["step"], file[name]
     width = -(-len(steps) // _MOST_POINTS)
@@ -46,7 +51,11 @@ def _curve(file: Any, name: str, repeats: list[int]) -> tuple[np.ndarray, np.nda
 
 
 def _draw_lines(
-    axes: Any, file: Any, entries: _Entries, styles: dict[str, tuple[str, str]], reach: float = figures.RESIDUAL_REACH
+    axes: Axes,
+    file: netCDF4.Dataset,
+    entries: list[Entry],
+    styles: dict[str, tuple[str, str]],
+    reach: float = figures.RESIDUAL_REACH,
 ) -> None:
     for name, (legend, style) in styles.items():
         if name in file.variables:
@@ -59,7 +68,7 @@ def _draw_lines(
     axes.grid(alpha=0.3)
 
 
-def _spaced_figure(width: float, height: float, heading: str, **gaps: float) -> Any:
+def _spaced_figure(width: float, height: float, heading: str, **gaps: float) -> Figure:
     """With fixed margins, since fitting them to the labels would double the time that a picture takes."""
     figure = figures.new_figure(width, height, heading, fitted=False)
     whole = figure.get_figheight()
@@ -67,7 +76,7 @@ def _spaced_figure(width: float, height: float, heading: str, **gaps: float) -> 
     return figure
 
 
-def _series_figure(file: Any, entries: _Entries, heading: str) -> Any:
+def _series_figure(file: netCDF4.Dataset, entries: list[Entry], heading: str) -> Figure:
     figure = _spaced_figure(10, 6, heading, hspace=0.16)
     upper, lower = figure.subplots(2, sharex=True)
     norms = {"background": "C1", "analysis": "C0", "bound": "k--"}
@@ -83,7 +92,7 @@ def _series_figure(file: Any, entries: _Entries, heading: str) -> Any:
     return figure
 
 
-def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
+def _draw_space_time(figure: Figure, file: netCDF4.Dataset) -> dict[str, Axes]:
     axes = figure.subplot_mosaic([["truth", "ranks"], ["estimate", "chi"], ["error", "crps"]], width_ratios=[2, 1])
     truth = file["truth"][:]
     for name, values, colours, low, high in space_time.fields(truth, file["estimate"][:]):
@@ -96,7 +105,7 @@ def _draw_space_time(figure: Any, file: Any) -> dict[str, Any]:
     return axes
 
 
-def _diagnostics_figure(file: Any, entries: _Entries, heading: str, has_maps: bool = False) -> Any:
+def _diagnostics_figure(file: netCDF4.Dataset, entries: list[Entry], heading: str, has_maps: bool = False) -> Figure:
     figure = _spaced_figure(11, 3 if has_maps else 6, heading, hspace=0.58, wspace=0.36 if has_maps else 0.26)
     axes = figure.subplot_mosaic([["ranks", "chi", "crps"]]) if has_maps else _draw_space_time(figure, file)
     if counts := [entry["rank_histogram"] for entry in entries if entry["rank_histogram"]]:
@@ -114,7 +123,7 @@ def _diagnostics_figure(file: Any, entries: _Entries, heading: str, has_maps: bo
 
 
 @uncollected()
-def draw_run(folder: Path, summary: dict[str, Any], settings: Settings | None = None) -> None:
+def draw_run(folder: Path, summary: Summary, settings: Settings | None = None) -> None:
     """`series.png`, a twin run's `diagnostics.png` and a grid's `maps.png`, of the first cell, whose are `settings`."""
     params = summary["experiments"][0]["params"]
     entries = [entry for entry in summary["experiments"] if entry["params"] == params]

@@ -1,18 +1,24 @@
 """Truth, estimate and error in space and time."""
 
+from __future__ import annotations
+
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdarn.reporting.plots import figures
 
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+    from PIL.ImageFont import FreeTypeFont
+
 NO_VALUE, NO_VALUE_NOTE = "#999999", "grey: diverged"
 _WIDTH, _HEIGHT, _MARGIN, _LINE = 800, 120, 10, 18  # of a strip, in pixels
 
 
-def fields(truth: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarray, Any, float, float]]:
+def fields(truth: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarray, Colormap, float, float]]:
     """Each with its colours and their range. The truth alone sets those, so a diverging estimate flattens nothing."""
     with figures.quiet():
         from matplotlib import colormaps
@@ -28,7 +34,7 @@ def fields(truth: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarra
 
 
 @cache
-def _font() -> Any:
+def _font() -> FreeTypeFont:
     from matplotlib import get_data_path
     from PIL import ImageFont
 
@@ -51,7 +57,7 @@ def image(truth: np.ndarray, estimate: np.ndarray, heading: str) -> np.ndarray:
     def write(text: str, left: int, top: int) -> None:
         pen.text((left, top), text, "black", _font())
 
-    def paste(colours: Any, shares: np.ndarray, left: int, top: int, width: int) -> None:
+    def paste(colours: Colormap, shares: np.ndarray, left: int, top: int, width: int) -> None:
         pixels = Image.fromarray(colours(shares[::-1], bytes=True))
         picture.paste(pixels.resize((width, _HEIGHT), Image.Resampling.NEAREST), (left, top))
 

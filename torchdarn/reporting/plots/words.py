@@ -1,7 +1,5 @@
 """Settings in words, for figures. A name or key that is not listed here stands for itself."""
 
-from typing import Any
-
 from torchdarn.config import filters
 from torchdarn.config.checks import is_number
 from torchdarn.config.schema import Settings
@@ -73,13 +71,13 @@ def noun(key: str) -> str:
     return _NOUNS.get(key, key.removeprefix("filter.").replace(".", " ").replace("_", " "))
 
 
-def _shortened(value: Any) -> str:
+def _shortened(value: object) -> str:
     """Both ends are kept, since names and paths often differ only in their last part."""
     text, half = f"{value:,.10g}" if is_number(value) else str(value), _LONGEST_VALUE // 2
     return text if len(text) <= _LONGEST_VALUE else f"{text[:half]}…{text[-half:]}"
 
 
-def phrase(key: str, value: Any) -> str:
+def phrase(key: str, value: object) -> str:
     key, text = key.removesuffix(".name"), _shortened(value)
     if text in (names := _NAMES.get(key, {})):
         return names[text]

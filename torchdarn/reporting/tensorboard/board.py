@@ -6,13 +6,14 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from torchdarn.config.cells import Cell
 from torchdarn.config.schema import Settings
 from torchdarn.reporting.plots import maps, space_time, words
+from torchdarn.reporting.summary_json import Entry
 from torchdarn.reporting.tensorboard import events, hparams, summaries
 from torchdarn.reporting.tensorboard.board_runs import BoardRun
 from torchdarn.store.spool import Spool
@@ -23,8 +24,14 @@ _SCORES = (*_BRIEF, "within_bound", "crps", "chi_square", "inflation", "half_wid
 _PAUSE = 50  # times the length of the last write: writing often takes at most 2 % of the time
 _CELLS_AT_ONCE = 32
 
-_Entries = list[dict[str, Any]]
 _Curves = dict[str, np.ndarray]  # [step, cell], NaN where there is no value
+
+
+class Logged(TypedDict):
+    """How far a board has got, as a checkpoint keeps it."""
+
+    rows: int  # of the spool
+    sizes: list[int]  # of the event files, in bytes
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Repeats:
 
     spool: Spool
     places: slice
-    entries: _Entries
+    entries: list[Entry]
 
 
 def _means(series: dict[str, np.ndarray]) -> _Curves:
@@ -75,7 +82,7 @@ def _append_curves(files: list[events.EventFile], first_step: int, curves: _Curv
         file.append(b"".join(own))
 
 
-def _scores(entries: _Entries) -> dict[str, float]:
+def _scores(entries: list[Entry]) -> dict[str, float]:
     means = {"diverged": float(sum(entry["status"] == "diverged" for entry in entries))}
     for name in _SCORES:
         if values := [entry[name] for entry in entries if entry.get(name) is not None and math.isfinite(entry[name])]:
@@ -90,7 +97,7 @@ class Board:
     """The curves are copied from the spool, so they may lag behind it. `logged` is what a checkpoint kept."""
 
     def __init__(
-        self, runs: list[BoardRun], spool: Spool, first_step: int, singles: int, logged: dict[str, Any] | None
+        self, runs: list[BoardRun], spool: Spool, first_step: int, singles: int, logged: Logged | None
     ) -> None:
         self.runs, self.spool, self.first_step, self.singles = runs, spool, first_step, singles
         self.rows: int = logged["rows"] if logged else 0
@@ -100,7 +107,7 @@ class Board:
         self.shows_first = bool(runs) and runs[0].places.start == 0 and runs[0].repeats.start == 0
         self._next_write = 0.0
 
-    def logged(self) -> dict[str, Any]:
+    def logged(self) -> Logged:
         return {"rows": self.rows, "sizes": [file.size for file in self.files]}
 
     def write_series(self, rows: int, last: bool) -> None:
@@ -166,7 +173,7 @@ class Board:
             file.append(events.record(summary=summaries.image("truth_estimate_error", picture)))
 
     def write_final(
-        self, entries: _Entries, earlier: list[Repeats], in_use: Callable[[Cell], Settings], swept: list[str]
+        self, entries: list[Entry], earlier: list[Repeats], in_use: Callable[[Cell], Settings], swept: list[str]
     ) -> None:
         """The settings and scores of each cell that ends in this batch. `earlier` is the rest of its first cell."""
         if self.shows_first:

@@ -19,10 +19,10 @@ _LONGEST_TEXT = 200
 _FIRST, _SECOND = "*", "+"  # these sort before every key
 
 
-def _typed_keys(config: Any, prefix: str = "") -> set[str]:
+def _typed_keys(config: type, prefix: str = "") -> set[str]:
     keys: set[str] = set()
     for field in fields(config):
-        if is_dataclass(field.type):
+        if isinstance(field.type, type) and is_dataclass(field.type):
             keys |= _typed_keys(field.type, f"{field.name}.")
         elif field.type is not Any:
             keys.add(prefix + field.name)

@@ -4,7 +4,7 @@ import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchdarn.reporting.tables import Estimate, estimate, interval, number
 from torchdarn.studies.paper.studies import Entries, Study
@@ -78,7 +78,7 @@ def _lower(claim: str, first: Entries, second: Entries) -> Claim:
     return Claim(claim, "lower", f"difference {gap}", _verdict((gap.mean or 0) < 0) if clear else "unclear")
 
 
-def _lowest(claim: str, paper: int, by_value: dict[Any, Entries]) -> Claim:
+def _lowest(claim: str, paper: int, by_value: dict[int, Entries]) -> Claim:
     best, second = sorted(by_value, key=lambda value: _mean(by_value[value]))[:2]
     gap = _difference(by_value[best], by_value[second])
     clear = gap.mean is not None and abs(gap.mean) > (gap.margin or math.inf)

@@ -1,8 +1,10 @@
 """The paper's results figures, from our runs. Time series are always those of repeat 0."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +12,12 @@ from torchdarn.reporting.plots import charts, figures, words
 from torchdarn.reporting.tables import Row, number
 from torchdarn.studies.paper.claims import Studies
 from torchdarn.studies.paper.studies import Study
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _TITLES = {
     "lm_enrml": "LM-EnRML",
@@ -22,12 +30,12 @@ _TITLES = {
 }
 
 
-def _plot(axes: Any, curve: Any, *style: Any, **options: Any) -> None:
+def _plot(axes: Axes, curve: xarray.DataArray, *style: str, label: str) -> None:
     curve = curve.where(curve < 1e30).dropna(curve.dims[0])
-    axes.plot(curve[curve.dims[0]], curve, *style, linewidth=1, **options)
+    axes.plot(curve[curve.dims[0]], curve, *style, linewidth=1, label=label)
 
 
-def _time_series(study: Study, title: str) -> Any:
+def _time_series(study: Study, title: str) -> Figure:
     with study.series() as whole:
         middle, entry = whole.sizes["step"] // 2, study.summary["experiments"][0]
         series = whole.isel(experiment=0)
@@ -61,7 +69,7 @@ def _lines(rows: list[Row], key: str) -> dict[str, list[Row]]:
     return {words.phrase(key, value): [row for row in rows if row.labels[key] == value] for value in values}
 
 
-def _panels(panels: dict[str, dict[str, list[Row]]], key: str, log: bool = False, note: str = "") -> Any:
+def _panels(panels: dict[str, dict[str, list[Row]]], key: str, log: bool = False, note: str = "") -> Figure:
     rows, columns = [row for lines in panels.values() for own in lines.values() for row in own], min(len(panels), 2)
     repeats = min(len(row.entries) for row in rows)
     heading = f"{charts.heading([replace(row, settings=row.settings | {'case': None}) for row in rows])}\n{note}"
@@ -69,7 +77,7 @@ def _panels(panels: dict[str, dict[str, list[Row]]], key: str, log: bool = False
         3 + 4 * columns, 0.4 + 3.6 * len(panels) / columns, f"{heading}means of {repeats} repeats"
     )
     grid = figure.subplots(len(panels) // columns, columns, squeeze=False)
-    samples: dict[str, Any] = {}
+    samples: dict[str, Artist] = {}
     for axes, (title, lines) in zip(grid.flat, panels.items(), strict=True):
         samples |= charts.draw_lines(axes, lines, key, intervals=repeats > 2)
         axes.set_xscale("log" if log else "linear")
@@ -78,7 +86,7 @@ def _panels(panels: dict[str, dict[str, list[Row]]], key: str, log: bool = False
     return figure
 
 
-def _etkf(study: Study) -> Any:
+def _etkf(study: Study) -> Figure:
     keys = "filter.inflation", "filter.localization"
     inflations, widths = (sorted({row.labels[key] for row in study.rows}) for key in keys)
     heading = f"{charts.heading(study.rows)}\neach cell: the runs that overflow, and the RMSE of the rest"
@@ -97,7 +105,7 @@ def _etkf(study: Study) -> Any:
     return figure
 
 
-def all_figures(study: Studies) -> Iterator[tuple[str, Any]]:
+def all_figures(study: Studies) -> Iterator[tuple[str, Figure]]:
     yield "etkf", _etkf(study("etkf"))
     for name, title in _TITLES.items():
         yield name, _time_series(study(name), title)
