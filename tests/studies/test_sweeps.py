@@ -48,7 +48,7 @@ def test_the_paper_filter_has_the_same_bits_alone_in_a_batch_and_twice(run):
     assert len(set(scores(batch))) == 5
 
 
-def test_an_overflow_is_recorded_with_its_step(run):
+def test_a_divergence_is_recorded_with_its_step(run):
     summary = run(f"{SHORT} filter=etkf observation=linear +grid.model.forcing=[8,1e4]")
     good, _, bad, _ = summary["experiments"]
     assert (bad["status"], bad["rmse"]) == ("diverged", None) and 1 <= bad["diverged_at"] <= 4

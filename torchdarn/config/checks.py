@@ -7,16 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchdarn.config import filters, limits, truth
-from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, Settings
+from torchdarn.config.schema import CUSTOM, Settings, group_options
 from torchdarn.errors import InputError
 
-_MODELS, _OBSERVATIONS = (
-    tuple(sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))) for group in ("model", "observation")
-)
 _CHOICES = {
-    **dict.fromkeys(("model.name", "truth.model"), _MODELS),
+    **dict.fromkeys(("model.name", "truth.model"), group_options("model")),
     **dict.fromkeys(("model.kind", "truth.kind"), ("step", "ode")),
-    "observation.name": _OBSERVATIONS,
+    "observation.name": group_options("observation"),
     "failed_members": ("stop", "replace"),
     "filter.name": (*filters.listed(), CUSTOM),
     **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},
@@ -169,12 +166,12 @@ def _check_parameters(settings: Settings) -> None:
             raise InputError(f"{key} must have a number for each of model.parameters={names}, got {value}")
 
 
-def repeats(settings: Settings) -> int:
+def count_repeats(settings: Settings) -> int:
     default = 8 if settings["observation.file"] is None else 1
     return default if settings["repeats"] is None else settings["repeats"]
 
 
-def checked(settings: Settings) -> Settings:
+def check_and_complete(settings: Settings) -> Settings:
     """The settings, with the defaults filled in that depend on the kind of run."""
     with suppress(ValueError):  # the schema cannot type a key that is a number or a word
         settings = settings | {"filter.inflation": float(str(settings["filter.inflation"]))}
@@ -183,7 +180,7 @@ def checked(settings: Settings) -> Settings:
     limits.check_sizes(settings)
     twin = settings["observation.file"] is None
     defaults = {
-        "repeats": repeats(settings),
+        "repeats": count_repeats(settings),
         "truth.forcing": truth.forcing(settings),
         "truth.noise": settings["truth.model"] and truth.resolved(settings)["truth.noise"],
         "steps": 1000 if twin else None,

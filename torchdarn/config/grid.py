@@ -13,7 +13,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import checks, limits
 from torchdarn.config.cells import Cell, Experiment, experiments_of
-from torchdarn.config.schema import CONFIG_FOLDER, CUSTOM, GROUP_CHOICE, Config, ConfigTree, Settings, flatten
+from torchdarn.config.schema import (
+    CONFIG_FOLDER,
+    CUSTOM,
+    GROUP_CHOICE,
+    Config,
+    ConfigTree,
+    Settings,
+    flatten,
+    group_options,
+)
 from torchdarn.errors import InputError
 
 KNOWN_KEYS = tuple(flatten(asdict(Config())))
@@ -25,11 +34,11 @@ _BATCHED = {
 
 
 @cache
-def _override(key: str, text: str) -> Settings:
+def _convert_override(key: str, text: str) -> Settings:
     """What `key=value` sets, typed as the schema says. The value comes as JSON, so that it can be cached."""
     value = json.loads(text)
     if key in _GROUPS:
-        options = sorted(path.stem for path in (CONFIG_FOLDER / key).glob("*.yaml"))
+        options = group_options(key)
         if value not in options:
             raise InputError(f"{key} must be one of {', '.join(options)}; got {value!r}")
         return flatten(OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / key / f"{value}.yaml")), f"{key}.")  # type: ignore[arg-type]
@@ -44,9 +53,9 @@ def _override(key: str, text: str) -> Settings:
     return {key: OmegaConf.to_container(typed) if OmegaConf.is_config(typed) else typed}
 
 
-def _applied(settings: Settings, overrides: Settings) -> Settings:
+def _apply_overrides(settings: Settings, overrides: Settings) -> Settings:
     for key in sorted(overrides, key=lambda key: key not in _GROUPS):
-        settings = settings | _override(key, json.dumps(overrides[key]))
+        settings = settings | _convert_override(key, json.dumps(overrides[key]))
     return settings
 
 
@@ -54,7 +63,7 @@ def _choices(grid: Settings) -> Iterator[Settings]:
     return (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
 
 
-def _experiment_count(settings: Settings, grid: Settings) -> int:
+def _count_experiments(settings: Settings, grid: Settings) -> int:
     """Found without making the cells, which is slow for a large grid."""
     for key, values in grid.items():
         if not isinstance(values, list) or not values:
@@ -62,7 +71,7 @@ def _experiment_count(settings: Settings, grid: Settings) -> int:
     if (count := math.prod(map(len, grid.values()))) > limits.GRID_CELLS:
         raise InputError(f"grid has {count:,} cells, over the limit of {limits.GRID_CELLS:,}; split it")
     deciding = {key: values for key, values in grid.items() if key in ("repeats", "observation.file")}
-    repeats = [checks.repeats(_applied(settings, choice)) for choice in _choices(deciding)]
+    repeats = [checks.count_repeats(_apply_overrides(settings, choice)) for choice in _choices(deciding)]
     return count // len(repeats) * sum(repeats)
 
 
@@ -70,13 +79,16 @@ def _grid_cells(settings: Settings, grid: Settings, params: Settings) -> list[Ce
     for key, values in grid.items():
         if any(value in values[:place] for place, value in enumerate(values)):
             raise InputError(f"grid.{key} lists a value twice: {values}")
-    return [Cell(params | choice, checks.checked(_applied(settings, choice))) for choice in _choices(grid)]
+    return [
+        Cell(params | choice, checks.check_and_complete(_apply_overrides(settings, choice)))
+        for choice in _choices(grid)
+    ]
 
 
 def _check_keys(cases: list[tuple[Settings, Settings, Settings]]) -> None:
     """Any key under `filter` may be one of a custom filter's, which are known only once it is loaded."""
     custom = any(
-        CUSTOM in (own["filter.name"], *_listed(grid, "filter"), *_listed(grid, "filter.name"))
+        CUSTOM in (own["filter.name"], *_grid_values(grid, "filter"), *_grid_values(grid, "filter.name"))
         for own, grid, _ in cases
     )
     for key in (key for own, grid, _ in cases for key in (*own, *grid, *own["best_of"])):
@@ -84,7 +96,7 @@ def _check_keys(cases: list[tuple[Settings, Settings, Settings]]) -> None:
             raise checks.unknown_key(key, KNOWN_KEYS)
 
 
-def _listed(grid: Settings, key: str) -> list[object]:
+def _grid_values(grid: Settings, key: str) -> list[object]:
     return grid[key] if isinstance(grid.get(key), list) else []
 
 
@@ -103,7 +115,9 @@ def _cases(config: ConfigTree) -> list[tuple[Settings, Settings, Settings]]:
         if not isinstance(case, dict) or not isinstance(case.get("grid", {}), dict):
             raise InputError(f"cases.{name} must map keys to values, got {case!r}")
         overrides = _without_choices({key: value for key, value in case.items() if key != "grid"})
-        found.append((_applied(settings, overrides), grid | _without_choices(case.get("grid", {})), {"case": name}))
+        found.append(
+            (_apply_overrides(settings, overrides), grid | _without_choices(case.get("grid", {})), {"case": name})
+        )
     if settings["filter.name"] == CUSTOM and all(own["filter.name"] != CUSTOM for own, _, _ in found):
         name = re.split("[.:]", settings["filter.function"] or CUSTOM)[-1]  # it joins the study's own filters
         found.append((settings, grid, {"case": name + " (custom)" * (name in config["cases"])}))
@@ -114,7 +128,7 @@ def cells(config: ConfigTree) -> list[Cell]:
     """Each case, or the config itself if it has none, crossed with the grid and with the case's own grid."""
     cases = _cases(config)
     _check_keys(cases)
-    if (count := sum(_experiment_count(settings, grid) for settings, grid, _ in cases)) > limits.EXPERIMENTS:
+    if (count := sum(_count_experiments(settings, grid) for settings, grid, _ in cases)) > limits.EXPERIMENTS:
         raise InputError(
             f"repeats, over all cells, come to {count:,} experiments, over the limit of {limits.EXPERIMENTS:,}; "
             "lower repeats, or split the grid or the cases"

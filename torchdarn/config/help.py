@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import asdict
 
-from torchdarn.config.schema import CONFIG_FOLDER, Config, flatten
+from torchdarn.config.schema import Config, flatten, group_options
 
 _TEXT = """\
 torchdarn: data assimilation with residual nudging.
@@ -47,19 +47,18 @@ All keys. Where no default is shown, it depends on the filter, the model or the 
 Hydra's own flags: torchdarn --hydra-help. The composed config: torchdarn --cfg job."""
 
 
-def _listed(title: str, words: list[str]) -> str:
+def _format_list(title: str, words: list[str]) -> str:
     return textwrap.fill(" ".join(words), 116, initial_indent=f"  {title:13}", subsequent_indent=" " * 15)
 
 
 def help_text() -> str:
-    groups = [
-        _listed(group, sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml")))
-        for group in ("filter", "observation", "model", "experiment")
-    ]
+    groups = [_format_list(group, group_options(group)) for group in ("filter", "observation", "model", "experiment")]
     sections: dict[str, list[str]] = {}
     for key, value in flatten(asdict(Config())).items():
         prefix, dot, name = key.rpartition(".")
         if name != "name":
             shown = "" if value is None or (prefix == "model" and name in ("dt", "spin_up")) else f"={value}".lower()
             sections.setdefault(prefix + dot, []).append(name + shown)
-    return _TEXT.format(groups="\n".join(groups), keys="\n".join(_listed(*section) for section in sections.items()))
+    return _TEXT.format(
+        groups="\n".join(groups), keys="\n".join(_format_list(*section) for section in sections.items())
+    )

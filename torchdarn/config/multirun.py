@@ -57,7 +57,7 @@ def override(key: str, value: str) -> str:
 
 def _swept_keys(hydra: DictConfig) -> list[str]:
     listed = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
-    given: Any = OmegaConf.to_container(hydra.overrides.task)
+    given: Any = OmegaConf.to_container(hydra.overrides.task)  # with interpolations left as they are
     overrides = OverridesParser.create().parse_overrides(listed + given)
     return [one.key_or_group for one in overrides if one.is_sweep_override()]
 

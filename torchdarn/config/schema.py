@@ -184,6 +184,11 @@ CUSTOM = "custom"  # as the name of a model, an operator or a filter: the one th
 MOVED_MODULES = {"torchdarn.experiments.hard_operators": "hard_operators"}
 
 
+def group_options(group: str) -> list[str]:
+    """The names that `group=NAME` takes."""
+    return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))
+
+
 def flatten(tree: ConfigTree, prefix: str = "") -> Settings:
     flat: Settings = {}
     for key, value in tree.items():

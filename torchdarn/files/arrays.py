@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
-from torchdarn.files.source import Place, listed, opened
+from torchdarn.files.source import Place, identify_file, quote_all
 from torchdarn.files.text.grid import read_grid
 
 
@@ -21,7 +21,7 @@ def read_named_array(
     path: str | os.PathLike[str], what: str, *, allow_nan: bool = False
 ) -> tuple[np.ndarray, list[str] | None]:
     """As `read_array`, with the names along the last axis if the file has any."""
-    with opened(path, what) as (file, format):
+    with identify_file(path, what) as (file, format):
         if format == "netcdf":
             return _read_netcdf(file, allow_nan)
         array, names, place = read_grid(file, allow_nan) if format == "text" else _read_npy(file)
@@ -55,7 +55,7 @@ def _read_netcdf(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | N
     with contents.open_dataset(file) as dataset:
         found = contents.data_variables(dataset)
         if len(found) != 1:
-            raise InputError(f"one data variable is needed, but there are {listed(v.name for v in found) or 'none'}")
+            raise InputError(f"one data variable is needed, but there are {quote_all(v.name for v in found) or 'none'}")
         array = contents.read_numbers(found[0])
         _check_finite(array, contents.place_in(found[0]), allow_nan)  # first: names take far more memory than numbers
         return array, contents.dimension_labels(dataset, found[0].dimensions[-1]) if array.ndim else None

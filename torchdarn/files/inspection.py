@@ -15,11 +15,11 @@ from torchdarn.errors import InputError
 from torchdarn.files.options import Options
 from torchdarn.files.pasting import hydra_value, printable, shell_word
 from torchdarn.files.readings import Readings
-from torchdarn.files.source import OptionNeeded, listed, opened, quoted
-from torchdarn.files.table import Table, in_order, read_file
+from torchdarn.files.source import OptionNeeded, identify_file, quote, quote_all
+from torchdarn.files.table import Table, build_table, read_file
 from torchdarn.files.text.decoding import read_text
 from torchdarn.files.times.step_guesses import step_guesses
-from torchdarn.files.times.steps import shown, to_steps
+from torchdarn.files.times.steps import format_time, to_steps
 
 _OPTIONS = [option.name for option in fields(Options)]
 _REASONS = {"step_length": "it fits the times, but the model's step may be shorter", "start": "the first time"}
@@ -61,8 +61,8 @@ class _Trial:
                 if len(np.unique(to_steps(own.times, options))) == count:
                     self.assumed |= {key: _REASONS[key] for key in guess if key not in self.options}
                     self.options = guess | self.options
-                    return in_order(own, options)
-        return in_order(readings, Options.checked(**self.options))
+                    return build_table(own, options)
+        return build_table(readings, Options.checked(**self.options))
 
 
 def inspect(arguments: list[str]) -> None:
@@ -70,10 +70,10 @@ def inspect(arguments: list[str]) -> None:
     parser.add_argument("file")
     parser.add_argument("options", nargs="*", metavar="OPTION=VALUE", help=", ".join(_OPTIONS))
     given = parser.parse_args(arguments)
-    path, typed = given.file.removeprefix("observation.file="), _typed(given.options)
-    options = _composed(typed)
+    path, typed = given.file.removeprefix("observation.file="), _split_arguments(given.options)
+    options = _compose_options(typed)
     Options.checked(**options)
-    with opened(path) as (file, format), warnings.catch_warnings(record=True) as caught:
+    with identify_file(path) as (file, format), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnicodeWarning)
         trial, readings, table = _Trial(file, format, options), None, None
         _say("file", path)
@@ -81,7 +81,7 @@ def inspect(arguments: list[str]) -> None:
             readings = trial.read()
             table = trial.table(readings)
         finally:  # what is known is shown above the error
-            for label, text in _findings(trial, readings, table):
+            for label, text in _describe_trial(trial, readings, table):
                 _say(label, text)
             for message in dict.fromkeys(str(warning.message) for warning in caught):
                 _say("note", message)
@@ -94,17 +94,17 @@ def inspect(arguments: list[str]) -> None:
     print(f"  td.read_observations({path!r}, operator, noise{keywords})")
 
 
-def _typed(arguments: list[str]) -> dict[str, str]:
+def _split_arguments(arguments: list[str]) -> dict[str, str]:
     typed = {}
     for argument in arguments:
         key, equals, value = argument.removeprefix("observation.").partition("=")
         if not equals or key not in _OPTIONS:
-            raise InputError(f"{quoted(argument)} is not OPTION=VALUE; the options are {', '.join(_OPTIONS)}")
+            raise InputError(f"{quote(argument)} is not OPTION=VALUE; the options are {', '.join(_OPTIONS)}")
         typed[key] = value
     return typed
 
 
-def _composed(typed: dict[str, str]) -> Settings:
+def _compose_options(typed: dict[str, str]) -> Settings:
     """By Hydra, so that a value means here what it will in a run."""
     if not typed:
         return {}
@@ -116,14 +116,17 @@ def _say(label: str, text: str) -> None:
     print(f"{label:9}{printable(text)}")
 
 
-def _findings(trial: _Trial, readings: Readings | None, table: Table | None) -> Iterator[tuple[str, str]]:
+def _describe_trial(trial: _Trial, readings: Readings | None, table: Table | None) -> Iterator[tuple[str, str]]:
     if readings is not None:
         times = np.unique(readings.times.values) if table is None else table.times
-        yield "times", f"{len(times):,} in {quoted(readings.times.name)}, from {shown(times[0])} to {shown(times[-1])}"
+        yield (
+            "times",
+            f"{len(times):,} in {quote(readings.times.name)}, from {format_time(times[0])} to {format_time(times[-1])}",
+        )
         if table is None:
-            yield "sensors", f"{len(readings.sensors):,}: {listed(readings.sensors)}"
+            yield "sensors", f"{len(readings.sensors):,}: {quote_all(readings.sensors)}"
         else:
-            yield from _contents(table)
+            yield from _describe_table(table)
         yield from (("note", note) for note in (table or readings).notes)
     elif trial.format == "text":
         with suppress(InputError):
@@ -134,7 +137,7 @@ def _findings(trial: _Trial, readings: Readings | None, table: Table | None) -> 
         yield "needs", f"{key}, assumed to be {hydra_value(trial.options[key])}: {reason}"
 
 
-def _contents(table: Table) -> Iterator[tuple[str, str]]:
+def _describe_table(table: Table) -> Iterator[tuple[str, str]]:
     steps, absent = table.steps, np.isnan(table.values)
     yield "steps", ", ".join(map(str, steps if len(steps) < 7 else [*steps[:3], "...", steps[-1]]))
     if table.values.ndim == 3:
@@ -150,7 +153,10 @@ def _contents(table: Table) -> Iterator[tuple[str, str]]:
     yield "gaps", f"{absent.sum():,} of {absent.size:,} values missing"
     if len(steps) > 1 and (jumps := np.diff(steps)).max() > jumps.min():
         at = int(jumps.argmax())
-        yield "", f"rows are {jumps.min():,} to {jumps.max():,} steps apart, the most after {shown(table.times[at])}"
+        yield (
+            "",
+            f"rows are {jumps.min():,} to {jumps.max():,} steps apart, the most after {format_time(table.times[at])}",
+        )
     if table.locations is not None:
         low, high = (reduce(table.locations, axis=(0, 1)) for reduce in (np.fmin.reduce, np.fmax.reduce))
         yield "places", ", ".join(f"{least:g} to {most:g}" for least, most in zip(low, high, strict=True))

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from torchdarn.errors import InputError
-from torchdarn.files.source import listed, quoted
+from torchdarn.files.source import quote, quote_all
 
 STEP = frozenset({"step", "steps", "time step", "timestep", "model step"})
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -56,7 +56,7 @@ def calendar_run(header: Sequence[str]) -> list[int]:
     return []
 
 
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
     return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
 
 
@@ -64,7 +64,7 @@ def natural_order(name: str) -> tuple[object, ...]:
     """Numbers by value, so that s2 comes before s10 and 0.25 before 0.5."""
     if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", name):
         return 0, float(name), name
-    parts = re.split(r"([0-9]+)", folded(name))
+    parts = re.split(r"([0-9]+)", fold_name(name))
     return 1, [float(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
@@ -72,19 +72,19 @@ def find(wanted: Sequence[str], names: Sequence[str], option: str) -> list[int]:
     """The positions of the names that an option asks for. Letter case counts only where it tells two apart."""
     alike = defaultdict(list)
     for index, name in enumerate(names):
-        alike[folded(name)].append(index)
+        alike[fold_name(name)].append(index)
     positions = []
     for name in wanted:
-        near = alike[folded(name)]
+        near = alike[fold_name(name)]
         if not near and name.isdigit():  # the command line makes a number of 1_00060
             near = [index for index, own in enumerate(names) if own.replace("_", "").lstrip("0") == name and "_" in own]
         found = [index for index in near if names[index] == name] or near
         if len(found) != 1:
             problem = "has more than once" if found else "lacks"
-            raise InputError(f"{option} names {quoted(name)}, which the file {problem}; it has {listed(names)}")
+            raise InputError(f"{option} names {quote(name)}, which the file {problem}; it has {quote_all(names)}")
         positions.append(found[0])
     if len(set(positions)) < len(positions):
-        raise InputError(f"{option} must name each only once, got {listed(wanted)}")
+        raise InputError(f"{option} must name each only once, got {quote_all(wanted)}")
     return positions
 
 
@@ -92,5 +92,5 @@ def check_distinct(names: Sequence[str], where: str) -> None:
     seen = set()
     for name in names:
         if name in seen:
-            raise InputError(f"{where}: the name {quoted(name)} is there twice; rename one")
+            raise InputError(f"{where}: the name {quote(name)} is there twice; rename one")
         seen.add(name)

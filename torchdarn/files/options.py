@@ -28,10 +28,13 @@ class Options:
     @classmethod
     def checked(cls, **given: Any) -> "Options":
         given = dict.fromkeys(field.name for field in fields(cls)) | given
-        sensors = _texts(given["sensors"], "sensors")
+        sensors = _parse_texts(given["sensors"], "sensors")
         if sensors is not None and (not sensors or len(set(sensors)) < len(sensors)):
             raise InputError("sensors must name at least one sensor, and each only once")
-        columns, coordinates = _texts(given["columns"], "columns"), _texts(given["coordinates"], "coordinates")
+        columns, coordinates = (
+            _parse_texts(given["columns"], "columns"),
+            _parse_texts(given["coordinates"], "coordinates"),
+        )
         if columns is not None and len(columns) < 2:
             raise InputError(f"columns must be a list with a name for each column, the time's too; got {columns}")
         if coordinates == []:
@@ -45,22 +48,22 @@ class Options:
             coordinates=coordinates,
             step_length=None if given["step_length"] is None else parse_step_length(given["step_length"]),
             sensors=sensors,
-            missing=_texts(given["missing"], "missing"),
-            error_kind=_choice(given["error_kind"], "error_kind", "std", "variance", "ignore"),
-            date_order=_choice(given["date_order"], "date_order", "dmy", "mdy", "ymd"),
-            decimal=_choice({".": "point", ",": "comma"}.get(str(given["decimal"]), given["decimal"]), *_DECIMAL),
-            **{name: _text(given[name]) for name in ("start", "time_column", "variable", "encoding")},
+            missing=_parse_texts(given["missing"], "missing"),
+            error_kind=_parse_choice(given["error_kind"], "error_kind", "std", "variance", "ignore"),
+            date_order=_parse_choice(given["date_order"], "date_order", "dmy", "mdy", "ymd"),
+            decimal=_parse_choice({".": "point", ",": "comma"}.get(str(given["decimal"]), given["decimal"]), *_DECIMAL),
+            **{name: _parse_text(given[name]) for name in ("start", "time_column", "variable", "encoding")},
         )
 
 
 _DECIMAL = ("decimal", "point", "comma")  # words, since a bare comma makes a sweep on the command line
 
 
-def _text(value: object) -> str | None:
+def _parse_text(value: object) -> str | None:
     return None if value is None else str(value).strip()
 
 
-def _texts(value: object, name: str) -> list[str] | None:
+def _parse_texts(value: object, name: str) -> list[str] | None:
     if value is None:
         return None
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
@@ -69,7 +72,7 @@ def _texts(value: object, name: str) -> list[str] | None:
     return [str(item).strip() for item in items]
 
 
-def _choice(value: object, name: str, *choices: str) -> str | None:
+def _parse_choice(value: object, name: str, *choices: str) -> str | None:
     if value is not None and str(value).lower() not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return None if value is None else str(value).lower()

@@ -30,21 +30,21 @@ class OptionNeeded(InputError):
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str], what: str | None = None) -> Iterator[tuple[Path, str]]:
+def identify_file(path: str | os.PathLike[str], what: str | None = None) -> Iterator[tuple[Path, str]]:
     """The file and its format, told by content. Errors raised inside get the file's name in front."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"{what or 'path'} must be the path of a file, got {path!r}")
     label = f"{what}: {path}" if what else str(path)
     try:
         file = Path(os.path.expanduser(path)).absolute()  # absolute, or the NetCDF library may take it for a URL
-        yield file, _format(file)
+        yield file, _detect_format(file)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     except OSError as error:
         raise InputError(f"{label}: cannot be read: {error.strerror or error}") from None
 
 
-def _format(file: Path) -> str:
+def _detect_format(file: Path) -> str:
     if not file.exists():
         raise InputError(f"no such file in {file.parent}")
     if not file.is_file():
@@ -59,10 +59,10 @@ def _format(file: Path) -> str:
     return next((name for marks, name in _FORMATS.items() if head.startswith(marks)), "text")
 
 
-def quoted(text: str) -> str:
+def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def listed(names: Iterable[str]) -> str:
-    shown = [quoted(name) for name in islice(names, 11)]
+def quote_all(names: Iterable[str]) -> str:
+    shown = [quote(name) for name in islice(names, 11)]
     return ", ".join(shown[:10]) + ", ..." * (len(shown) > 10)

@@ -12,7 +12,7 @@ from torchdarn.errors import InputError
 from torchdarn.files import limits
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings
-from torchdarn.files.source import opened, quoted
+from torchdarn.files.source import identify_file, quote
 from torchdarn.files.text.delimited import read_delimited
 from torchdarn.files.times.steps import to_steps
 
@@ -79,8 +79,8 @@ def read_table(
         skip_rows=skip_rows,
         coordinates=coordinates,
     )
-    with opened(path) as (file, format):
-        table = in_order(read_file(file, format, options), options)
+    with identify_file(path) as (file, format):
+        table = build_table(read_file(file, format, options), options)
     if table.notes:
         warnings.warn(f"{path}: {' '.join(table.notes)}", UserWarning, stacklevel=3)  # past read_observations
     return table
@@ -98,22 +98,22 @@ def read_file(file: Path, format: str, options: Options) -> Readings:
     return read_netcdf(file, options)
 
 
-def in_order(readings: Readings, options: Options) -> Table:
+def build_table(readings: Readings, options: Options) -> Table:
     steps, first_rows, slots = np.unique(to_steps(readings.times, options), return_index=True, return_inverse=True)
     sensor_of_row, shape = readings.sensor_of_row, (len(steps), len(readings.sensors))
     limits.check_shape(shape if readings.locations is None else (*shape, readings.locations.shape[-1]))
     _check_repeats(readings, slots)
 
-    def arranged(array: np.ndarray, time_axis: int = -2) -> np.ndarray:
+    def sort_rows(array: np.ndarray, time_axis: int = -2) -> np.ndarray:
         if sensor_of_row is None:
             return array.take(first_rows, axis=time_axis)
         dense, kept = np.full(shape + array.shape[1:], np.nan), sensor_of_row >= 0
         dense[slots[kept], sensor_of_row[kept]] = array[kept]
         return dense
 
-    variances = None if readings.variances is None else arranged(readings.variances)
-    locations = None if readings.locations is None else arranged(readings.locations, 0)
-    times, values = readings.times, arranged(readings.values)
+    variances = None if readings.variances is None else sort_rows(readings.variances)
+    locations = None if readings.locations is None else sort_rows(readings.locations, 0)
+    times, values = readings.times, sort_rows(readings.values)
     return Table(
         steps,
         values,
@@ -137,5 +137,5 @@ def _check_repeats(readings: Readings, slots: np.ndarray) -> None:
         if sensors is None:
             fix = "keep one, or name a column sensor if each row is one sensor's"
             raise InputError(f"{readings.times.describe(row)} repeats the step of {earlier}; {fix}")
-        sensor = quoted(readings.sensors[sensors[row]])
+        sensor = quote(readings.sensors[sensors[row]])
         raise InputError(f"{readings.times.describe(row)} repeats the step of {earlier} for {sensor}; keep one")

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files.names import role, without_unit
-from torchdarn.files.source import OptionNeeded, Place, listed, quoted
+from torchdarn.files.source import OptionNeeded, Place, quote, quote_all
 
 _KINDS = {
     "variance": "variance|var",
@@ -40,8 +40,8 @@ def pair_errors(names: Sequence[str], sensors: Sequence[str] | None) -> dict[int
         owner = positions.get(stem) if stem else (0 if len(names) == 2 and index == 1 else None)
         if owner is not None:
             if owner in pairs:
-                both = listed([names[pairs[owner]], names[index]])
-                raise InputError(f"{both} both give the error of {quoted(names[owner])}; keep one")
+                both = quote_all([names[pairs[owner]], names[index]])
+                raise InputError(f"{both} both give the error of {quote(names[owner])}; keep one")
             pairs[owner] = index
     return pairs
 
@@ -51,12 +51,10 @@ def to_variances(errors: np.ndarray, values: np.ndarray, name: str, stated: str 
     suffix = _SUFFIX.search(" " + without_unit(name)[-200:])
     named = named_kind(suffix[0] if suffix else name)
     if "%" in name or re.search(r"\b(rel|relative|percent|pct)\b", role(name)):
-        raise InputError(
-            f"{quoted(name)} is a relative error; give it in the values' unit, or set error_kind to ignore"
-        )
+        raise InputError(f"{quote(name)} is a relative error; give it in the values' unit, or set error_kind to ignore")
     if named not in ("std", "variance") and stated is None:
         raise OptionNeeded(
-            f"{quoted(name)} may hold standard deviations or variances; "
+            f"{quote(name)} may hold standard deviations or variances; "
             "say std or variance in its name, or set error_kind to std, variance or ignore",
             "error_kind",
             "std",
@@ -64,7 +62,7 @@ def to_variances(errors: np.ndarray, values: np.ndarray, name: str, stated: str 
             "ignore",
         )
     if named in ("std", "variance") and stated not in (None, named):
-        raise InputError(f"error_kind is {stated}, but the name {quoted(name)} says {named}; change one")
+        raise InputError(f"error_kind is {stated}, but the name {quote(name)} says {named}; change one")
     errors = np.where(np.isnan(values), np.nan, errors)
     with np.errstate(over="ignore", under="ignore"):
         variances = errors**2 if (stated or named) == "std" else errors

@@ -13,19 +13,21 @@ SERIES = ("innovation_ratio", "observations", "guard_weight", "widening")
 _TOLERATED = 1.5  # a factor on the innovations' variance; a smaller misfit costs little accuracy
 _CHANCE = 1e-6
 _INDEPENDENT_SENSORS = 4  # neighbouring innovations are correlated, so no more than these count in a cycle
-_WIDE, _OFTEN_WIDENED = 0.02, 0.5  # a share of the variance, and one of the cycles
+_INFLATED_VARIANCE, _INFLATED_CYCLES = 0.02, 0.5  # a share of the variance, and one of the cycles
 
 _TOO_LARGE = (
-    "the innovations are too large for the spread and the observation noise, so the estimate is overconfident or lost. "
-    "Try a larger observation noise, model noise, more members, or gross_error if a few readings are wild"
+    "the innovations are too large for the spread and the observation noise, so the estimate is overconfident or has "
+    "lost the truth. Try a larger observation noise, model noise, more members, or gross_error if a few readings are "
+    "wild"
 )
 _TOO_SMALL = (
     "the innovations are too small for the spread and the observation noise, so the stated errors are too large. "
     "Try a smaller observation noise, less model noise, or less inflation"
 )
-_WIDENED = (
-    "the innovations did not fit the spread, and the filter had to widen it in most cycles. The model is probably "
-    "wrong or the observation noise too small. Try model noise, a larger observation noise, or estimating a parameter"
+_OFTEN_INFLATED = (
+    "the innovations did not fit the spread, and the filter had to inflate the prior in most cycles. The model is "
+    "probably wrong or the observation noise too small. Try model noise, a larger observation noise, or estimating a "
+    "parameter"
 )
 
 
@@ -42,7 +44,7 @@ class Fit:
     cycles: np.ndarray
     count: np.ndarray
     ratio: np.ndarray
-    widened: np.ndarray
+    inflated: np.ndarray
 
     @classmethod
     def empty(cls, batch: int) -> "Fit":
@@ -56,7 +58,8 @@ class Fit:
         self.cycles += analysed.sum(0)
         self.count += np.where(analysed, np.minimum(series["observations"], _INDEPENDENT_SENSORS), 0).sum(0)
         self.ratio += np.where(analysed, series["innovation_ratio"], 0).sum(0)
-        self.widened += (analysed & ((series.get("guard_weight", 0) > 0) | (series.get("widening", 0) > _WIDE))).sum(0)
+        inflated = (series.get("guard_weight", 0) > 0) | (series.get("widening", 0) > _INFLATED_VARIANCE)
+        self.inflated += (analysed & inflated).sum(0)
 
     def advice(self, experiment: int, tunes_itself: bool) -> str | None:
         cycles, count = self.cycles[experiment], self.count[experiment]
@@ -68,7 +71,7 @@ class Fit:
             return _TOO_LARGE + ("" if tunes_itself else "; or guarded_map, which tunes its own inflation")
         if ratio < 1 / _TOLERATED and above > 1 - _CHANCE:
             return _TOO_SMALL
-        return _WIDENED if cycles >= 20 and self.widened[experiment] > _OFTEN_WIDENED * cycles else None
+        return _OFTEN_INFLATED if cycles >= 20 and self.inflated[experiment] > _INFLATED_CYCLES * cycles else None
 
 
 def sentences(advice: list[str | None]) -> list[str]:

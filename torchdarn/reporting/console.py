@@ -8,16 +8,16 @@ from typing import TextIO
 _SPELLED = {"±": "+-", "×": "x", "²": "2", "√": "sqrt", "≤": "<=", "≥": ">="}
 
 
-def _spelled(character: str) -> str:
+def _spell_character(character: str) -> str:
     name = unicodedata.name(character, "")
     if name.startswith("GREEK"):
         return name.split()[-1].lower()
     return _SPELLED.get(character) or character.encode("ascii", "backslashreplace").decode()
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
+def _spell_unencodable(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+    return "".join(map(_spell_character, error.object[error.start : error.end])), error.end
 
 
 class _WithoutHydrasPreface:
@@ -34,7 +34,7 @@ class _WithoutHydrasPreface:
 
 
 def prepare() -> None:
-    codecs.register_error("torchdarn.spell", _spell)
+    codecs.register_error("torchdarn.spell", _spell_unencodable)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure") and stream.errors != "surrogateescape":
             stream.reconfigure(errors="torchdarn.spell")

@@ -80,7 +80,7 @@ class Row:
         return estimate(self.entries, name)
 
 
-def _best(rows: list[Row], tuned: tuple[str, ...]) -> list[Row]:
+def _keep_best(rows: list[Row], tuned: tuple[str, ...]) -> list[Row]:
     """Among rows that differ only in the tuned keys: the fewest diverged, and then the lowest RMSE."""
     rivals: dict[str, list[Row]] = {}
     for row in rows:
@@ -109,7 +109,7 @@ def rows_of(summaries: list[Summary], tuned_only: bool = True) -> list[Row]:
         for labels, repeats in cells.values()
     ]
     tuned = tuple(dict.fromkeys(key for summary in summaries for key in summary["settings"].get("best_of", ())))
-    return _best(rows, tuned) if tuned and tuned_only else rows
+    return _keep_best(rows, tuned) if tuned and tuned_only else rows
 
 
 def printable(value: object) -> str:

@@ -28,17 +28,19 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def _strict(value: object) -> object:
+def _replace_non_finite(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: _replace_non_finite(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
+        return [_replace_non_finite(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(path: Path, content: Mapping[str, object]) -> None:
     with atomic(path) as partial:
-        partial.write_text(json.dumps(_strict({"format": FORMAT, **content}), indent=1, allow_nan=False) + "\n")
+        partial.write_text(
+            json.dumps(_replace_non_finite({"format": FORMAT, **content}), indent=1, allow_nan=False) + "\n"
+        )
 
 
 def check_format(found: object, path: Path, newest: int = FORMAT) -> None:

@@ -15,7 +15,7 @@ from netCDF4 import Dataset, Variable
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
-from torchdarn.files.source import Place, quoted
+from torchdarn.files.source import Place, quote
 
 _VALUES_AT_ONCE = 2**20  # unpacking and masking make several copies
 _CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touches, however small the chunk
@@ -103,7 +103,7 @@ def read_numbers(variable: Variable) -> np.ndarray:
     """Unpacked float64, NaN where the file marks a value as missing."""
     limits.check_shape(variable.shape)
     if not variable.size:
-        raise InputError(f"the variable {quoted(variable.name)} is empty")
+        raise InputError(f"the variable {quote(variable.name)} is empty")
     numbers = np.empty(variable.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # how the library says that it skips an attribute
@@ -112,7 +112,7 @@ def read_numbers(variable: Variable) -> np.ndarray:
                 numbers[block] = np.ma.filled(np.ma.asarray(variable[block or ...]).astype(np.float64), np.nan)
         except (UserWarning, TypeError, ValueError) as error:
             reason = " ".join(str(error).split())
-            raise InputError(f"the attributes of {quoted(variable.name)} do not fit it ({reason}); mend them") from None
+            raise InputError(f"the attributes of {quote(variable.name)} do not fit it ({reason}); mend them") from None
     return numbers
 
 

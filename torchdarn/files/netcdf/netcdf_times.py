@@ -9,7 +9,7 @@ from torchdarn.errors import InputError
 from torchdarn.files import limits, names
 from torchdarn.files.netcdf.contents import attribute, is_numeric, place_in, read_labels, read_numbers
 from torchdarn.files.options import Options
-from torchdarn.files.source import listed, quoted
+from torchdarn.files.source import quote, quote_all
 from torchdarn.files.text.time_columns import whole_if_possible
 from torchdarn.files.times.dates import Dates, read_dates
 from torchdarn.files.times.steps import Times
@@ -43,7 +43,7 @@ def find_time(dataset: Dataset, time_column: str | None) -> Variable:
     found = [variable for variable in found if variable.name in dataset.dimensions] or found
     if len(found) != 1:
         problem = "more than one variable may be" if found else "no variable step, time or date gives"
-        among = listed(variable.name for variable in found or dataset.variables.values())
+        among = quote_all(variable.name for variable in found or dataset.variables.values())
         raise InputError(f"{problem} the time (there are {among or 'none'}); add one, or set time_column")
     return found[0]
 
@@ -51,7 +51,7 @@ def find_time(dataset: Dataset, time_column: str | None) -> Variable:
 def check_time_count(variable: Variable) -> None:
     if not 0 < len(variable) <= limits.TIMES:
         raise InputError(
-            f"{quoted(variable.name)} has {len(variable):,} times; from 1 to the limit of {limits.TIMES:,} will do"
+            f"{quote(variable.name)} has {len(variable):,} times; from 1 to the limit of {limits.TIMES:,} will do"
         )
 
 
@@ -98,7 +98,7 @@ def _decode(numbers: np.ndarray, units: str, calendar: str, name: str) -> tuple[
             raise OverflowError("they span too many years")
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(
-            f"{quoted(name)} cannot be read as {units[:100]!r} ({error}); "
+            f"{quote(name)} cannot be read as {units[:100]!r} ({error}); "
             "write its units like 'hours since 1992-10-08 15:15:42.5 -06:00'"
         ) from None
     moments = start + elapsed.astype("timedelta64[us]")

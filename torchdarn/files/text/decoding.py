@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits
-from torchdarn.files.source import listed, quoted
+from torchdarn.files.source import quote, quote_all
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -28,12 +28,13 @@ class Text:
         for name in doubtful:
             if re.search(r"[^\x00-\x7f]{3}|\ufffd", name):
                 raise InputError(
-                    f"the name {quoted(name)} is in neither UTF-8 nor the Western code page; "
+                    f"the name {quote(name)} is in neither UTF-8 nor the Western code page; "
                     "set encoding (such as cp1251 or shift_jis), or save the file as UTF-8"
                 )
         if doubtful:
             warnings.warn(
-                f"The file is not UTF-8, so the names {listed(doubtful)} were read as cp1252; set encoding to be sure",
+                f"The file is not UTF-8, so the names {quote_all(doubtful)} were read as cp1252; "
+                "set encoding to be sure",
                 UnicodeWarning,
                 stacklevel=2,
             )

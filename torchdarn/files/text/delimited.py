@@ -12,7 +12,7 @@ from torchdarn.files import names
 from torchdarn.files.gaps import blank_markers, possible_markers
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings
-from torchdarn.files.source import OptionNeeded, listed, quoted
+from torchdarn.files.source import OptionNeeded, quote, quote_all
 from torchdarn.files.text.decoding import read_text
 from torchdarn.files.text.layouts import Layout, find_layout
 from torchdarn.files.text.numerals import FLAGS, Numerals, is_number, without_flag
@@ -52,8 +52,8 @@ def read_delimited(file: Path, options: Options) -> Readings:
                 raise OptionNeeded(str(error), "sensors", others) from None
             raise
 
-    values, variances = _numbers(sheet, layout, read, options)
-    locations = _locations(sheet, coordinates, read, values, options) if coordinates else None
+    values, variances = _read_values(sheet, layout, read, options)
+    locations = _read_locations(sheet, coordinates, read, values, options) if coordinates else None
     if sensor_of_row is not None:
         values, variances = values[:, 0], None if variances is None else variances[:, 0]
     elif locations is not None:  # one platform carries all the sensors
@@ -73,7 +73,7 @@ def _strip_flags(sheet: Sheet, positions: list[int], missing: list[str]) -> None
     if flagged:
         line, cell = min(flagged)
         count = "1 number" if len(flagged) == 1 else f"{len(flagged):,} numbers"
-        sheet.notes.append(f"Stripped the flag from {count}, as in {quoted(cell)} on line {line}.")
+        sheet.notes.append(f"Stripped the flag from {count}, as in {quote(cell)} on line {line}.")
 
 
 def _is_text(sheet: Sheet, position: int, layout: Layout) -> bool:
@@ -83,7 +83,7 @@ def _is_text(sheet: Sheet, position: int, layout: Layout) -> bool:
     return all(map(cells.isdisjoint, numeric))
 
 
-def _locations(
+def _read_locations(
     sheet: Sheet, positions: list[int], read: Callable[[int], np.ndarray], values: np.ndarray, options: Options
 ) -> np.ndarray:
     columns = [blank_markers(read(position), options.missing, sheet.place(position)) for position in positions]
@@ -96,7 +96,7 @@ def _locations(
     return locations
 
 
-def _numbers(
+def _read_values(
     sheet: Sheet, layout: Layout, read: Callable[[int], np.ndarray], options: Options
 ) -> tuple[np.ndarray, np.ndarray | None]:
     def place(index: int) -> str:
@@ -106,7 +106,7 @@ def _numbers(
     values = blank_markers(np.stack([read(position) for position in layout.values], axis=1), options.missing, place)
     if options.missing != [] and (marks := possible_markers(values)):
         found = ", ".join(dict.fromkeys(f"{mark:g}" for mark in marks.values()))
-        where = listed(sheet.names[layout.values[column]] for column in marks)
+        where = quote_all(sheet.names[layout.values[column]] for column in marks)
         sheet.notes.append(f"Kept {found} in {where} as a value; add it to missing if it marks a gap.")
     if not layout.errors:
         return values, None
@@ -125,11 +125,11 @@ def _sensors_of_rows(sheet: Sheet, position: int, wanted: list[str] | None) -> t
     cells = [" ".join(cell.split()) for cell in sheet.column(position)]
     if "" in cells:
         raise InputError(f"{sheet.line(cells.index(''))}: the sensor is missing; fill it in or delete the row")
-    counts, asked = Counter(cells), Counter(map(names.folded, wanted or ()))
+    counts, asked = Counter(cells), Counter(map(names.fold_name, wanted or ()))
     usual: dict[str, str] = {}
     name_of = {}
     for cell in sorted(counts, key=lambda cell: (-counts[cell], cell)):
-        folded = names.folded(cell)
+        folded = names.fold_name(cell)
         name_of[cell] = cell if asked[folded] > 1 else usual.setdefault(folded, cell)
     sensors = sorted(set(name_of.values()), key=names.natural_order)
     if wanted is not None:

@@ -25,12 +25,12 @@ _DATA_LIKE = re.compile(r"[+\-−]?([.,]?\d(?!.*[^\W\d]{3})|inf(inity)?$)", re.I
 
 def read_grid(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None, Place]:
     text = read_text(file)
-    separator = _separator(text.content)
+    separator = _detect_separator(text.content)
     check_cell_count(text.content, separator)
     above, first = _find_start(head_rows(text.content, separator))
     rows = _data_rows(list(split_rows(text.content, separator, first.line)), allow_nan)
     width = max(len(row.names) for row in rows)
-    header = _header(above, rows, width, separator)
+    header = _find_header(above, rows, width, separator)
     names = None if header is None else header.names
     # With no header, an empty last column is only a trailing separator, unless values may be missing.
     width = len(names) if names else len(first.cells) if allow_nan else min(width, len(first.cells))
@@ -48,7 +48,7 @@ def read_grid(file: Path, allow_nan: bool) -> tuple[np.ndarray, list[str] | None
     return array, None if names is None else names[skipped:], place
 
 
-def _separator(text: str) -> str:
+def _detect_separator(text: str) -> str:
     """Told from the last line with a digit, which is no title."""
     lines = reversed(text.rstrip()[-(10**6) :].split("\n"))
     last = next((line for line in lines if re.search(r"\d", line) and not line.startswith("# ")), "")
@@ -78,7 +78,7 @@ def _data_rows(rows: list[Row], allow_nan: bool) -> list[Row]:
     return [row for row in rows if not row.is_comment and (any(row.cells) or (kept and len(row.cells) == width))]
 
 
-def _header(above: list[Row], rows: list[Row], width: int, separator: str) -> Row | None:
+def _find_header(above: list[Row], rows: list[Row], width: int, separator: str) -> Row | None:
     """The row above the numbers, unless it is a title or a comment."""
     if not above or above[-1].cells[0].lower() == "sep=":
         return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchdarn.errors import InputError
 from torchdarn.files import limits, names
-from torchdarn.files.source import listed, quoted
+from torchdarn.files.source import quote, quote_all
 from torchdarn.files.text.margins import TIME_LIKE, has_remark, unit_rows
 from torchdarn.files.text.numerals import is_number
 from torchdarn.files.text.rows import SEPARATORS, Row, head_rows
@@ -24,7 +24,7 @@ class Header(NamedTuple):
 def time_positions(header: list[str], time_column: str | None) -> list[int]:
     """The columns that may hold the time. A `t` counts only in front, where it is no temperature."""
     if time_column is not None:
-        return [index for index, name in enumerate(header) if names.folded(name) == names.folded(time_column)]
+        return [index for index, name in enumerate(header) if names.fold_name(name) == names.fold_name(time_column)]
     roles = [names.role(name) for name in header]
     first = next((index for index, name in enumerate(header) if name), 0)
     named = [index for index, role in enumerate(roles) if role in names.TIME]
@@ -44,7 +44,7 @@ def given_header(text: str, columns: list[str], time_column: str | None) -> Head
     if time_column is not None:
         names.find([time_column], columns, "time_column")
     elif not any_time_positions(columns, None):
-        raise InputError(f"none of columns ({listed(columns)}) is step, time, date or year; set time_column to one")
+        raise InputError(f"none of columns ({quote_all(columns)}) is step, time, date or year; set time_column to one")
     heads = {separator: head_rows(text, separator) for separator in SEPARATORS}
     fitting = {
         separator: sum(_fits(row.cells, len(columns), separator) for row in rows if not row.is_comment)
@@ -67,7 +67,7 @@ def find_header(text: str, time_column: str | None) -> Header:
         if other and (header is None or not certain or _names_the_units(other, header, time_column)):
             header = other
     if header is None:
-        raise InputError(_no_header(text, time_column))
+        raise InputError(_explain_missing_header(text, time_column))
     for row in heads[header.separator]:
         alike = row.line < header.row.line and len(row.cells) == len(header.row.cells)
         if alike and TIME_LIKE.match(row.cells[0]) and any(map(is_number, row.cells[1:])):
@@ -148,13 +148,13 @@ def _widest_in_numbers(text: str) -> Row:
     return max(rows, key=lambda row: sum(map(is_number, row.cells)), default=Row(1, []))
 
 
-def _no_header(text: str, time_column: str | None) -> str:
+def _explain_missing_header(text: str, time_column: str | None) -> str:
     rows = (row for separator in SEPARATORS[:-1] for row in head_rows(text, separator)[:10] if not row.is_comment)
     widest = max(rows, key=lambda row: len(row.cells), default=Row(1, []))
     widest = widest if len(widest.cells) > 1 else _widest_in_numbers(text)
-    wanted = f"time_column {quoted(time_column)}" if time_column else "a column step, time or date"
+    wanted = f"time_column {quote(time_column)}" if time_column else "a column step, time or date"
     return (
         f"no header in the first {limits.HEADER_ROWS} rows has {wanted} and a column of values "
-        f"(line {widest.line} has {listed(widest.cells)}); set time_column to the time's column, "
+        f"(line {widest.line} has {quote_all(widest.cells)}); set time_column to the time's column, "
         "or columns to a name for each if there is no header"
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torchdarn.errors import InputError
 from torchdarn.files import names
 from torchdarn.files.options import Options
-from torchdarn.files.source import OptionNeeded, listed, quoted
+from torchdarn.files.source import OptionNeeded, quote, quote_all
 from torchdarn.files.text.bookkeeping import kind_of_bookkeeping
 from torchdarn.files.text.rows import counts_rows
 from torchdarn.files.text.sheet import Sheet
@@ -21,11 +21,11 @@ class Layout:
 
 def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
     """`taken` are the columns of the time and the coordinates."""
-    asked = {names.folded(name) for name in [*(options.sensors or ()), options.variable or ""] if name}
+    asked = {names.fold_name(name) for name in [*(options.sensors or ()), options.variable or ""] if name}
     roles = {
         position: names.role(name)
         for position, name in enumerate(sheet.names)
-        if position not in taken and (names.folded(name) in asked or not _is_bookkeeping(sheet, position))
+        if position not in taken and (names.fold_name(name) in asked or not _is_bookkeeping(sheet, position))
     }
     if sheet.units and names.SENSOR.isdisjoint(roles.values()):  # an agency's file, which may join several sites
         sites = [at for at, role in roles.items() if role in names.SITE_NUMBER and len(set(sheet.column(at))) > 1]
@@ -33,11 +33,11 @@ def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
     has_value = options.variable is not None or not names.VALUE.isdisjoint(roles.values())
     labels = [position for position, role in roles.items() if role in names.SENSOR]
     labels = labels or [position for position, role in roles.items() if has_value and role in names.SENSOR_BESIDE_VALUE]
-    picks_columns = not has_value and asked and asked <= {names.folded(sheet.names[position]) for position in roles}
+    picks_columns = not has_value and asked and asked <= {names.fold_name(sheet.names[position]) for position in roles}
     if labels and len(roles) > 1 and not picks_columns:
-        layout = _long(sheet, roles, labels, options)
+        layout = _long_layout(sheet, roles, labels, options)
     else:
-        layout = _wide(sheet, list(roles), options)
+        layout = _wide_layout(sheet, list(roles), options)
     return replace(layout, errors={}) if options.error_kind == "ignore" else layout
 
 
@@ -49,18 +49,18 @@ def _is_bookkeeping(sheet: Sheet, position: int) -> bool:
     return role in names.TIME | names.NOTES or (not sheet.names[position] and not any(sheet.column(position)))
 
 
-def _measurements(sheet: Sheet, positions: list[int]) -> list[int]:
+def _keep_measurements(sheet: Sheet, positions: list[int]) -> list[int]:
     """Without counters, codes and the like, unless nothing else is there."""
     kinds = {position: kind for position in positions if (kind := kind_of_bookkeeping(sheet, position))}
     if len(kinds) in (0, len(positions)):
         return positions
     for kind in dict.fromkeys(kinds.values()):
-        sheet.notes.append(f"Left out {listed(sheet.names[at] for at in kinds if kinds[at] == kind)}: {kind}.")
+        sheet.notes.append(f"Left out {quote_all(sheet.names[at] for at in kinds if kinds[at] == kind)}: {kind}.")
     return [position for position in positions if position not in kinds]
 
 
-def _wide(sheet: Sheet, positions: list[int], options: Options) -> Layout:
-    positions = _measurements(sheet, positions) if options.sensors is None else positions
+def _wide_layout(sheet: Sheet, positions: list[int], options: Options) -> Layout:
+    positions = _keep_measurements(sheet, positions) if options.sensors is None else positions
     header, where = [sheet.names[position] for position in positions], sheet.header_place
     if options.variable is not None:
         raise InputError(f"{where}: variable is for files with a sensor column; set sensors to choose columns")
@@ -84,17 +84,17 @@ def _wide(sheet: Sheet, positions: list[int], options: Options) -> Layout:
         pairs[chosen[0]] = bare[0]
     elif bare and options.sensors is None and len(bare) < len(chosen):
         sheet.notes.append(
-            f"Read {quoted(header[bare[0]])} as a sensor; to use it as an error, set sensors and error_kind."
+            f"Read {quote(header[bare[0]])} as a sensor; to use it as an error, set sensors and error_kind."
         )
     errors = {positions[index]: positions[pairs[index]] for index in chosen if index in pairs}
     return Layout([positions[index] for index in chosen], errors)
 
 
-def _long(sheet: Sheet, roles: dict[int, str], labels: list[int], options: Options) -> Layout:
+def _long_layout(sheet: Sheet, roles: dict[int, str], labels: list[int], options: Options) -> Layout:
     def only(positions: list[int], meaning: str, fix: str, option: str = "") -> int:
         if len(positions) != 1:
             found = [sheet.names[position] for position in positions]
-            problem = f"each of {listed(found)} may be" if positions else "no column is"
+            problem = f"each of {quote_all(found)} may be" if positions else "no column is"
             message = f"{sheet.header_place}: {problem} the {meaning}; {fix}"
             raise OptionNeeded(message, option, *found) if option and found else InputError(message)
         return positions[0]
@@ -108,7 +108,7 @@ def _long(sheet: Sheet, roles: dict[int, str], labels: list[int], options: Optio
     else:
         plain = [position for position in others if position not in errors]
         named = [position for position in plain if roles[position] in names.VALUE]
-        value = only(named or _measurements(sheet, plain), "value", "set variable to its column", "variable")
+        value = only(named or _keep_measurements(sheet, plain), "value", "set variable to its column", "variable")
     pairs = pair_errors([sheet.names[position] for position in others], None)
     owners = {others[error]: others[owner] for owner, error in pairs.items()}
     errors = [position for position in errors if position != value and owners.get(position, value) == value]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torchdarn.errors import InputError
-from torchdarn.files.source import OptionNeeded, Place, quoted
+from torchdarn.files.source import OptionNeeded, Place, quote
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "-", "--", "–", "—"})
 
@@ -65,20 +65,20 @@ class Numerals:
             elif plain(cell):
                 numbers.append(float(cell.replace(",", ".")))
             else:
-                numbers.append(self._unusual(cell, index, place))
+                numbers.append(self._read_unusual_cell(cell, index, place))
         values = np.array(numbers, dtype=np.float64)
         for index in np.flatnonzero(np.isinf(values))[:1].tolist():
-            message = f"{place(index)}: {quoted(cells[index])} is not finite; {self._way_out()}"
+            message = f"{place(index)}: {quote(cells[index])} is not finite; {self._way_out()}"
             raise OptionNeeded(message, "missing", [cells[index]])
         return values
 
-    def _unusual(self, cell: str, index: int, place: Place) -> float:
+    def _read_unusual_cell(self, cell: str, index: int, place: Place) -> float:
         tidy, mark = cell.translate(_TIDY), self.mark or "point"
         if cell.casefold().lstrip("+-−") in ("inf", "infinity", "∞"):
             return math.inf
         if _EITHER.fullmatch(tidy) and not self.stated and (self.mark is None or _SIGNS[mark] not in tidy):
             fix = "set decimal to point or comma" if self.settable else "save as CSV with commas between, such as 1.5,2"
-            message = f"{place(index)}: the mark in {quoted(cell)} may set off decimals or thousands; {fix}"
+            message = f"{place(index)}: the mark in {quote(cell)} may set off decimals or thousands; {fix}"
             raise OptionNeeded(message, "decimal", *_SIGNS)
         if grouped := _GROUPED[mark].fullmatch(tidy):
             tidy = tidy.replace(grouped[1], "")
@@ -86,8 +86,8 @@ class Numerals:
             return float(tidy.replace(",", "."))
         if is_number(cell):
             reason = f"decimal is set to {mark}" if self.stated else f"other numbers have a decimal {mark}"
-            raise InputError(f"{place(index)}: {quoted(cell)} does not fit, as {reason}; use one decimal mark")
-        message = f"{place(index)}: {quoted(cell)} is not a number; {self._way_out()}"
+            raise InputError(f"{place(index)}: {quote(cell)} does not fit, as {reason}; use one decimal mark")
+        message = f"{place(index)}: {quote(cell)} is not a number; {self._way_out()}"
         raise InputError(message) if re.search(r"\d", cell) else OptionNeeded(message, "missing", [cell])
 
     def _way_out(self) -> str:

@@ -5,7 +5,7 @@ from itertools import dropwhile
 
 from torchdarn.errors import InputError
 from torchdarn.files.options import Options
-from torchdarn.files.source import Place, listed, quoted
+from torchdarn.files.source import Place, quote, quote_all
 from torchdarn.files.text import margins
 from torchdarn.files.text.headers import Header, any_time_positions, find_header, given_header
 from torchdarn.files.text.rows import Row, check_cell_count, check_widths, split_rows
@@ -27,7 +27,7 @@ class Sheet:
         return f"line {self.rows[index].line}"
 
     def place(self, position: int) -> Place:
-        return lambda index: f"{self.line(index)}, column {quoted(self.names[position])}"
+        return lambda index: f"{self.line(index)}, column {quote(self.names[position])}"
 
     def unit(self, position: int) -> str:
         aligned = self.units and len(self.units[0].cells) >= len(self.names)
@@ -52,7 +52,7 @@ def read_sheet(text: str, options: Options) -> Sheet:
     notes = _notes_on_titles(text, header)
     units = margins.unit_rows(rows, any_time_positions(header.names, options.time_column)[0])
     if units:
-        notes.append(f"Skipped {_lines(units)}, with no data: {listed(filter(None, units[0].cells))}.")
+        notes.append(f"Skipped {_name_lines(units)}, with no data: {quote_all(filter(None, units[0].cells))}.")
         repeated = [row.cells for row in units] + [row.cells for row in _titles(text, header)[-1:]]
         rows = [row for row in rows if row.cells not in repeated]
     rows = _without_remarks(rows, header, notes)
@@ -86,7 +86,7 @@ def _titles(text: str, header: Header) -> list[Row]:
 
 def _notes_on_titles(text: str, header: Header) -> list[str]:
     titles = _titles(text, header)
-    return [f"Skipped {_lines(titles)}, above the header."] if titles else []
+    return [f"Skipped {_name_lines(titles)}, above the header."] if titles else []
 
 
 def _without_remarks(rows: list[Row], header: Header, notes: list[str]) -> list[Row]:
@@ -94,15 +94,15 @@ def _without_remarks(rows: list[Row], header: Header, notes: list[str]) -> list[
     while end and margins.is_closing_line(rows[end - 1], width, header.separator):
         end -= 1
     if closing := rows[end:]:
-        notes.append(f"Skipped {_lines(closing)}, below the data: {quoted(' '.join(closing[0].names))}.")
+        notes.append(f"Skipped {_name_lines(closing)}, below the data: {quote(' '.join(closing[0].names))}.")
     rows = rows[:end]
     if header.separator == " " and (marked := [row for row in rows if margins.has_remark(row.cells, width)]):
         words = dict.fromkeys(" ".join(row.cells[width:]) for row in marked)
         count = f"line {marked[0].line}" + f" and {len(marked) - 1:,} more" * (len(marked) > 1)
-        notes.append(f"Skipped {listed(words)} at the end of {count}.")
+        notes.append(f"Skipped {quote_all(words)} at the end of {count}.")
         rows = [Row(row.line, row.cells[:width]) if margins.has_remark(row.cells, width) else row for row in rows]
     return rows
 
 
-def _lines(rows: list[Row]) -> str:
+def _name_lines(rows: list[Row]) -> str:
     return f"line {rows[0].line}" if len(rows) == 1 else f"lines {rows[0].line} to {rows[-1].line}"

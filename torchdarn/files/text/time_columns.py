@@ -7,7 +7,7 @@ import numpy as np
 from torchdarn.errors import InputError
 from torchdarn.files import names
 from torchdarn.files.options import Options
-from torchdarn.files.source import OptionNeeded, listed, quoted
+from torchdarn.files.source import OptionNeeded, quote, quote_all
 from torchdarn.files.text.headers import any_time_positions, time_positions
 from torchdarn.files.text.numerals import MISSING, Numerals, is_number
 from torchdarn.files.text.sheet import Sheet
@@ -36,7 +36,7 @@ def choose_time_columns(sheet: Sheet, options: Options) -> list[int]:
         if set(by_role) == set(names.CALENDAR[: len(positions)]):
             return [by_role[role] for role in names.CALENDAR[: len(positions)]]
     found = [sheet.names[position] for position in positions]
-    message = f"{sheet.header_place}: each of {listed(found)} may be the time; set time_column to one"
+    message = f"{sheet.header_place}: each of {quote_all(found)} may be the time; set time_column to one"
     raise OptionNeeded(message, "time_column", *found)
 
 
@@ -65,8 +65,8 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
                 raise InputError(f"{sheet.place(position)(index)}: the time is missing; fill it in or delete the row")
     cells = columns[0]
     if len(columns) > 1:
-        joined = " ".join if names.role(name) == "date" else _from_parts
-        if joined is _from_parts:
+        joined = " ".join if names.role(name) == "date" else _join_date_parts
+        if joined is _join_date_parts:
             columns[:5] = [
                 _as_digits(sheet, position, numerals) for position in positions[:5]
             ]  # seconds have fractions
@@ -77,7 +77,7 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
         for index, cell in enumerate(cells):
             if not is_number(cell):
                 raise InputError(
-                    f"{sheet.line(index)}: {name} {quoted(cell)} is not a number; correct or delete the row"
+                    f"{sheet.line(index)}: {name} {quote(cell)} is not a number; correct or delete the row"
                 )
         numbers, length = numerals.read(cells, sheet.place(positions[0])), options.step_length
         if length is not None and are_decimal_years(numbers, name, length.unit):
@@ -103,7 +103,7 @@ def _with_zones(sheet: Sheet, cells: list[str]) -> list[str]:
         return cells
     for index, zone in enumerate(zones):
         if zone not in _USGS_ZONES:
-            raise InputError(f"{sheet.place(position)(index)}: {quoted(zone)} is no known zone; give the times in UTC")
+            raise InputError(f"{sheet.place(position)(index)}: {quote(zone)} is no known zone; give the times in UTC")
     sheet.notes.append("Converted the times to UTC, as the zone in 'tz_cd' changes.")
     return [f"{cell}-{_USGS_ZONES[zone]:02}:00" for cell, zone in zip(cells, zones, strict=True)]
 
@@ -120,7 +120,7 @@ def _as_digits(sheet: Sheet, position: int, numerals: Numerals) -> list[str]:
     return [f"{number:.15g}" for number in numerals.read(cells, sheet.place(position))]
 
 
-def _from_parts(parts: tuple[str, ...]) -> str:
+def _join_date_parts(parts: tuple[str, ...]) -> str:
     clock = [part.zfill(2) for part in parts[3:]] + ["00"] * (len(parts) == 4)
     century = ("19" if parts[0] >= "69" else "20") * (len(parts[0]) == 2)
     return f"{century}{'-'.join(parts[:3])} {':'.join(clock)}".strip()

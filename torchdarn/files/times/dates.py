@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdarn.errors import InputError
-from torchdarn.files.source import OptionNeeded, Place, quoted
+from torchdarn.files.source import OptionNeeded, Place, quote
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -38,17 +38,17 @@ class Dates(NamedTuple):
 def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
     first = {cell: index for index, cell in reversed(list(enumerate(cells)))}
     distinct = sorted(first, key=first.__getitem__)
-    order = order or _shown_order(distinct)
+    order = order or _detect_order(distinct)
     parsed: dict[str, datetime] = {}
     for cell in distinct:
         try:
             parsed[cell] = _parse(cell, order)
         except OptionNeeded as error:
-            raise OptionNeeded(f"{place(first[cell])}: {quoted(cell)} {error}", "date_order", *error.choices) from None
+            raise OptionNeeded(f"{place(first[cell])}: {quote(cell)} {error}", "date_order", *error.choices) from None
         except (ValueError, OverflowError):
             ordered = f" in the order {order} (date_order)" if order else ""
             raise InputError(
-                f"{place(first[cell])}: {quoted(cell)} is not a date{ordered}; write it like 2024-01-31 06:00"
+                f"{place(first[cell])}: {quote(cell)} is not a date{ordered}; write it like 2024-01-31 06:00"
             ) from None
         if (parsed[cell].tzinfo is None) != (parsed[cells[0]].tzinfo is None):
             raise InputError(f"{place(first[cell])}: some times name a zone and some do not; name it in all or none")
@@ -57,7 +57,7 @@ def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
     return Dates(local - offsets, local, order, parsed[cells[0]].tzinfo is not None)
 
 
-def _shown_order(cells: Sequence[str]) -> str | None:
+def _detect_order(cells: Sequence[str]) -> str | None:
     for cell in cells:
         if match := re.match(r"(\d\d?)[./-] ?(\d\d?)[./-] ?\d{4}", cell):
             left, right = int(match[1]) > 12, int(match[2]) > 12
@@ -97,15 +97,15 @@ def _calendar_day(text: str, order: str | None) -> tuple[int, int, int]:
         if len(parts) == 1 and len(parts[0]) == 4:
             return int(parts[0]), month, 1
         day, year = parts[::-1] if len(parts[0] if parts else "") == 4 or order == "ymd" else parts
-        return _year(year, order), month, int(day)
+        return _parse_year(year, order), month, int(day)
     if len(parts) == 2 and "." not in text and len(parts[1]) == 4:
         parts.reverse()
     if len(parts[0]) == 4 and (len(parts) != 2 or "." not in text):  # 2024.5 is a fraction of a year
         parts, order = parts + ["1"] * (3 - len(parts)), "ymd"
     left, middle, right = parts
     if order == "ymd":
-        return _year(left, order), int(middle), int(right)
-    full_year = _year(right, order)
+        return _parse_year(left, order), int(middle), int(right)
+    full_year = _parse_year(right, order)
     if order is None and int(left) != int(middle) and max(int(left), int(middle)) <= 12:
         raise OptionNeeded(
             "may have the day or the month first; set date_order to dmy or mdy", "date_order", "dmy", "mdy"
@@ -113,7 +113,7 @@ def _calendar_day(text: str, order: str | None) -> tuple[int, int, int]:
     return (full_year, int(left), int(middle)) if order == "mdy" else (full_year, int(middle), int(left))
 
 
-def _year(text: str, order: str | None) -> int:
+def _parse_year(text: str, order: str | None) -> int:
     if len(text) not in (2, 4) or not text.isdigit():
         raise ValueError(text)
     if len(text) == 2 and order is None:

@@ -13,7 +13,7 @@ _MONTH_SLACK = 0.15  # of a month: twelfths of a year are up to 3 days from the 
 def to_dates(years: np.ndarray, length: StepLength, place: Place) -> np.ndarray:
     """The start of the month, day or shorter step that each marks. All must mark the same point, such as the middle."""
     if length.unit == "months":
-        months = _whole((years - 1970) * 12, _MONTH_SLACK, years, place)
+        months = _round_counts((years - 1970) * 12, _MONTH_SLACK, years, place)
         return months.astype("datetime64[M]").astype("datetime64[us]")
     unit, whole = _DAY if length.size % _DAY == 0 else int(length.size), np.floor(years).astype(np.int64)
     first, following = ((whole + later - 1970).astype("datetime64[Y]").astype("datetime64[us]") for later in (0, 1))
@@ -24,10 +24,10 @@ def to_dates(years: np.ndarray, length: StepLength, place: Place) -> np.ndarray:
         raise InputError(
             f"{place(0)}: years with {digits} decimals are too coarse for this step_length; set it in months or years"
         )
-    return (_whole(moments / unit, min(rounding + 0.01, 0.3), years, place) * unit).astype("datetime64[us]")
+    return (_round_counts(moments / unit, min(rounding + 0.01, 0.3), years, place) * unit).astype("datetime64[us]")
 
 
-def _whole(counts: np.ndarray, slack: float, years: np.ndarray, place: Place) -> np.ndarray:
+def _round_counts(counts: np.ndarray, slack: float, years: np.ndarray, place: Place) -> np.ndarray:
     point = np.angle(np.exp(2j * np.pi * (counts % 1)).mean()) / (2 * np.pi)
     shifted = counts - ((point + 0.25) % 1 - 0.25)  # a little before the start is the start, rounded down
     off = np.abs(shifted - np.rint(shifted))

@@ -28,7 +28,7 @@ def parse_step_length(value: str | float) -> StepLength:
     try:
         length: StepLength | None = StepLength(float(value), "number")
     except (TypeError, ValueError, OverflowError):
-        length = _duration(str(value))
+        length = _parse_duration(str(value))
     if length is None or isinstance(value, bool) or not 0 < length.size < math.inf:
         raise InputError(
             "step_length must be a positive number, or a duration such as 30s, 10min, 6h, 1d, 1w, 1month or 1year; "
@@ -37,7 +37,7 @@ def parse_step_length(value: str | float) -> StepLength:
     return length
 
 
-def _duration(text: str) -> StepLength | None:
+def _parse_duration(text: str) -> StepLength | None:
     match = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?)?\s*([A-Za-z]+)", text.strip())
     if not match or match[2] == "MS":  # pandas means "month start" by it
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from torchdarn.errors import InputError
 from torchdarn.files import limits, names
 from torchdarn.files.options import Options
-from torchdarn.files.source import Place, quoted
+from torchdarn.files.source import Place, quote
 from torchdarn.files.times.dates import Dates, read_dates
 
 _TOLERANCE = 1e-6  # of a step
@@ -28,11 +28,13 @@ class Times:
     attributes: dict[str, object] = field(default_factory=dict)  # CF's, that give such numbers their meaning
 
     def describe(self, index: int) -> str:
-        return f"{self.place(index)}: {self.name} {shown(self.values[index])}"
+        return f"{self.place(index)}: {self.name} {format_time(self.values[index])}"
 
 
 def to_steps(times: Times, options: Options) -> np.ndarray:
-    counted, origin, rounding = (_from_dates if times.values.dtype.kind == "M" else _from_numbers)(times, options)
+    counted, origin, rounding = (_count_from_dates if times.values.dtype.kind == "M" else _count_from_numbers)(
+        times, options
+    )
     steps, tolerance = np.rint(counted), min(_TOLERANCE + rounding, 0.05)
     for index in np.flatnonzero(~(counted <= limits.LAST_STEP))[:1].tolist():
         raise InputError(
@@ -51,17 +53,17 @@ def to_steps(times: Times, options: Options) -> np.ndarray:
     return steps.astype(np.int64)
 
 
-def shown(time: np.generic) -> str:
+def format_time(time: np.generic) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto"))
     return f"{time.item():.15g}"
 
 
-def _from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
+def _count_from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
     length, role, values = options.step_length, names.role(times.name), times.values.astype(np.float64)
     if role in names.STEP:
         if length is not None and (length.size, length.unit) != (1, "number"):
-            raise InputError(f"{quoted(times.name)} holds steps already; leave step_length out, or set time_column")
+            raise InputError(f"{quote(times.name)} holds steps already; leave step_length out, or set time_column")
     elif length is None or length.unit != "number":
         if role == "date":
             raise InputError(
@@ -69,11 +71,11 @@ def _from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str, floa
                 "save dates like 2024-01-31, or set start and step_length to numbers"
             )
         unit = f"the file's unit, {times.unit}" if times.unit else "the same unit (1 if they are steps)"
-        raise InputError(f"{quoted(times.name)} holds numbers; set step_length to the length of a step in {unit}")
+        raise InputError(f"{quote(times.name)} holds numbers; set step_length to the length of a step in {unit}")
     size = 1.0 if length is None else length.size
     start = float(values.min()) if role == "year" or times.unit else 0.0
     if options.start is not None:
-        start = _number(options.start)
+        start = _parse_start(options.start)
     with np.errstate(over="ignore", invalid="ignore"):
         counted = (values - start) / size
         far = counted.min() > max(_LONG_LEAD, 10 * np.ptp(counted))
@@ -85,19 +87,19 @@ def _from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str, floa
     return counted, f"{start:.15g}", (times.rounding + 2 * float(np.spacing(np.abs(values).max()))) / size
 
 
-def _number(start: str) -> float:
+def _parse_start(start: str) -> float:
     try:
         if math.isfinite(float(start)):
             return float(start)
     except ValueError:
         pass
-    raise InputError(f"start must be a number, as the file's times are; got {quoted(start)}")
+    raise InputError(f"start must be a number, as the file's times are; got {quote(start)}")
 
 
-def _from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
+def _count_from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
     length, values = options.step_length, times.values
     if length is None or length.unit == "number":
-        raise InputError(f"{quoted(times.name)} holds dates; set step_length to a duration such as 6h, 1d or 1month")
+        raise InputError(f"{quote(times.name)} holds dates; set step_length to a duration such as 6h, 1d or 1month")
     start = values.min()
     if options.start is not None:
         given = read_dates([options.start], times.dates.order if times.dates else options.date_order, lambda _: "start")
@@ -105,14 +107,14 @@ def _from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]
             raise InputError("start and the file's times must both name a zone (such as +01:00), or neither")
         start = given.moments[0]
     if length.unit == "microseconds":
-        return (values - start).astype(np.int64) / length.size, shown(start), times.rounding / length.size
+        return (values - start).astype(np.int64) / length.size, format_time(start), times.rounding / length.size
     # Local midnight on the first of a month may be the month before in UTC.
     local = times.dates.local if times.dates else values
     months = local.astype("datetime64[M]")
     days = (local - months) / np.timedelta64(1, "D")
     for index in np.flatnonzero(np.abs(days - days[0]) > 3)[:1].tolist():  # month ends are up to 3 days apart
         raise InputError(
-            f"{times.describe(index)} is not at the same point of its month as {shown(values[0])}; "
+            f"{times.describe(index)} is not at the same point of its month as {format_time(values[0])}; "
             "correct it, or set step_length in days"
         )
     first = months.min() if options.start is None else given.local[0].astype("datetime64[M]")

@@ -20,7 +20,7 @@ _SCORE_NAMES = {"rmse": "time-mean RMSE", "chi_square": "innovation χ² for eac
 _INTERVAL = "95 % interval over the repeats"
 
 
-def _split(rows: list[Row], keys: list[str]) -> dict[str, list[Row]]:
+def _split_rows(rows: list[Row], keys: list[str]) -> dict[str, list[Row]]:
     """The rows with the same values of these keys, under their name in words."""
     alike: dict[str, list[Row]] = {}
     for row in rows:
@@ -32,7 +32,7 @@ def _split(rows: list[Row], keys: list[str]) -> dict[str, list[Row]]:
     return found
 
 
-def _tuned(name: str, rows: list[Row]) -> str:
+def _label_if_tuned(name: str, rows: list[Row]) -> str:
     return ", ".join(filter(None, [name, "tuned" * any(row.tried > 1 for row in rows)]))
 
 
@@ -47,7 +47,7 @@ def heading(rows: list[Row]) -> str:
 
 
 def _ceiling(rows: list[Row], score: str) -> float:
-    """The end of the scale: well above both a usual score and climatology's, so that only a blow-up is cut off."""
+    """The end of the scale: well above both a usual score and climatology's, so that only a wild one is cut off."""
     means = [mean for row in rows if (mean := row.score(score).mean)] or [1.0]
     climates = [mean for row in rows if (mean := row.score("rmse_climatology").mean)]
     return max(statistics.median_low(means) * (3 if climates else 100), 3 * max(climates, default=0))
@@ -86,7 +86,7 @@ def draw_lines(
                 axes.update_datalim([(place, 1)], updatey=False)
                 marks["k/n: k of n repeats diverged, and are left out"] = figures.mark(marker="x", markersize=4)
     values = [row.labels[key] for row in every]
-    axes.set(xlabel=figures.plain(words.noun(key)), ylabel=_SCORE_NAMES[score])
+    axes.set(xlabel=figures.escape_text(words.noun(key)), ylabel=_SCORE_NAMES[score])
     if min(values) > 0 and max(values) >= 30 * min(values) and statistics.median(values) < max(values) / 5:
         axes.set_xscale("log")
     axes.autoscale_view()
@@ -100,7 +100,10 @@ def draw_lines(
 
 
 def _line_chart(rows: list[Row], keys: list[str], key: str, score: str) -> Figure:
-    lines = [(_tuned(name, own), own) for name, own in _split(rows, [one for one in keys if one != key]).items()]
+    lines = [
+        (_label_if_tuned(name, own), own)
+        for name, own in _split_rows(rows, [one for one in keys if one != key]).items()
+    ]
     most = _MOST_PANELS * _MOST_LINES
     panels = [dict(lines[first : first + _MOST_LINES]) for first in range(0, min(len(lines), most), _MOST_LINES)]
     cut = f"\nthe first {most} of {len(lines)} lines" * (len(lines) > most)
@@ -138,7 +141,9 @@ def _draw_dots(axes: Axes, dots: dict[str, list[Row]], score: str, low: float, h
             samples[meaning] = figures.mark(marker=marker, color=colour)
         note = axes.annotate(", ".join(notes), (1, place), (6, 0), ("axes fraction", "data"), "offset points")
         note.set(color="C3" if row.diverged else "k", va="center", fontsize=8)
-    axes.set_yticks(range(len(dots)), [figures.plain(_tuned(name, own)) for name, own in dots.items()], fontsize=9)
+    axes.set_yticks(
+        range(len(dots)), [figures.escape_text(_label_if_tuned(name, own)) for name, own in dots.items()], fontsize=9
+    )
     axes.set(xscale="log", xlim=(low, high), ylim=(len(dots) - 0.4, -0.6), xlabel=f"{_SCORE_NAMES[score]} (log scale)")
     figures.label_log_axis(axes.xaxis, high / low)
     axes.grid(alpha=0.3)
@@ -147,9 +152,9 @@ def _draw_dots(axes: Axes, dots: dict[str, list[Row]], score: str, low: float, h
 
 def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Figure:
     switches = [key for key in keys if all(isinstance(row.labels[key], bool) for row in rows)][: len(keys) > 1]
-    panels, others = _split(rows, switches), [key for key in keys if key not in switches]
-    groups = {title: _split(own[:_MOST_DOTS], others) for title, own in panels.items()}
-    labels = [[_tuned(name, own) for name, own in dots.items()] for dots in groups.values()]
+    panels, others = _split_rows(rows, switches), [key for key in keys if key not in switches]
+    groups = {title: _split_rows(own[:_MOST_DOTS], others) for title, own in panels.items()}
+    labels = [[_label_if_tuned(name, own) for name, own in dots.items()] for dots in groups.values()]
     ceiling = _ceiling(rows, score)
     means = [min(mean, ceiling) for row in rows if (mean := row.score(score).mean)] or [1.0]
     cut = f"\nthe first {_MOST_DOTS} rows of each panel" * any(len(own) > _MOST_DOTS for own in panels.values())
@@ -159,7 +164,7 @@ def _dot_chart(rows: list[Row], keys: list[str], score: str) -> Figure:
     samples: dict[str, Artist] = {}
     for axes, (title, dots) in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups.items(), strict=True):
         samples |= _draw_dots(axes, dots, score, min(means) / 1.6, min(1.6 * max(means), ceiling))
-        axes.set_title(figures.plain(title), fontsize=10)
+        axes.set_title(figures.escape_text(title), fontsize=10)
         axes.tick_params(labelleft=not shared or axes.get_subplotspec().is_first_col())
     figures.add_key(figure, dict(sorted(samples.items())), loc="outside lower center", ncols=4 if width > 9 else 2)
     return figure

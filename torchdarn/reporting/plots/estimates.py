@@ -22,7 +22,7 @@ _SHOWN = 3  # variables; one sensor fewer
 _Choice = Sequence[str | int] | str | int | None
 
 
-def _places(chosen: _Choice, names: Sequence[str | int], default: list[int], what: str) -> list[int]:
+def _find_places(chosen: _Choice, names: Sequence[str | int], default: list[int], what: str) -> list[int]:
     places = []
     for one in default if chosen is None else [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
         if not (one in names if isinstance(one, str) else -len(names) <= one < len(names)):
@@ -32,7 +32,7 @@ def _places(chosen: _Choice, names: Sequence[str | int], default: list[int], wha
     return places
 
 
-def _band(
+def _draw_band(
     axes: Axes, times: np.ndarray, mean: xarray.DataArray, spread: xarray.DataArray, name: str, colour: str
 ) -> dict[str, Artist]:
     centre, width = (np.where(np.abs(own) < 1e100, own, np.nan) for own in (mean.values, spread.values))
@@ -51,23 +51,23 @@ def _fit_scale(axes: Axes, *usual: np.ndarray) -> None:
             axes.set_ylim(max(bottom, low - 1.5 * (high - low)), min(top, high + 1.5 * (high - low)))
 
 
-def _shown_in_notebooks(figure: Figure) -> None:
+def _show_in_notebooks(figure: Figure) -> None:
     """A notebook draws a Figure only once pyplot has been used, or if it knows its own picture."""
     if "IPython" in sys.modules:
         figure._repr_png_ = partial(figures.as_png, figure)  # type: ignore[attr-defined]
 
 
 def estimates_figure(data: xarray.Dataset, variables: _Choice, experiment: int, sensors: _Choice) -> Figure:
-    (experiment,) = _places(experiment, list(range(data.sizes["experiment"])), [], "experiment")
+    (experiment,) = _find_places(experiment, list(range(data.sizes["experiment"])), [], "experiment")
     own, names = data.isel(experiment=experiment), data["variable"].values.tolist()
     size, sensor_names = (
         len(names) - data.attrs["parameters"],
         data["sensor"].values.tolist() if "observed" in data else [],
     )
-    variables = _places(
+    variables = _find_places(
         variables, names, [*range(min(size, _SHOWN)), *range(size, len(names))[: 2 * _SHOWN]], "variables"
     )
-    sensors = _places(sensors, sensor_names, list(range(min(len(sensor_names), _SHOWN - 1))), "sensors")
+    sensors = _find_places(sensors, sensor_names, list(range(min(len(sensor_names), _SHOWN - 1))), "sensors")
     if not (count := len(variables) + len(sensors)):
         raise InputError("variables and sensors are both empty; choose one to plot")
     datelike = own.time.dtype.kind in "Mifu"
@@ -79,17 +79,17 @@ def estimates_figure(data: xarray.Dataset, variables: _Choice, experiment: int, 
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for axes, place in zip(panels, variables, strict=False):
         one = own.isel(variable=place)
-        key |= _band(axes, times, one["mean"], one["spread"], "estimate", "C0")
+        key |= _draw_band(axes, times, one["mean"], one["spread"], "estimate", "C0")
         known = "truth" in one and bool(one.truth.notnull().any())
         if known:
             key["truth"] = axes.plot(times, one.truth, "k--", linewidth=0.9)[0]
         centre, spread = one["truth" if known else "mean"].values, 2 * np.nan_to_num(one["spread"].median().item())
         _fit_scale(axes, centre - spread, centre + spread, one["mean"].median().values[None].repeat(len(times) // 10))
-        axes.set_ylabel(figures.plain(names[place]))
+        axes.set_ylabel(figures.escape_text(names[place]))
     for axes, place in zip(panels[len(variables) :], sensors, strict=True):
         one = own.isel(sensor=place)
         if "predicted_mean" in one:
-            key |= _band(axes, times, one.predicted_mean, one.predicted_spread, "sensor's forecast", "C1")
+            key |= _draw_band(axes, times, one.predicted_mean, one.predicted_spread, "sensor's forecast", "C1")
         key["observation"] = axes.plot(times, one.observed, "k.", markersize=3)[0]
         _fit_scale(
             axes,
@@ -97,14 +97,14 @@ def estimates_figure(data: xarray.Dataset, variables: _Choice, experiment: int, 
             one.get("predicted_mean", one.observed).values[: len(times) // 2],
         )
         name = sensor_names[place]
-        axes.set_ylabel(figures.plain(name if isinstance(name, str) else f"sensor {name}"))
+        axes.set_ylabel(figures.escape_text(name if isinstance(name, str) else f"sensor {name}"))
     by_step = not datelike or np.array_equal(times, own.step.values)
-    panels[-1].set_xlabel("step" if by_step else figures.plain(own.time.attrs.get("units", "time")))
+    panels[-1].set_xlabel("step" if by_step else figures.escape_text(own.time.attrs.get("units", "time")))
     if times.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
         panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(panels[-1].xaxis.get_major_locator()))
     figures.add_key(figure, key, loc="outside lower center", ncols=6)
     figure.align_ylabels()
-    _shown_in_notebooks(figure)
+    _show_in_notebooks(figure)
     return figure

@@ -30,7 +30,7 @@ ERROR_REACH, RESIDUAL_REACH = 10, 1e4
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def silence_matplotlib() -> Iterator[None]:
     """Without Matplotlib's messages on its fonts and its folders, which are of no use to someone who runs a filter."""
     log = logging.getLogger("matplotlib")
     level = log.level
@@ -43,7 +43,7 @@ def quiet() -> Iterator[None]:
         log.setLevel(level)
 
 
-def wrapped(heading: str, width: int) -> list[str]:
+def wrap_heading(heading: str, width: int) -> list[str]:
     """Its lines, broken after commas where that is enough."""
     lines: list[str] = []
     for line in heading.split("\n"):
@@ -57,10 +57,10 @@ def wrapped(heading: str, width: int) -> list[str]:
 
 def new_figure(width: float, height: float, heading: str, fitted: bool = True) -> Figure:
     """The heading adds to the height."""
-    with quiet():
+    with silence_matplotlib():
         from matplotlib.figure import Figure
 
-    lines = [plain(line) for line in wrapped(heading, int(12.5 * width))]
+    lines = [escape_text(line) for line in wrap_heading(heading, int(12.5 * width))]
     figure = Figure(figsize=(width, height + 0.18 * len(lines)), dpi=110)
     figure.set_layout_engine("constrained" if fitted else "none")
     place = {} if fitted else {"y": 1 - 0.04 / figure.get_figheight()}
@@ -68,7 +68,7 @@ def new_figure(width: float, height: float, heading: str, fitted: bool = True) -
     return figure
 
 
-def plain(text: object) -> str:
+def escape_text(text: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return printable(text).replace("$", r"\$")
 
@@ -86,7 +86,7 @@ def add_key(parent: Axes | Figure, samples: Mapping[str, Artist], **options: Any
     if samples:
         legend = parent.legend(list(samples.values()), ["-"] * len(samples), fontsize=8, frameon=False, **options)
         for text, name in zip(legend.get_texts(), samples, strict=True):
-            text.set_text(plain(name))
+            text.set_text(escape_text(name))
 
 
 def key_above(axes: Axes) -> None:
@@ -131,7 +131,7 @@ def as_png(figure: Figure) -> bytes:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer = io.BytesIO()
-    with quiet():
+    with silence_matplotlib():
         FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw it twice
     return buffer.getvalue()
 

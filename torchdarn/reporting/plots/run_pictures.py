@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_POINTS = 2000
 
 
-def _shown(entries: list[Entry]) -> list[int]:
+def _repeats_to_draw(entries: list[Entry]) -> list[int]:
     """The repeats that did not diverge, or all if all did."""
     return [place for place, entry in enumerate(entries) if entry["status"] == "ok"] or list(range(len(entries)))
 
@@ -59,7 +59,7 @@ def _draw_lines(
 ) -> None:
     for name, (legend, style) in styles.items():
         if name in file.variables:
-            axes.plot(*_curve(file, name, _shown(entries)), style, linewidth=1, label=legend)
+            axes.plot(*_curve(file, name, _repeats_to_draw(entries)), style, linewidth=1, label=legend)
     figures.fit_log_scale(axes, reach)
     if axes.get_yscale() == "log":  # Matplotlib's own labels are set as mathematics, and its minor ticks are many: slow
         low, high = axes.get_ylim()

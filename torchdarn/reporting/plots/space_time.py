@@ -20,7 +20,7 @@ _WIDTH, _HEIGHT, _MARGIN, _LINE = 800, 120, 10, 18  # of a strip, in pixels
 
 def fields(truth: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarray, Colormap, float, float]]:
     """Each with its colours and their range. The truth alone sets those, so a diverging estimate flattens nothing."""
-    with figures.quiet():
+    with figures.silence_matplotlib():
         from matplotlib import colormaps
 
     state, error = (colormaps[name].with_extremes(bad=NO_VALUE) for name in ("viridis", "RdBu_r"))
@@ -46,7 +46,7 @@ def image(truth: np.ndarray, estimate: np.ndarray, heading: str) -> np.ndarray:
     from PIL import Image, ImageDraw
 
     strips = fields(truth, estimate)
-    lines = figures.wrapped(heading, 120)
+    lines = figures.wrap_heading(heading, 120)
     lines.append(
         f"Repeat 0. Steps 1 to {len(truth)} run to the right, and variables 0 to {truth.shape[1] - 1} upwards."
     )

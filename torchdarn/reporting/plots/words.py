@@ -71,14 +71,14 @@ def noun(key: str) -> str:
     return _NOUNS.get(key, key.removeprefix("filter.").replace(".", " ").replace("_", " "))
 
 
-def _shortened(value: object) -> str:
+def _shorten_value(value: object) -> str:
     """Both ends are kept, since names and paths often differ only in their last part."""
     text, half = f"{value:,.10g}" if is_number(value) else str(value), _LONGEST_VALUE // 2
     return text if len(text) <= _LONGEST_VALUE else f"{text[:half]}…{text[-half:]}"
 
 
 def phrase(key: str, value: object) -> str:
-    key, text = key.removesuffix(".name"), _shortened(value)
+    key, text = key.removesuffix(".name"), _shorten_value(value)
     if text in (names := _NAMES.get(key, {})):
         return names[text]
     if key == "truth.model":

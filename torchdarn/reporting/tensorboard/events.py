@@ -46,12 +46,12 @@ def _crc(data: bytes) -> int:
     return crc ^ 0xFFFFFFFF
 
 
-def _masked(crc: np.ndarray) -> np.ndarray:
+def _mask_crc(crc: np.ndarray) -> np.ndarray:
     return (((crc >> 15) | (crc << 17)) + np.uint32(0xA282EAD8)).astype("<u4")
 
 
 def _checksum(data: bytes) -> bytes:
-    return _masked(np.array([_crc(data)], dtype=np.uint32)).tobytes()
+    return _mask_crc(np.array([_crc(data)], dtype=np.uint32)).tobytes()
 
 
 @cache
@@ -102,7 +102,7 @@ def scalar_records(steps: np.ndarray, curves: dict[str, np.ndarray]) -> bytes:
     for column, offset in zip(varying.T, offsets, strict=True):
         records[:, 12 + offset] = column
         crcs ^= effects[length - 1 - offset].take(column)
-    records[:, -4:] = _masked(crcs)[:, None].view(np.uint8)
+    records[:, -4:] = _mask_crc(crcs)[:, None].view(np.uint8)
     return records.tobytes()
 
 

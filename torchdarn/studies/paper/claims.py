@@ -25,7 +25,7 @@ def _verdict(holds: bool) -> str:
     return "agrees" if holds else "differs"
 
 
-def _diverged(entries: Entries) -> int:
+def _count_diverged(entries: Entries) -> int:
     return sum(entry["status"] == "diverged" for entry in entries)
 
 
@@ -37,10 +37,10 @@ def _mean(entries: Entries) -> float:
     return _rmse(entries).mean or math.inf
 
 
-def _value(claim: str, paper: float, entries: Entries) -> Claim:
-    ours, lost = _rmse(entries), _diverged(entries)
-    text = f"{ours}" + f" ({lost} of {len(entries)} overflow)" * bool(lost)
-    if ours.mean is None or lost:
+def _value_claim(claim: str, paper: float, entries: Entries) -> Claim:
+    ours, diverged = _rmse(entries), _count_diverged(entries)
+    text = f"{ours}" + f" ({diverged} of {len(entries)} diverged)" * bool(diverged)
+    if ours.mean is None or diverged:
         return Claim(claim, f"{paper:.2f}", text, "differs")
     close = abs(ours.mean - paper) <= max(_TOLERANCE * paper, ours.margin or 0)
     return Claim(
@@ -48,7 +48,7 @@ def _value(claim: str, paper: float, entries: Entries) -> Claim:
     )
 
 
-def _share(count: int, total: int) -> str:
+def _format_share(count: int, total: int) -> str:
     """With Wilson's 95 % interval."""
     centre, half = count + 1.92, 1.96 * math.sqrt(count * (total - count) / total + 0.9604)
     return (
@@ -56,14 +56,14 @@ def _share(count: int, total: int) -> str:
     )
 
 
-def _stability(claim: str, paper: str, entries: Entries, holds: Callable[[int], bool], note: str = "") -> Claim:
-    seeds, lost = len({entry["repeat"] for entry in entries}), _diverged(entries)
-    verdict = _verdict(holds(lost)) if seeds >= _STABILITY_SEEDS else "too few seeds"
-    return Claim(claim, paper, f"{_share(lost, len(entries))} overflow{note}", verdict)
+def _stability_claim(claim: str, paper: str, entries: Entries, holds: Callable[[int], bool], note: str = "") -> Claim:
+    seeds, diverged = len({entry["repeat"] for entry in entries}), _count_diverged(entries)
+    verdict = _verdict(holds(diverged)) if seeds >= _STABILITY_SEEDS else "too few seeds"
+    return Claim(claim, paper, f"{_format_share(diverged, len(entries))} diverged{note}", verdict)
 
 
-def _stable(claim: str, entries: Entries, note: str = "") -> Claim:
-    return _stability(claim, "stable", entries, lambda lost: lost == 0, note)
+def _no_divergence_claim(claim: str, entries: Entries, note: str = "") -> Claim:
+    return _stability_claim(claim, "stable", entries, lambda diverged: diverged == 0, note)
 
 
 def _difference(first: Entries, second: Entries) -> Estimate:
@@ -72,13 +72,13 @@ def _difference(first: Entries, second: Entries) -> Estimate:
     return interval([one["rmse"] - two["rmse"] for one, two in pairs if None not in (one["rmse"], two["rmse"])])
 
 
-def _lower(claim: str, first: Entries, second: Entries) -> Claim:
+def _lower_rmse_claim(claim: str, first: Entries, second: Entries) -> Claim:
     gap = _difference(first, second)
     clear = gap.mean is not None and abs(gap.mean) > (gap.margin or math.inf)
     return Claim(claim, "lower", f"difference {gap}", _verdict((gap.mean or 0) < 0) if clear else "unclear")
 
 
-def _lowest(claim: str, paper: int, by_value: dict[int, Entries]) -> Claim:
+def _lowest_rmse_claim(claim: str, paper: int, by_value: dict[int, Entries]) -> Claim:
     best, second = sorted(by_value, key=lambda value: _mean(by_value[value]))[:2]
     gap = _difference(by_value[best], by_value[second])
     clear = gap.mean is not None and abs(gap.mean) > (gap.margin or math.inf)
@@ -93,33 +93,37 @@ def _comparison(study: Studies) -> Iterator[Claim]:
     note = f", and {worse} more are worse than climatology; the best run has {number(best)}"
     claim = "The ETKF fails on cubic observations, at every inflation and half-width"
     all_fail = all(row.diverged + row.worse > len(row.entries) / 2 for row in study("etkf").rows)
-    yield _stability(claim, "large RMSE", etkf, lambda _: all_fail, note)
+    yield _stability_claim(claim, "large RMSE", etkf, lambda _: all_fail, note)
     with study("lm_enrml").series() as series:
         shares = (series.accepted_steps > 0).sum("step") / series.accepted_steps.count("step")
         updated = interval(shares.values.tolist())
     yield Claim("Share of cycles in which LM-EnRML updates", "0", str(updated), _verdict(updated.mean == 0))
-    yield _value("RMSE of LM-EnRML", 3.77, study("lm_enrml").entries())
+    yield _value_claim("RMSE of LM-EnRML", 3.77, study("lm_enrml").entries())
     constant, adaptive = study("cubic_const").entries(), study("cubic").entries()
-    yield _value("RMSE with constant γ, cubic", 3.38, constant)
+    yield _value_claim("RMSE with constant γ, cubic", 3.38, constant)
     gap = _difference(adaptive, constant)
     close = gap.mean is not None and abs(gap.mean) < _TOLERANCE * _mean(constant)
     yield Claim("Adaptive and constant γ score alike on cubic", "close", f"difference {gap}", _verdict(close))
-    yield _stable("Both are stable on cubic", adaptive + constant)
+    yield _no_divergence_claim("Both are stable on cubic", adaptive + constant)
     with study("cubic").series() as series:
         lowered = (series.residual_analysis <= series.residual_background).sum("step") / series.observations.count(
             "step"
         )
         share = interval(lowered.values.tolist())
     yield Claim("Share of cycles that lower the residual norm", "most", str(share), _verdict((share.mean or 0) > 0.5))
-    exploding = study("exponential_const").entries()
-    steps = [entry["diverged_at"] for entry in exploding if entry["diverged_at"]]
+    exponential = study("exponential_const").entries()
+    steps = [entry["diverged_at"] for entry in exponential if entry["diverged_at"]]
     note = f", at median step {statistics.median(steps):.0f}" if steps else ""
-    yield _stability(
-        "Constant γ diverges on exponential", "yes, after 30 steps", exploding, lambda n: n > len(exploding) / 2, note
+    yield _stability_claim(
+        "Constant γ diverges on exponential",
+        "yes, after 30 steps",
+        exponential,
+        lambda n: n > len(exponential) / 2,
+        note,
     )
-    yield _stable("Adaptive γ is stable on exponential", study("exponential").entries())
+    yield _no_divergence_claim("Adaptive γ is stable on exponential", study("exponential").entries())
     descent = study("exponential_descent").entries()
-    yield _stable("The same with `descent_only` (our addition)", descent, f"; RMSE {_rmse(descent)}")
+    yield _no_divergence_claim("The same with `descent_only` (our addition)", descent, f"; RMSE {_rmse(descent)}")
 
 
 def _grids(study: Studies) -> Iterator[Claim]:
@@ -136,29 +140,33 @@ def _grids(study: Studies) -> Iterator[Claim]:
         ours = f"{_rmse(curve[0])} to {_rmse(curve[-1])}; {falls} of {len(rises)} steps clearly fall"
         yield Claim(f"RMSE rises with the interval, {name}", "monotone", ours, _verdict(falls == 0))
     half_cubic = {every: grid.entries(observation="cubic", stride=2, every=every) for every in intervals}
-    yield _lowest("Interval with the lowest RMSE, half cubic", 2, half_cubic)
+    yield _lowest_rmse_claim("Interval with the lowest RMSE, half cubic", 2, half_cubic)
     large, small = (grid.entries(ensemble_size=size, every=lambda every: every >= 20) for size in (20, 5))
-    yield _lower("At intervals of 20 or more, N = 20 beats N = 5", large, small)
-    yield _lower(
+    yield _lower_rmse_claim("At intervals of 20 or more, N = 20 beats N = 5", large, small)
+    yield _lower_rmse_claim(
         "Linear observations beat cubic", grid.entries(observation="linear"), grid.entries(observation="cubic")
     )
-    yield _lower("Full observation beats half", grid.entries(stride=1), grid.entries(stride=2))
+    yield _lower_rmse_claim("Full observation beats half", grid.entries(stride=1), grid.entries(stride=2))
     for every, (better, worse) in ((4, (0.01, 10)), (60, (10, 0.01))):
         pair = (variances.entries(every=every, variance=variance) for variance in (better, worse))
-        yield _lower(f"At interval {every}, variance {better} beats {worse}", *pair)
+        yield _lower_rmse_claim(f"At interval {every}, variance {better} beats {worse}", *pair)
     whole = grid.entries() + variances.entries()
-    note = f" at the corners; {_diverged(whole)} of {len(whole)} on the whole grids"
-    yield _stable("Stable at every size, interval and variance", study("stability").entries(case="grid"), note)
+    note = f" at the corners; {_count_diverged(whole)} of {len(whole)} on the whole grids"
+    yield _no_divergence_claim(
+        "Stable at every size, interval and variance", study("stability").entries(case="grid"), note
+    )
     for every, paper in ((1, 0.50), (2, 0.68), (4, 1.15)):
-        yield _value(f"RMSE with localized P, linear, interval {every}", paper, study("localized").entries(every=every))
+        yield _value_claim(
+            f"RMSE with localized P, linear, interval {every}", paper, study("localized").entries(every=every)
+        )
 
 
 def _sensitivities(study: Studies) -> Iterator[Claim]:
-    yield _stable("Stable over the long window", study("long").entries())
-    yield _value("RMSE over the long window", 3.30, study("long").entries())
+    yield _no_divergence_claim("Stable over the long window", study("long").entries())
+    yield _value_claim("RMSE over the long window", 3.30, study("long").entries())
     caps = study("iterations").rows
     falls = _mean(caps[-1].entries) < _mean(caps[len(caps) // 2].entries) < _mean(caps[0].entries)
-    curve = ", ".join(str(row.score("rmse")) + f" ({row.diverged} overflow)" * bool(row.diverged) for row in caps)
+    curve = ", ".join(str(row.score("rmse")) + f" ({row.diverged} diverged)" * bool(row.diverged) for row in caps)
     yield Claim("RMSE falls as the cap goes from 1 to 100,000", "falls", curve, _verdict(falls))
     wrong, forcings = study("misspecified"), (4, 6, 8, 10, 12)
     by_forcing = {forcing: wrong.entries(case="half", forcing=forcing) for forcing in forcings}
@@ -166,12 +174,12 @@ def _sensitivities(study: Studies) -> Iterator[Claim]:
     over_noise, over_forcing = (max(values) - min(values) for values in (means, [*map(_mean, by_forcing.values())]))
     ours = f"range {number(over_noise, 2)} over R, {number(over_forcing, 2)} over F"
     yield Claim("RMSE hardly depends on the assumed R", "insensitive", ours, _verdict(over_noise < over_forcing / 5))
-    yield _lowest("Forcing with the lowest RMSE, half observed", 6, by_forcing)
-    yield _lowest(
+    yield _lowest_rmse_claim("Forcing with the lowest RMSE, half observed", 6, by_forcing)
+    yield _lowest_rmse_claim(
         "The same, fully observed", 8, {value: wrong.entries(case="full", forcing=value) for value in forcings}
     )
-    note = f" at the corners; {_diverged(wrong.entries())} of {len(wrong.entries())} on the whole grid"
-    yield _stable("Stable with a wrong F and R", study("stability").entries(case="misspecified"), note)
+    note = f" at the corners; {_count_diverged(wrong.entries())} of {len(wrong.entries())} on the whole grid"
+    yield _no_divergence_claim("Stable with a wrong F and R", study("stability").entries(case="misspecified"), note)
 
 
 def claims(study: Studies) -> list[Claim]:
@@ -181,7 +189,7 @@ def claims(study: Studies) -> list[Claim]:
 def as_markdown(study: Studies) -> str:
     lines = ["| Claim | Paper | Ours | Verdict |", "|---|---|---|---|"]
     lines += [f"| {' | '.join(claim)} |" for claim in claims(study)]
-    lines += ["", "| Other reading | RMSE of those that did not overflow | Overflow |", "|---|---|---|"]
+    lines += ["", "| Other reading | RMSE of those that did not diverge | Diverged |", "|---|---|---|"]
     lines += [
         f"| {row.labels['case']} | {row.score('rmse')} | {row.diverged} of {len(row.entries)} |"
         for row in study("causes").rows

@@ -58,7 +58,7 @@ def _time_series(study: Study, title: str) -> Figure:
         errors.set(xlabel="step", ylabel="RMSE")
         if end:
             figures.fit_log_scale(errors, figures.ERROR_REACH)
-            figures.mark_top(errors, [end], "x", "C3", f"overflow at step {end}")
+            figures.mark_top(errors, [end], "x", "C3", f"diverged at step {end}")
     for axes in figure.axes:
         figures.key_above(axes)
     return figure
@@ -89,16 +89,18 @@ def _panels(panels: dict[str, dict[str, list[Row]]], key: str, log: bool = False
 def _etkf(study: Study) -> Figure:
     keys = "filter.inflation", "filter.localization"
     inflations, widths = (sorted({row.labels[key] for row in study.rows}) for key in keys)
-    heading = f"{charts.heading(study.rows)}\neach cell: the runs that overflow, and the RMSE of the rest"
-    figure, lost = figures.new_figure(7, 4.6, heading), np.zeros((len(inflations), len(widths)))
+    heading = f"{charts.heading(study.rows)}\neach cell: the runs that diverge, and the RMSE of the rest"
+    figure, diverged = figures.new_figure(7, 4.6, heading), np.zeros((len(inflations), len(widths)))
     axes = figure.subplots()
     for row in study.rows:
         down, across = inflations.index(row.labels[keys[0]]), widths.index(row.labels[keys[1]])
-        lost[down, across], mean = row.diverged / len(row.entries), row.score("rmse").mean
+        diverged[down, across], mean = row.diverged / len(row.entries), row.score("rmse").mean
         text = f"{row.diverged}/{len(row.entries)}\n{'-' if mean is None else number(mean)}"
         axes.text(across, down, text, ha="center", va="center", fontsize=8)
-    image = axes.imshow(lost, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto", origin="lower")  # light, for the text
-    figure.colorbar(image, label="share of the runs that overflow").ax.set_ylim(0, 1)
+    image = axes.imshow(
+        diverged, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto", origin="lower"
+    )  # light, for the text
+    figure.colorbar(image, label="share of the runs that diverge").ax.set_ylim(0, 1)
     axes.set_xticks(range(len(widths)), widths)
     axes.set_yticks(range(len(inflations)), inflations)
     axes.set(xlabel="half-width", ylabel="inflation")
