@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.scores.board import Score
 from benchmarks.scores.settings import SETTINGS
-from torchdarn.config import composing
+from torchdarn.config import composing, grid
 
 ROOT = Path(__file__).parents[2]
 
@@ -36,10 +36,14 @@ def test_the_quick_size_resumes_after_a_kill(tmp_path):
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=lambda setting: next(iter(setting.listed)))
-def test_each_config_states_its_listed_score_and_guarded_map_is_untuned_and_cold(setting):
-    for name, listed in setting.listed.items():
-        assert f"{listed:.2f}" in "".join(re.findall("#.*", (ROOT / f"conf/experiment/{name}.yaml").read_text()))
-    config = composing.plain(composing.compose(setting.commands(quick=False)[setting.guarded]))
+def test_the_methods_of_a_setting_meet_the_same_problem_and_guarded_map_is_untuned_and_cold(setting):
+    configs = {name: composing.plain(composing.compose(own)) for name, own in setting.commands(quick=False).items()}
+    config = configs.pop(setting.guarded)
+    (cell,) = grid.cells(config)
+    assert setting.title.endswith(f"N = {cell.settings['ensemble_size']}")
+    for name, listed in configs.items():
+        for key in ("model", "truth", "observation", "seed", "steps", "burn_in"):
+            assert listed[key] == config[key], (name, key)
     assert {key: value for key, value in config["filter"].items() if value is not None} == {"name": "guarded_map"}
     assert not config["initial"]["near_truth"] and setting.best[0] <= min(setting.listed.values())
 
