@@ -104,6 +104,7 @@ def test_every_picture_of_a_run_names_its_filter_and_setting(run, monkeypatch):
 def test_matplotlib_says_nothing_of_fonts_or_folders(tmp_path, drawing):
     (tmp_path / "file").touch()  # no folder can be made in it, even by root
     environment = os.environ | {"MPLCONFIGDIR": str(tmp_path / "file/config")}
-    program = [sys.executable, "-X", "utf8", "-c", f"from torchdarn.reporting import figures, space_time; {drawing}"]
+    code = f"from torchdarn.reporting.plots import figures, space_time; {drawing}"
+    program = [sys.executable, "-X", "utf8", "-c", code]
     done = subprocess.run(program, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

@@ -64,7 +64,7 @@ def _draw_lines(
     if axes.get_yscale() == "log":  # Matplotlib's own labels are set as mathematics, and its minor ticks are many: slow
         low, high = axes.get_ylim()
         figures.label_log_axis(axes.yaxis, high / low)
-        axes.yaxis.minorticks_off()
+        axes.set_yticks([], minor=True)
     axes.grid(alpha=0.3)
 
 
