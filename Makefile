@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test setup paper scores guard-study problem-study bench million reference
+.PHONY: run test test-lowest setup paper scores guard-study problem-study bench million reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -13,6 +13,18 @@ test: setup
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q torchdarn  # many tests start a process
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# Needs Python 3.11, since the oldest versions have no wheels for later ones. Torch brings some GB of CUDA.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python -m compileall -q torchdarn
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal $(ARGS)
+
+# Without the examples' packages, since spotpy needs NumPy 2.
+.venv-lowest/installed: pyproject.toml .ci/lowest_versions.py
+	test -x .venv-lowest/bin/python || $(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python .ci/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt -e ".[test]"
+	touch $@
 
 setup: .venv/installed
 
