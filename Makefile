@@ -2,15 +2,25 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test test-lowest setup paper scores guard-study problem-study bench million reference
+.PHONY: run lint quick test test-lowest setup paper scores guard-study problem-study bench million reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
 
-test: setup
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The layers, the manual, every filter on users' data, the default against exact answers and its kernels, and old files.
+QUICK := tests/docs/test_layout.py tests/docs/test_manual.py tests/api/test_own_data.py tests/kernels/test_registry.py \
+	tests/kernels/test_map_kernels.py tests/filters/guarded_map/test_mechanisms.py tests/filters/nudging \
+	tests/engine/test_lean_cycle.py tests/compatibility/test_stored_formats.py
+
+quick: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -x $(QUICK) $(ARGS)
+
+test: lint
 	$(BIN)/python -m compileall -q torchdarn  # many tests start a process
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 

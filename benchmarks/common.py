@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from torchdarn.reporting.tables import aligned, estimate
+from torchdarn.reporting.tables import align_columns, estimate
 from torchdarn.studies.run import run_overrides
 
 OVERRIDES = ["device=cpu"]
@@ -56,4 +56,4 @@ def reach(work: str, found: float, least: float = 0, most: float = math.inf, rms
 
 
 def show(*lines: list[Any]) -> None:
-    print(aligned([[str(entry) for entry in line] for line in lines]), flush=True)
+    print(align_columns([[str(entry) for entry in line] for line in lines]), flush=True)

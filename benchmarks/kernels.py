@@ -16,6 +16,7 @@ from torchdarn.kernels.ensemble import rotation, statistics, transform
 from torchdarn.kernels.jit.simd import fma, splat, total
 from torchdarn.kernels.jit.threads import workers
 from torchdarn.kernels.models import long_lorenz96, lorenz96
+from torchdarn.models.lorenz96 import Lorenz96
 from torchdarn.numerics.draws import Draws
 from torchdarn.run_folder.batch_writer import BatchWriter
 
@@ -27,11 +28,11 @@ STAGES = {
     "statistics": [
         ("cycle.py", "_members"),
         ("cycle.py", "_moments"),
-        ("watcher.py", "analysed"),
-        ("running.py", "_add_series"),
+        ("recorder.py", "on_analysis"),
+        ("run.py", "_add_series"),
     ],
     "truth and observations": [("sources.py", "stretch")],
-    "logging and output": [("log.py", "_write")],
+    "logging and output": [("batch_writer.py", "take")],
 }
 
 
@@ -77,7 +78,9 @@ def _rates() -> dict[str, float]:
     whole, local = transform_flops(misfits[0]) + 2 * MEMBERS * values, SIZE * transform_flops(0.2 * few[0, :, :29])
     return {
         "SPSA iteration, cubic": 25 * 64 * score(paper, "iterations") * (20 * 20 + 20 * 2) / paper["seconds"],
-        "Lorenz-96, 4 steps": _rate(4 * 35 * values, lambda: lorenz96.forecast(ensemble, forcing, 0.05, 4)),
+        "Lorenz-96, 4 steps": _rate(
+            4 * 35 * values, lambda: lorenz96.forecast(Lorenz96(), ensemble, {"forcing": forcing}, 4)
+        ),
         "ETKF transform, N = 24": _rate(whole, lambda: transform.global_transform(ensemble, misfits)),
         "LETKF transform, N = 7": _rate(local, lambda: transform.local_transform(few, 0.2 * few, near, taper)),
         "rotation": _rate(2 * (MEMBERS + 3) * values, lambda: rotation.rotate(ensemble, draws, 1)),
@@ -91,11 +94,15 @@ def _rates() -> dict[str, float]:
 
 def _large_lines(peak: float) -> list[list[str]]:
     ensemble = torch.randn(LARGE, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    (_, members, size), state, forcing = LARGE, ensemble[:, :1].clone(), ensemble.new_full([1], 8)
+    (_, members, size), state, forcing = LARGE, ensemble[:, :1].clone(), {"forcing": ensemble.new_full([1], 8)}
+    model = Lorenz96(size, dt=0.01)
     draws, values = Draws.seeded([0], [0], "cpu"), members * size
     works = {
-        "Lorenz-96, 10 steps": (10 * 35 * values, lambda: long_lorenz96.forecast(ensemble, forcing, 0.01, 10)),
-        "the same for one state": (10 * 35 * size, lambda: long_lorenz96.forecast(state, forcing, 0.01, 10)),
+        "Lorenz-96, 10 steps": (
+            10 * 35 * values,
+            lambda: long_lorenz96.forecast_long_ring(model, ensemble, forcing, 10),
+        ),
+        "the same for one state": (10 * 35 * size, lambda: long_lorenz96.forecast_long_ring(model, state, forcing, 10)),
         "rotation": (2 * (members + 3) * values, lambda: rotation.rotate(ensemble, draws, 1)),
         "innovation χ²": (2 * members * values, lambda: statistics.innovation_statistics(ensemble)),
         "CRPS and ranks": (1.5 * members * values, lambda: statistics.ensemble_scores(ensemble, state[:, 0])),
@@ -107,8 +114,8 @@ def _large_lines(peak: float) -> list[list[str]]:
 
 def _profile(command: str) -> list[str]:
     run(f"{command} steps=404")
-    profile, original = cProfile.Profile(), BatchWriter.take
-    with mock.patch.object(BatchWriter, "take", lambda *arguments: profile.runcall(original, *arguments)):
+    profile = cProfile.Profile()
+    with mock.patch.object(BatchWriter, "open", lambda _: profile):  # it surrounds the cycling
         run(f"{command} steps=1000 repeats=64 baseline=false")
     stats = pstats.Stats(profile).strip_dirs()
     spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}

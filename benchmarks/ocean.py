@@ -68,7 +68,7 @@ def main() -> None:
     ways = {
         "NumPy and SciPy": lambda: np.stack([plain_step(field) for field in fields]),  # quicker than all at once
         "torch": lambda: model(members).numpy(),
-        "kernel": lambda: model._kernel(members, values, 1, Backend())[0].numpy(),
+        "kernel": lambda: model._fast_forecast(members, values, 1, Backend())[0].numpy(),
     }
     seconds, plain = {name: median_seconds(way) for name, way in ways.items()}, ways["NumPy and SciPy"]().ravel()
     lines = [

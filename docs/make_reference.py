@@ -24,11 +24,11 @@ Every public name, from its docstring; `make reference` writes this page. A filt
 | `ModelLike` | A built-in model, an `ODE`, or a `StateFunction` that makes one step |
 | `Bounds` | `"auto"`, `"off"`, or `(lower, upper)`, each a number, a vector or None |
 """
-ROOMS = {
-    "Runs": ("runs", "studies"),
+SECTIONS = {
+    "Runs": ("api",),
     "Observations": ("observations",),
     "Models": ("models", "numerics"),
-    "Filters": ("updates", "filters"),
+    "Filters": ("filters", "analysis"),
     "Errors": ("errors",),
 }
 
@@ -69,7 +69,12 @@ def section(name: str) -> str:
     for key in vars(own):
         method = getattr(own, key, None)
         inherited = any(hasattr(base, key) for base in own.__bases__)
-        if key[0] != "_" and inspect.isroutine(method) and method.__doc__ and not inherited:
+        if (
+            key[0] != "_"
+            and (inspect.isfunction(method) or inspect.ismethod(method))
+            and method.__doc__
+            and not inherited
+        ):
             parts += [signature(f"{name}.{key}", method), prose(method)]
     return "\n\n".join(parts)
 
@@ -77,8 +82,8 @@ def section(name: str) -> str:
 def page() -> str:
     names = sorted(set(td.__all__) - {"PerExperiment"}, key=lambda name: (name[0].isupper(), name))
     parts = [OPENING.rstrip()]
-    for title, rooms in ROOMS.items():
-        own = [name for room in rooms for name in names if getattr(td, name).__module__.split(".")[1] == room]
+    for title, packages in SECTIONS.items():
+        own = [name for package in packages for name in names if getattr(td, name).__module__.split(".")[1] == package]
         parts += [f"## {title}", *map(section, own)]
     return "\n\n".join(parts) + "\n"
 

@@ -1,7 +1,9 @@
 """Small problems and shortcuts that the tests share."""
 
+import os
 import subprocess
 import sys
+import textwrap
 
 import numpy as np
 import pytest
@@ -35,7 +37,7 @@ FILTERS = {
     "eakf_adaptive": lambda: td.EAKF(inflation="adaptive", localization="adaptive", exact_noise=True),
 }
 # A new built-in filter meets the shared tests on its defaults.
-FILTERS |= {name: own.loaded() for name, own in listed().items() if name not in (*FILTERS, "ietkf_rn_const")}
+FILTERS |= {name: own.load() for name, own in listed().items() if name not in (*FILTERS, "ietkf_rn_const")}
 
 
 def cli(arguments, cwd, **options):
@@ -126,3 +128,12 @@ def stop_after(run, command, saves):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(BatchWriter, "save", save)
         run(f"{command} checkpoint_seconds=0", "out")
+
+
+def python(program, *arguments, cwd=None, **variables):
+    """In a process of its own, with as many threads as there are cores unless the `variables` say otherwise."""
+    environment = {name: own for name, own in os.environ.items() if "NUM_THREADS" not in name} | variables
+    command = [sys.executable, "-W", "ignore:In ", "-c", textwrap.dedent(program), *arguments]
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done

@@ -1,12 +1,15 @@
 from .analysis.guard import Guard as Guard
+from .analysis.problem import Analysis as Analysis
+from .analysis.problem import Problem as Problem
 from .api.analyser import Analyser as Analyser
 from .api.assimilate import assimilate as assimilate
 from .api.check_filter import check_filter as check_filter
 from .api.result import Result as Result
 from .api.run import run as run
+from .api.simulate import Twin as Twin
 from .api.simulate import simulate as simulate
 from .errors import InputError as InputError
-from .filters.base import Filter as Filter
+from .filters.contract import Filter as Filter
 from .filters.ensf import EnSF as EnSF
 from .filters.guarded_map.filter import GuardedMAP as GuardedMAP
 from .filters.kalman.denkf import DEnKF as DEnKF

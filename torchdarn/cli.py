@@ -8,7 +8,6 @@ import shlex
 import shutil
 import signal
 import sys
-import threading
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,13 +22,12 @@ from torchdarn.config import composing, grid, launchers, multirun, single_run
 from torchdarn.config.help import help_text
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
-from torchdarn.process import compile_ahead
-from torchdarn.process.collector import uncollected
+from torchdarn.process import allocator, collector, compile_ahead
 from torchdarn.reporting import console
 
 
 @cache
-@uncollected()
+@collector.paused
 def _import_for_good() -> None:
     """What the imports make lives as long as the process, so the collector need never look through it."""
     importlib.import_module("torchdarn.studies.run")
@@ -40,18 +38,16 @@ def _run_job(config: DictConfig, hydra_config: Any) -> None:
     launch = launchers.enter_job(hydra_config, composing.record(config, hydra_config.overrides.task, hydra_config))
     plain = composing.plain(config)
     cells = grid.cells(plain)
-    if hydra_config.mode.name != "MULTIRUN" and plain["backend"] == "auto":
-        compile_ahead.start_before_torch(launchers.usable_cores())
-    _import_for_good()
+    with compile_ahead.ending_helpers:
+        if hydra_config.mode.name != "MULTIRUN" and plain["backend"] == "auto":
+            compile_ahead.start_before_torch(launchers.usable_cores())
+        _import_for_good()
+        from torchdarn.reporting.closing import closing_text
+        from torchdarn.studies.run import run_config
 
-    from tqdm import tqdm
-
-    from torchdarn.reporting.closing import closing_text
-    from torchdarn.studies.run import run_config
-
-    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
-    folder = Path(hydra_config.runtime.output_dir)
-    print(closing_text(run_config(plain, cells, folder, launch), folder), flush=True)
+        allocator.allow_tuning()
+        folder = Path(hydra_config.runtime.output_dir)
+        print(closing_text(run_config(plain, cells, folder, launch), folder), flush=True)
 
 
 def run_job(config: DictConfig) -> None:
@@ -83,7 +79,7 @@ def _resuming_command(given: list[str], key: str, folder: str) -> str:
     return shlex.join(program + arguments)
 
 
-def _stopped(stop: BaseException, given: list[str]) -> tuple[str, int]:
+def _describe_stop(stop: BaseException, given: list[str]) -> tuple[str, int]:
     number, message, *folder = stop.args if isinstance(stop, Interrupted) else (signal.SIGINT, "")
     message = "stopped" + f"; {message}" * bool(message)
     if (launched := multirun.OnePiece.launched) is not None:
@@ -108,10 +104,10 @@ def _dispatch() -> None:
         return paper(sys.argv[2:])
     if {"-h", "--help"} & set(sys.argv[1:]):
         return print(help_text())
-    sys.argv[1:] = composing.untangled(sys.argv[1:])
+    sys.argv[1:] = composing.untangle_arguments(sys.argv[1:])
     composing.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # errors come here, instead of being printed as tracebacks
-    if not any(argument.startswith("-") for argument in sys.argv[1:]) and single_run.ran(run_job, sys.argv[1:]):
+    if not any(argument.startswith("-") for argument in sys.argv[1:]) and single_run.try_run(run_job, sys.argv[1:]):
         return None
     return hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(run_job)()
 
@@ -123,13 +119,13 @@ def main() -> None:
     try:
         return _dispatch()
     except KeyboardInterrupt as stop:
-        message, code = _stopped(stop, given)
+        message, code = _describe_stop(stop, given)
     except BrokenPipeError:  # as with `torchdarn | head`
         os._exit(141)
     except InputError as error:
         message, code = f"error: {error}", 2
     except (HydraException, OmegaConfBaseException) as error:
-        message, code = f"error: {grid.explained(error)}", 2
+        message, code = f"error: {grid.explain_error(error)}", 2
     except OSError as error:
         if error.filename is None:
             raise

@@ -115,7 +115,7 @@ def test_a_logdir_resumes_recalls_and_refuses(twin, tmp_path, monkeypatch, capsy
         assimilate(twin, filter, **options)
     assert_same(assimilate(twin, filter, **options), unbroken)
     assert "resuming at step 12" in capsys.readouterr().err
-    monkeypatch.setattr(run.Run, "go_on", None)
+    monkeypatch.setattr(run.Run, "advance", None)
     recalled = assimilate(twin, filter, **options)
     assert_same(recalled, unbroken)
     assert torch.equal(recalled.forecast(3).mean, unbroken.forecast(3).mean)
@@ -232,7 +232,7 @@ def test_a_result_travels_without_its_model(twin):
 def test_a_long_run_shows_a_bar_where_someone_is_watching(twin, monkeypatch, capsys, notebook, patience, shown):
     shell = SimpleNamespace(kernel=None) if notebook else None
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
-    monkeypatch.setattr(run, "_PATIENCE", patience)
+    monkeypatch.setattr("torchdarn.engine.progress._PATIENCE", patience)
     assimilate(twin, td.NoFilter())
     assert ("40/40" in "".join(capsys.readouterr())) == shown
 

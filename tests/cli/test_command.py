@@ -16,6 +16,7 @@ from torchdarn.config import filters
 from torchdarn.config.grid import KNOWN_KEYS
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.files import read_table
+from torchdarn.filters.settings import config_keys
 from torchdarn.reporting import tables
 
 
@@ -129,7 +130,7 @@ def test_a_twin_run_on_a_users_model(run, tmp_path):
 
 def test_the_schema_matches_the_code():
     assert {f"observation.{name}" for name in list(inspect.signature(read_table).parameters)[1:]} <= set(KNOWN_KEYS)
-    read = {key for own in filters.listed().values() for key in own.loaded()._config_keys({})}
+    read = {key for own in filters.listed().values() for key in config_keys(own.load(), {})}
     assert {f"filter.{key}" for key in (*read, "name", "function")} == {
         k for k in KNOWN_KEYS if k.startswith("filter.")
     }

@@ -2,12 +2,12 @@
 
 from hydra.errors import MissingConfigException
 
-from torchdarn.config.grid import explained
+from torchdarn.config.grid import explain_error
 
 
 def test_the_error_names_the_plugin_unless_the_launcher_is_misspelt():
     def said(name):
-        return explained(MissingConfigException(f"In 'hydra/config': Could not find 'hydra/launcher/{name}'"))
+        return explain_error(MissingConfigException(f"In 'hydra/config': Could not find 'hydra/launcher/{name}'"))
 
     assert said("ray").endswith("pip install hydra-ray-launcher")
     assert said("submitit_slurm").endswith("pip install hydra-submitit-launcher")

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -15,61 +16,79 @@ from torchdarn.config import filters
 from torchdarn.config.schema import CONFIG_FOLDER
 
 PACKAGE = Path(td.__file__).parent
-# Each may import only those after it.
-ORDER = "cli studies runs reporting filters updates solvers models observations kernels numerics files config"
-ORDER += " meanings garbage errors"
-ONLY_IN = {"numba": {"kernels"}, "tensorboard": {"reporting"}, "hydra": {"cli", "config", "studies"}}
+DESIGN = (PACKAGE.parent / "docs/design.md").read_text("utf-8")
+ORDER = re.findall(
+    r"^\| `(\w+)(?:/|\.py)` \|", DESIGN.partition("## The packages")[2].partition("\n## ")[0], re.MULTILINE
+)
+ORDER += ["meanings", "errors"]
+ONLY_IN = {"numba": {"kernels"}, "tensorboard": {"reporting"}, "hydra": {"cli", "api", "config", "studies"}}
+NOT_OURS = {"_replace", "_fields", "_asdict", "_target_", "_exit", "_C", "_dynamo", "_disable_dynamo", "_validate_args"}
 
 
 def modules():
     for path in sorted(PACKAGE.rglob("*.py")):
-        if (room := path.relative_to(PACKAGE).parts[0].removesuffix(".py")) in ORDER.split():
-            yield room, path, ast.parse(path.read_bytes())
+        if (package := path.relative_to(PACKAGE).parts[0].removesuffix(".py")) in ORDER:
+            yield package, path, ast.parse(path.read_bytes())
+
+
+def imports(tree):
+    """Those that are run. A type may be named from anywhere."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield from imports(node)
 
 
 def test_imports_point_one_way():
-    order = ORDER.split()
-    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"} - {"py", "conf"} == set(order)
-    for room, path, tree in modules():
-        for node in ast.walk(tree):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
-            for name in [f"{node.module}.{name}" for name in names] if isinstance(node, ast.ImportFrom) else names:
-                top, _, rest = name.partition(".")
-                assert room in ONLY_IN.get(top, {room}), (path, name)
-                assert top != "torchdarn" or order.index(rest.split(".")[0]) >= order.index(room), (path, name)
+    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"} - {"py", "conf"} == set(ORDER)
+    for package, path, tree in modules():
+        for name in set(imports(tree)) - {"torchdarn.kernels"}:  # which imports nothing until a kernel is wanted
+            top, _, rest = name.partition(".")
+            assert package in ONLY_IN.get(top, {package}), (path, name)
+            assert top != "torchdarn" or ORDER.index(rest.split(".")[0]) >= ORDER.index(package), (path, name)
+
+
+def test_only_jit_touches_numbas_internals():
+    for _, path, tree in modules():
+        names = {name for name in imports(tree) if name.startswith(("numba", "llvmlite"))}
+        assert path.parent.name == "jit" or names <= {"numba.prange"}, path
+
+
+def test_no_module_uses_anothers_private_name():
+    """A subclass may use its base's, through `self`."""
+    for _, path, tree in (module for module in modules() if module[1].parent.name != "jit"):
+        nodes, inherits = list(ast.walk(tree)), lambda node: ast.unparse(node.value) in ("self", "cls", "super()")
+        stores = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own = {getattr(node, "name", None) for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        own |= {node.id for node in stores if isinstance(node, ast.Name)}
+        own |= {node.attr for node in stores if isinstance(node, ast.Attribute) and inherits(node)}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and not inherits(node)} - own
+        used |= {name.rpartition(".")[2] for name in imports(tree)}
+        assert not {name for name in used - NOT_OURS if re.fullmatch("_[^_].*", name) and name != "_repr_png_"}, path
+
+
+def test_every_file_that_the_design_names_exists():
+    names = set(re.findall(r"`([\w/]+\.pyi?)`", DESIGN)) - {"torchdarn/filters/pull.py"}
+    paths = [path.as_posix() for folder in ("torchdarn", "tests") for path in (PACKAGE.parent / folder).rglob("*.py*")]
+    assert len(names) > 20 and [name for name in names if not any(path.endswith(f"/{name}") for path in paths)] == []
 
 
 def test_no_shared_code_tests_a_filters_name():
     names = {*filters.listed(), *(own.class_name for own in filters.listed().values())}
-    for room, path, tree in modules():
+    for package, path, tree in modules():
         tests = [node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.Call)]
         tests = [node for node in tests if isinstance(node, ast.Compare) or ast.unparse(node.func) == "isinstance"]
         words = {getattr(part, "value", getattr(part, "id", None)) for node in tests for part in ast.walk(node)}
-        assert room == "filters" or not words & names, path
-
-
-NEW_FILTER = """
-from torchdarn.numerics.inputs import PerExperiment
-from torchdarn.filters.base import Filter
-
-
-class Pull(Filter):
-    _name = "pull"
-
-    def __init__(self, *, strength: PerExperiment = 0.5, **common):
-        super().__init__(**common)
-        self.strength = strength
-
-    def update(self, problem):
-        return problem.ensemble + problem.each(self.strength)[:, None, None] * problem.misfits
-"""
+        assert package == "filters" or not words & names, path
 
 
 @pytest.mark.skipif(CONFIG_FOLDER.parent == PACKAGE, reason="needs a checkout")
 def test_a_built_in_filter_takes_its_file_its_config_and_one_line(tmp_path):
     for folder in (PACKAGE, CONFIG_FOLDER):
-        shutil.copytree(folder, tmp_path / folder.name)
-    (tmp_path / "torchdarn/filters/pull.py").write_text(NEW_FILTER)
+        shutil.copytree(folder, tmp_path / folder.name, ignore=shutil.ignore_patterns("*.nb?"))
+    listing = re.search(r"```python\n(.*?)```", DESIGN.partition("## Adding a filter")[2], re.DOTALL)[1]
+    (tmp_path / "torchdarn/filters/pull.py").write_text(listing, "utf-8")
     (tmp_path / "conf/filter/pull.yaml").write_text("name: pull\n")
     with (tmp_path / "torchdarn/__init__.pyi").open("a") as names:
         names.write("from .filters.pull import Pull as Pull\n")

@@ -15,6 +15,7 @@ import torchdarn as td
 from torchdarn.config import composing, grid
 from torchdarn.config.cells import Launch, experiments_of
 from torchdarn.config.filters import listed
+from torchdarn.filters.guarded_map import cusum_inflation
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.host_sync import HostSync
 from torchdarn.studies import devices
@@ -85,6 +86,8 @@ class Operations(TorchDispatchMode):
 
 @pytest.mark.parametrize("jacobian", ["spsa", "jacrev"])
 def test_the_lm_loop_syncs_once_in_32_iterations(jacobian):
+    if jacobian == "jacrev" and torch.__version__ < "2.13":
+        pytest.skip("jacrev itself synchronises in torch 2.6")
     ensemble, counts = torch.linspace(1, 3, 40).reshape(5, 8).double(), []
     observations = td.Observations([0], [[-1.0, 5.0]], lambda x: x[..., :2] ** 2, 1.0)  # the first has no solution
     for cap in (64, 64 + 320):
@@ -121,13 +124,13 @@ def test_a_settled_cycle_of_guarded_map_syncs_three_times(monkeypatch):
 
 def test_answers_that_were_taken_wrongly_change_no_result(monkeypatch):
     truth, ensemble, _ = lorenz96_twin(size=12, members=10, every=2, cycles=90, repeats=2)
-    values, attempts, plain = cubic(truth), [], td.GuardedMAP._plain
-    values[0, 60] += 300  # an alarm, out of the blue
+    values, attempts, inflate = cubic(truth), [], cusum_inflation.inflate_prior
+    values[0, 60] += 300  # a rejection by the χ² test, out of the blue
     given = lorenz96, ensemble, td.Observations(2 * np.arange(1, 91), values, cubic, 1.0), td.GuardedMAP()
-    monkeypatch.setattr(td.GuardedMAP, "_plain", lambda *own: attempts.append(own[1].step) or plain(*own))
+    monkeypatch.setattr(cusum_inflation, "inflate_prior", lambda *own: attempts.append(own[1].step) or inflate(*own))
     hoping = td.assimilate(*given, backend="torch")
     assert attempts.count(122) == 2
-    monkeypatch.setattr(HostSync, "through", lambda self, work: ((found := work())[0], found[1].nonzero()[:, 0]))
+    monkeypatch.setattr(HostSync, "guess", lambda _: None)
     assert torch.equal(td.assimilate(*given, backend="torch").mean, hoping.mean)
 
 
@@ -195,7 +198,7 @@ def test_a_run_says_and_records_where_it_ran(two_gpus, run, capsys):
 
 def test_a_job_has_a_gpu_to_itself(two_gpus, tmp_path):
     gpu, launch = torch.device("cuda:0"), Launch(threads=1, neighbours=64)
-    with devices.held(gpu, launch):
+    with devices.hold(gpu, launch):
         assert devices.usable_bytes(gpu, launch) == 0.8 * 16e9
         with pytest.raises(filelock.Timeout):
             filelock.FileLock(*tmp_path.glob("*gpu-mock.lock")).acquire(timeout=0)

@@ -59,16 +59,18 @@ def test_the_list_stays_small_and_a_run_clears_it():
 
 def test_the_shortcuts_on_listed_tensors_equal_torch():
     ensemble, first, second = listed(2, 5, 3), listed(2, 3), listed(2, 3, seed=1)
-    assert torch.equal(host.paired(first, second), torch.stack([first, second], 1))
+    assert torch.equal(host.stack_pair(first, second), torch.stack([first, second], 1))
     both = host.with_member(ensemble, first)
     assert torch.equal(both, torch.cat([ensemble, first[:, None]], 1))
     assert all(map(torch.equal, host.without_member(both), (ensemble, first)))
-    assert torch.equal(arithmetic.scaled(ensemble, 1.1), ensemble * 1.1)
+    assert torch.equal(arithmetic.scale(ensemble, 1.1), ensemble * 1.1)
     for members in (ensemble, ensemble.repeat(1, 1025, 1)):  # listed, and large
-        assert torch.equal(arithmetic.misfits(first, second, members), (first[:, None] - members) * second[:, None])
+        assert torch.equal(
+            arithmetic.whiten_misfits(first, second, members), (first[:, None] - members) * second[:, None]
+        )
     assert torch.equal(statistics.mean_if_finite(ensemble), statistics.moments(ensemble)[0])
     for unfit in (ensemble.clone(), listed(2, 5, 4), listed(1, 5, 3), listed(3)):
-        assert arithmetic.misfits(first, second, unfit) is None
+        assert arithmetic.whiten_misfits(first, second, unfit) is None
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -103,8 +105,8 @@ def overflowing(x, step):
     ],
 )
 def test_the_etkf_in_one_kernel_has_the_bits_of_the_separate_ones(filter, options, monkeypatch):
-    calls, analysed = [], etkf_kernel._analysed
-    monkeypatch.setattr(etkf_kernel, "_analysed", lambda *given: calls.append(analysed(*given)))
+    calls, analyse = [], etkf_kernel._analyse
+    monkeypatch.setattr(etkf_kernel, "_analyse", lambda *given: calls.append(analyse(*given)))
     fused = all_of(assimilated(3, filter=filter, **options))
     monkeypatch.setattr(etkf, "_LARGEST_FUSED_STATE", 0)
     separate = all_of(assimilated(3, filter=filter, **options))
@@ -132,7 +134,7 @@ def test_a_function_that_changes_its_size_is_named(convert):
 def test_that_kernel_takes_no_other_shape():
     ensemble, observed = listed(2, 5, 3), SimpleNamespace(values=listed(2, 3))
     problem = SimpleNamespace(ensemble=ensemble, predicted=ensemble[:, :4], observed=observed)
-    assert etkf_kernel.analysed(problem, listed(1), None) is None
+    assert etkf_kernel.analyse_plainly(problem, listed(1), None) is None
 
 
 @pytest.mark.parametrize("step", [-3, 0, 1, 511, 512, 10**6, 2**62 - 1, 2**62])

@@ -225,3 +225,17 @@ def test_the_check_names_what_is_wrong(own):
     ):
         with pytest.raises(AssertionError, match=message):
             td.check_filter(filter)
+
+
+def test_an_update_may_return_an_analysis_of_the_right_shapes():
+    class Shifted(td.Filter):
+        members: int = 2
+
+        def update(self, problem):
+            assert isinstance(problem, td.Problem)
+            return td.Analysis(problem.mean + 1, problem.anomalies[:, : self.members])
+
+    given = lambda x: x, [[0.0], [1.0]], td.Observations([1], [[0.0]], lambda x: x, 1.0)
+    assert td.assimilate(*given, Shifted()).ensemble.flatten().tolist() == [1, 2]
+    with pytest.raises(td.InputError, match=r"Analysis of the shapes \[\[1, 1\], \[1, 2, 1\]\]"):
+        td.assimilate(*given, Shifted(members=1))

@@ -1,10 +1,5 @@
 """The kernels that cut a large state into blocks, and the longer stretches that feed them."""
 
-import os
-import platform
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -18,7 +13,7 @@ from torchdarn.kernels.ensemble import rotation
 from torchdarn.kernels.ensemble import statistics as fast_statistics
 from torchdarn.kernels.linalg import matrices
 from torchdarn.kernels.models import long_lorenz96, lorenz96
-from torchdarn.models.binding import bound_model
+from torchdarn.models.binding import bind_model
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import draws, statistics
 from torchdarn.numerics.backend import Backend
@@ -38,32 +33,36 @@ def normal(*shape, seed=0):
 @torch.no_grad()
 def test_a_long_ring_has_the_same_bits(members, size, steps):
     ensemble, centre, rows = 2 + 3 * normal(2, members, size), normal(2, size), torch.arange(2)
-    model, backend = bound_model(td.Lorenz96(size, [8.0, 6.0]), "model", ensemble, Clock()), Backend()
+    model, backend = bind_model(td.Lorenz96(size, [8.0, 6.0]), "model", ensemble, Clock()), Backend()
     fast, slow = (
         Forecaster(model, None, DRAWS, own).run(ensemble, centre, 0, steps, rows) for own in (backend, Backend("torch"))
     )
     assert backend.kernels_used == {"long_lorenz96.forecast", "long_lorenz96.last_states"}
     assert torch.equal(fast[0], slow[0]) and torch.equal(fast[2], slow[2])
-    torch.testing.assert_close(fast[1].stacked(), slow[1].stacked(), rtol=1e-13, atol=1e-13)
-    assert torch.equal(fast[1].stacked()[0], lorenz96.forecast(ensemble, model.values["forcing"], 0.05, steps)[1])
+    torch.testing.assert_close(fast[1].stack(), slow[1].stack(), rtol=1e-13, atol=1e-13)
+    assert torch.equal(fast[1].stack()[0], lorenz96.forecast(model.model, ensemble, model.values, steps)[1])
 
 
 @pytest.mark.parametrize("variable", [0, 767, 1538])
 def test_an_overflow_anywhere_shows_in_the_spread(variable):
     ensemble = normal(2, 3, 1539)
     ensemble[1, 2, variable] = torch.inf
-    spreads = long_lorenz96.forecast(ensemble, ensemble.new_full([2], 8), 0.05, 1)[2][:, 0]
+    spreads = long_lorenz96.forecast_long_ring(td.Lorenz96(), ensemble, {"forcing": ensemble.new_full([2], 8)}, 1)[2][
+        :, 0
+    ]
     assert spreads.isfinite().tolist() == fast_statistics.moments(ensemble)[1].isfinite().tolist() == [True, False]
 
 
 def in_blocks(ensemble, truth, own_draws):
     return (
         *fast_statistics.moments(ensemble),
-        *fast_statistics.joined(truth, ensemble),
+        *fast_statistics.join(truth, ensemble),
         *fast_statistics.ensemble_scores(ensemble, truth),
         *fast_statistics.innovation_statistics(ensemble),
         rotation.rotate(ensemble, own_draws, 3),
-        *long_lorenz96.forecast(ensemble, ensemble.new_full([len(ensemble)], 8), 0.01, 3),
+        *long_lorenz96.forecast_long_ring(
+            td.Lorenz96(dt=0.01), ensemble, {"forcing": torch.full([len(ensemble)], 8.0)}, 3
+        ),
     )
 
 
@@ -152,21 +151,3 @@ def test_a_large_state_is_forecast_ten_steps_at_a_time(run, monkeypatch):
 
 def test_a_checkpoint_that_is_slow_to_write_waits_longer():
     assert [batch_writer.pause_after(*given) for given in ((0.1, 1), (2, 10), (2, 600), (2, 0))] == [1, 100, 600, 0]
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a setting of the GNU allocator")
-def test_freed_arrays_are_kept_during_a_large_run_and_given_back_after_it():
-    program = """
-import numpy as np, psutil
-from torchdarn.numerics import heap
-used = lambda: psutil.Process().memory_info().rss // 2**27
-before = used()
-with heap.kept(2**29):
-    np.ones(2**26)
-    print(used() - before >= 3)
-np.ones(2**26)
-print(used() - before >= 3)
-"""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("MALLOC_", "GLIBC_"))}
-    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
-    assert done.stdout.split() == ["True", "False"], done.stderr

@@ -10,17 +10,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdarn as td
+from torchdarn.analysis.localization.gaussian import gaussian_taper
 from torchdarn.engine.cycle import Cycler
-from torchdarn.filters.guarded_map import fast_path, prior_inflation
+from torchdarn.filters.guarded_map import cusum_inflation
 from torchdarn.filters.guarded_map.domains import covariances
+from torchdarn.filters.guarded_map.fast_path import FastPath
 from torchdarn.kernels.guarded_map import covariances as fast_covariances
-from torchdarn.kernels.guarded_map import fast_path as calm
-from torchdarn.kernels.guarded_map import prior_inflation as fast_widening
+from torchdarn.kernels.guarded_map import cusum_inflation as fast_inflation
+from torchdarn.kernels.guarded_map import fast_path
 from torchdarn.kernels.linalg import factors
-from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Draws
 
 SERIES = ["iterations", "guard_weight", "model_runs", "inflation", "half_width", "widening"]
+# Kernels by the names that `summary.json` gives them.
 RING = {"window.checked", "covariances.covariance", "scan.curved_sensors", "gauss_newton.trials", "gauss_newton.best"}
 
 
@@ -33,7 +35,7 @@ def test_factors_and_solves_against_numpy(sensors, size, reads):
     places = np.random.default_rng(sensors).integers(0, size, (sensors, reads))
     slopes, root, jacobian = normal(sensors, reads), normal(size, size), np.zeros((sensors, size))
     np.add.at(jacobian, (np.arange(sensors)[:, None], places), slopes)
-    cross, upper, (diagonal, inverses) = factors.linearised(root @ root.T, slopes, places)
+    cross, upper, (diagonal, inverses) = factors.linearise(root @ root.T, slopes, places)
     wanted = np.linalg.cholesky(jacobian @ root @ root.T @ jacobian.T + np.eye(sensors)).T
     np.testing.assert_allclose(cross[:sensors, :size], jacobian @ root @ root.T, atol=1e-12)
     np.testing.assert_allclose((np.triu(upper) + np.diag(diagonal))[:sensors, :sensors], wanted, atol=1e-10)
@@ -46,7 +48,7 @@ def test_factors_and_solves_against_numpy(sensors, size, reads):
 
 
 def test_a_matrix_with_no_factor_gives_nan():
-    assert np.isnan(factors.linearised(-2 * np.eye(6), np.ones((6, 1)), np.arange(6)[:, None].copy())[2][1]).all()
+    assert np.isnan(factors.linearise(-2 * np.eye(6), np.ones((6, 1)), np.arange(6)[:, None].copy())[2][1]).all()
 
 
 @given(st.integers(1, 3), st.integers(2, 9), st.integers(1, 19), st.booleans())
@@ -54,21 +56,21 @@ def test_tapers_and_covariances(batch, members, size, tapered):
     one, other, controls = torch.from_numpy(normal(3, batch, members, size))
     distances = torch.from_numpy(normal(2, size, size)).square() * 50, torch.arange(batch) % 2
     widths = torch.tensor([0.3, torch.inf, 7.0][:batch], dtype=torch.float64)
-    taper = covariances.gaussian(*distances, widths)
-    torch.testing.assert_close(fast_covariances.gaussian(*distances, widths), taper, rtol=1e-13, atol=0)
+    taper = gaussian_taper(*distances, widths)
+    torch.testing.assert_close(fast_covariances.gaussian_taper(*distances, widths), taper, rtol=1e-13, atol=0)
     taper = taper if tapered else None
-    for name, arguments in (("covariance", (one, taper)), ("regressed", (other, one, taper, controls))):
+    for name, arguments in (("tapered_covariance", (one, taper)), ("regress", (other, one, taper, controls))):
         fast, slow = (getattr(module, name)(*arguments) for module in (fast_covariances, covariances))
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-12)
 
 
 @given(st.integers(2, 9), st.integers(0, 9))
-def test_widening_by_noise(members, more):
+def test_inflation_by_noise(members, more):
     ensemble, shares = torch.from_numpy(normal(3, members, members + more)), torch.from_numpy(normal(3, members + more))
     shares[1], ensemble[..., 0] = 0, 2
     given = ensemble, shares.relu(), Draws.seeded([7] * 3, range(3), "cpu"), -5
     torch.testing.assert_close(
-        fast_widening.with_noise(*given), prior_inflation.with_noise(*given), rtol=1e-10, atol=1e-10
+        fast_inflation.inflate_by_noise(*given), cusum_inflation.inflate_by_noise(*given), rtol=1e-10, atol=1e-10
     )
 
 
@@ -81,7 +83,7 @@ def opaque(x):
 
 
 def twin(size=40, operator=None, members=20, every=4, cycles=5, gaps=False, scale=1, errors=None, **filter):
-    """A cold start, which meets the scan, the guard and the reruns. The sensors have `scale` times the stated noise."""
+    """A cold start, which needs every step. The sensors have `scale` times the stated noise."""
     model, operator = td.Lorenz96(size), operator or td.Pointwise("cubic", 2)
     sizes = {"every": every, "steps": every * cycles, "members": members, "repeats": 2}
     made = td.simulate(model, operator=operator, noise=scale**2, **sizes)
@@ -100,7 +102,10 @@ CASES = {
         LINEAR | {"size": 12, "members": 10, "cycles": 120, "scale": 1.6},
         set(),
     ),
-    "too large an R, and trusted at first": (LINEAR | {"size": 4, "members": 9, "cycles": 150, "scale": 0.3}, set()),
+    "too large an R, and linear-Gaussian at first": (
+        LINEAR | {"size": 4, "members": 9, "cycles": 150, "scale": 0.3},
+        set(),
+    ),
     "a user's, with two variables a sensor": ({"operator": product}, {"scan.matched"}),
     "in NumPy": ({"operator": opaque}, {"scan.matched"}),
     "small": ({"size": 6, "operator": cubic}, {"scan.matched"}),
@@ -120,13 +125,12 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_whole_cycles(case, monkeypatch):
-    (options, kernels), backends, check = CASES[case], [], Backend.__post_init__
-    monkeypatch.setattr(Backend, "__post_init__", lambda backend: backends.append(backend) or check(backend))
+    options, kernels = CASES[case]
     given, cyclers, start = twin(**options), [], Cycler.__init__
     monkeypatch.setattr(Cycler, "__init__", lambda cycler, *given: cyclers.append(cycler) or start(cycler, *given))
     fast, slow = (td.assimilate(*given, backend=name) for name in ("auto", "torch"))
     always = RING | {"square_root.concluded", "learning.learned", "finishing.finished"}
-    assert always | kernels <= set().union(*(backend.kernels_used for backend in backends))
+    assert always | kernels <= cyclers[0].context.backend.kernels_used
     found, wanted = ([one.mean, one.spread, *map(one.diagnostics.get, (*SERIES, "bounded"))] for one in (fast, slow))
     assert wanted[0].isfinite().all()
     torch.testing.assert_close(found, wanted, rtol=1e-6, atol=1e-6, equal_nan=True)
@@ -178,12 +182,12 @@ def test_float32_stays_float32():
         LINEAR | {"size": 5, "scale": 2.5, "beta": 9},
     ],
 )
-def test_calm_cycles_have_the_bits_of_whole_ones(options, monkeypatch):
-    given, outcomes, call = twin(cycles=120, **options), [], calm.Calm.__call__
-    monkeypatch.setattr(calm.Calm, "__call__", lambda *own: outcomes.append(call(*own)) or outcomes[-1])
+def test_the_fast_path_has_the_bits_of_the_steps(options, monkeypatch):
+    given, outcomes, call = twin(cycles=120, **options), [], fast_path.Workspace.analyse
+    monkeypatch.setattr(fast_path.Workspace, "analyse", lambda *own: outcomes.append(call(*own)) or outcomes[-1])
     quick = td.assimilate(*given)
     assert sum(map(bool, outcomes)) > 10
-    monkeypatch.setattr(fast_path.ShortCut, "tried", lambda *_: None)
+    monkeypatch.setattr(FastPath, "is_worth_trying", lambda *_: False)
     whole = td.assimilate(*given)
     found, wanted = ([one.mean, one.spread, one.diagnostics] for one in (quick, whole))
     torch.testing.assert_close(found, wanted, rtol=0, atol=0, equal_nan=True)

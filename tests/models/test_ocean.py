@@ -42,7 +42,7 @@ def test_torch_and_the_kernel_step_as_plain_numpy_does(side):
     wanted = np.stack([plain_step(own, friction, **options) for own, friction in zip(start, frictions, strict=True)])
     start[..., 0, :] = start[..., -1] = 7  # the boundary is not read
     states = torch.from_numpy(start).flatten(-2)
-    for found in (model(states), model._kernel(states, {"friction": model.friction}, 1, Backend())[0]):
+    for found in (model(states), model._fast_forecast(states, {"friction": model.friction}, 1, Backend())[0]):
         np.testing.assert_allclose(found.reshape(wanted.shape), wanted, atol=1e-12)
     np.testing.assert_allclose(model(states.float()).reshape(wanted.shape), wanted, atol=1e-4)
 
@@ -50,7 +50,7 @@ def test_torch_and_the_kernel_step_as_plain_numpy_does(side):
 def test_a_member_that_overflows_in_the_kernel_leaves_the_next_alone():
     model, states = td.QuasiGeostrophic(11), torch.from_numpy(fields(11, 2)).reshape(2, 1, -1)
     states[0] *= 1e200
-    found = model._kernel(states, {"friction": states.new_full((2,), 2e-12)}, 2, Backend())[0]
+    found = model._fast_forecast(states, {"friction": states.new_full((2,), 2e-12)}, 2, Backend())[0]
     assert not found[0].isfinite().all()
     torch.testing.assert_close(found[1], model(model(states[1])))
 
@@ -58,7 +58,7 @@ def test_a_member_that_overflows_in_the_kernel_leaves_the_next_alone():
 def test_the_step_has_gradients_in_the_state_and_the_friction():
     model, states = td.QuasiGeostrophic(6, rossby=1e-2), torch.from_numpy(fields(6, 2)).flatten(-2).requires_grad_()
     scale = torch.ones(2, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x, s: model._advanced(x, {"friction": 1e-4 * s}), (states, scale))
+    assert torch.autograd.gradcheck(lambda x, s: model._step(x, {"friction": 1e-4 * s}), (states, scale))
 
 
 def test_truth_and_members_are_different_states_of_one_free_run():

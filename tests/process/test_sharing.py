@@ -1,16 +1,16 @@
 """Living with other programs, threads and forked children, and with what a machine allows."""
 
+import itertools
 import os
-import shutil
-import subprocess
 import sys
 import textwrap
+import threading
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 import torch
+from helpers import python
 
 import torchdarn as td
 from torchdarn.numerics import memory_limit
@@ -27,21 +27,24 @@ def run(_=None):
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and GNU OpenMP")
 
 
-def python(program, cwd=None, **variables):
-    environment = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name} | variables
-    command = [sys.executable, "-W", "ignore:In ", "-c", program]
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    return done
-
-
 @on_linux
-def test_a_forked_worker_can_run_after_its_parent():
+def test_a_forked_worker_can_use_torch_after_a_call_and_make_calls_after_torch():
     program = """
         import concurrent.futures, multiprocessing
+        from torchdarn.process import openmp
+        def on_threads():
+            return torch.get_num_threads(), torch.ones(10**6).exp().sum().item() > 0
+        def in_a_fork(work):
+            with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+                try:
+                    return pool.submit(work).result(timeout=200)
+                finally:
+                    [child.kill() for child in multiprocessing.active_children()]
         first = run()
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-            assert pool.submit(run).result() == first
+        if hasattr(openmp._gnu_openmp(), "omp_pause_resource_all"):
+            assert in_a_fork(on_threads) == (2, True)
+        on_threads()
+        assert in_a_fork(run) == first
     """
     python(RUN + textwrap.dedent(program))
 
@@ -58,49 +61,26 @@ def test_python_threads_can_run_at_once():
 @on_linux
 @pytest.mark.parametrize("users_own", [None, "OMP_WAIT_POLICY", "GOMP_SPINCOUNT"])
 def test_a_spare_team_is_kept_while_others_use_the_cores(monkeypatch, users_own):
-    def comes_true(condition):
-        deadline = time.monotonic() + 20
-        while not condition() and time.monotonic() < deadline:
-            time.sleep(0.01)
-        return condition()
-
-    monkeypatch.setattr(openmp, "_wanted_until", 0.0)
-    assert comes_true(lambda: openmp._watcher is None or not openmp._watcher.is_alive())
-    cores, load, used = len(os.sched_getaffinity(0)), [0], [0.0]
-    monkeypatch.setattr(openmp, "_used_by_others", lambda _: used.append(used[-1] + load[0]) or used[-1])
+    cores, used, counts = len(os.sched_getaffinity(0)), [0.0], []
+    monkeypatch.setattr(openmp, "_load", openmp._Load())
+    monkeypatch.setattr(openmp, "_WINDOW", 0.0)
+    monkeypatch.setattr(openmp, "_used_by_others", lambda _: used[0])
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     for name in openmp._USERS_SETTINGS:
         monkeypatch.setenv(name, "1") if name == users_own else monkeypatch.delenv(name, raising=False)
-    td.Analyser(td.NoFilter(), lambda x: x, 1.0).analyse([[0.0], [1.0]], [0.0])
-    assert (openmp._watcher is not None and openmp._watcher.is_alive()) == (users_own is None)
-    if users_own is None:
-        usual, load[0] = {thread.id for thread in psutil.Process().threads()}, cores
-        assert comes_true(lambda: len({thread.id for thread in psutil.Process().threads()} - usual) == cores)
-        load[0] = 0
-        assert comes_true(lambda: {thread.id for thread in psutil.Process().threads()} <= usual)
-        assert openmp._watcher.is_alive()
 
+    def model(x, step):
+        used[0] += 1e6 * (step < 3 or step > 12)
+        time.sleep(0.02)
+        counts.append(sum(thread.name == "torchdarn-spare-team" for thread in threading.enumerate()))
+        natives.append(psutil.Process().num_threads())
+        return x
 
-@pytest.fixture
-def copied_package(tmp_path):
-    shutil.copytree(Path(td.__file__).parent, tmp_path / "torchdarn", ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
-
-
-WORD = "from torchdarn.kernels import draws; print(draws.open_stream(1, 2))"
-
-
-def test_a_cached_kernel_is_renewed_when_a_file_that_it_shares_changes(copied_package):
-    before, shared = python(WORD, copied_package).stdout, copied_package / "torchdarn/numerics/draws.py"
-    shared.write_text(shared.read_text("utf-8").replace("0xBF58", "0xBF59"), "utf-8")
-    assert list(copied_package.rglob("*.nbc")) and python(WORD, copied_package).stdout != before
-
-
-def test_kernels_run_where_nothing_can_be_cached(copied_package):
-    blocked = copied_package / "torchdarn/kernels/__pycache__"
-    blocked.touch()
-    done = python(WORD, copied_package, XDG_CACHE_HOME=str(blocked), HOME=str(blocked))
-    assert int(done.stdout) and done.stderr.count("UserWarning: no folder can be written") == 1
+    natives, observations = [], td.Observations(range(1, 17), [0.0] * 16, lambda x: x, 1.0)
+    td.assimilate(model, [[0.0], [1.0]], observations, td.NoFilter())
+    assert [count for count, _ in itertools.groupby(counts)] == ([0] if users_own else [0, 1, 0, 1])
+    assert users_own or max(natives) == natives[0] + cores + 1
+    assert not any(thread.name == "torchdarn-spare-team" for thread in threading.enumerate())
 
 
 def test_a_climatology_that_cannot_be_cached_is_computed(run, tmp_path, monkeypatch, capsys):

@@ -71,7 +71,7 @@ def test_a_job_that_cannot_fit_is_refused(run, setting):
 def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):
     from torchdarn.run_folder.batch_writer import BatchWriter
 
-    command, started, original = f"{SHORT} filter=etkf +grid.ensemble_size=[4,5,6]", [], BatchWriter.opened
+    command, started, original = f"{SHORT} filter=etkf +grid.ensemble_size=[4,5,6]", [], BatchWriter.open
     expected = run(command)
 
     def failing_once(log):
@@ -80,7 +80,7 @@ def test_a_killed_study_skips_its_finished_batches(run, monkeypatch):
             raise KeyboardInterrupt
         return original(log)
 
-    monkeypatch.setattr(BatchWriter, "opened", failing_once)
+    monkeypatch.setattr(BatchWriter, "open", failing_once)
     with pytest.raises(KeyboardInterrupt):
         run(command, "study")
     assert run(command, "study")["experiments"] == expected["experiments"]

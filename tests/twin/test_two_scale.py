@@ -38,7 +38,7 @@ def test_torch_and_the_kernel_follow_the_printed_equations(slow, fast, members):
         return np.concatenate([du, quick + h[1] * c / b * u[np.arange(n) // fast]])
 
     np.testing.assert_allclose(model(states)[1, 1], runge_kutta(tendency, states[1, 1].numpy(), 0.005), atol=1e-13)
-    found, means, spreads = model._kernel(states, model._values(), 2, Backend())
+    found, means, spreads = model._fast_forecast(states, model._values(), 2, Backend())
     assert torch.equal(found, model(model(states)))
     torch.testing.assert_close((means[:, 1], spreads[:, 1]), (found.mean(1), found.var(1).mean(-1).sqrt()))
 

@@ -7,18 +7,20 @@ the rising weights of `LADDER`, until it passes.
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Literal, Self
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.bounds import MemberBounds
+from torchdarn.analysis.climate import climate_variances
 from torchdarn.analysis.inflation import centred_draws
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
+from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.errors import InputError
-from torchdarn.numerics import constants, inputs, statistics
-from torchdarn.numerics.covariance import as_covariance, check_covariance, take
+from torchdarn.numerics import inputs
+from torchdarn.numerics.covariance import Covariance, as_covariance, check_covariance
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.host_sync import HostSync
 from torchdarn.numerics.inputs import Array
@@ -28,7 +30,7 @@ Bounds = Literal["auto", "off"] | Sequence[Array | None] | None
 LADDER = (0.003, 0.03, 0.3, 1.0)
 
 
-def climb(
+def climb_ladder(
     attempt: Callable[[Tensor, float], Analysis],
     first: Analysis,
     limits: Tensor,
@@ -52,17 +54,17 @@ def climb(
             worse = ~(again.series["cost"] < analysis.series["cost"][failed].nan_to_num(torch.inf))
             order[failed] = torch.where(worse, failed, order[failed])
             analysis.series["iterations"] = analysis.series["iterations"].index_copy(0, failed, iterations)
-        analysis = Analysis.gathered([analysis, again], order)
+        analysis = Analysis.gather([analysis, again], order)
     return replace(analysis, trace=first.trace)
 
 
-def _filled(side: Any, open_end: float) -> Any:
+def _fill_open_ends(side: object, open_end: float) -> object:
     if isinstance(side, list | tuple):
-        return [_filled(entry, open_end) for entry in side]
+        return [_fill_open_ends(entry, open_end) for entry in side]
     return open_end if side is None else side.copy() if isinstance(side, np.ndarray) else side  # it may be read-only
 
 
-def _checked_bounds(bounds: Any) -> Any:
+def _check_bounds(bounds: Bounds | Literal[False]) -> str | list[Tensor] | None:
     if bounds is None or bounds is False or (isinstance(bounds, str) and bounds == "off"):
         return None
     if isinstance(bounds, str):
@@ -70,7 +72,7 @@ def _checked_bounds(bounds: Any) -> Any:
     try:
         lower, upper = bounds
         pair = [
-            torch.as_tensor(_filled(side, open_end), dtype=torch.float64, device="cpu")
+            torch.as_tensor(_fill_open_ends(side, open_end), dtype=torch.float64, device="cpu")
             for side, open_end in ((lower, -torch.inf), (upper, torch.inf))
         ]
         ordered = bool((pair[0] < pair[1]).all())
@@ -92,61 +94,52 @@ class Guard:
         widen: False keeps the bounds only.
     """
 
-    _syncs_freely: bool
-
     def __init__(self, *, covariance: Array | None = None, bounds: Bounds = "auto", widen: bool = True) -> None:
-        self.covariance: Any = (
-            None if covariance is None else check_covariance(covariance, "covariance", definite=False)
-        )
-        self.bounds, self.widen = _checked_bounds(bounds), bool(widen)
+        self.covariance = None if covariance is None else check_covariance(covariance, "covariance", definite=False)
+        self.bounds, self.widen = _check_bounds(bounds), bool(widen)
+
+
+def guard_of(guard: Guard | bool, bounds: Bounds) -> Guard | None:
+    """For a filter's arguments of these names."""
+    if bounds is None:
+        return guard if isinstance(guard, Guard) else Guard() if guard else None
+    own = copy.copy(guard) if isinstance(guard, Guard) else Guard(widen=guard)
+    own.bounds = _check_bounds(bounds)
+    return own
+
+
+def guard_draws(problem: Problem) -> Tensor:
+    """Standard normal ones, [batch, member, state], that leave the mean where it is."""
+    return centred_draws(problem.draws, label(Purpose.GUARD, problem.step), problem.ensemble)
+
+
+@dataclass(frozen=True)
+class BoundGuard:
+    """A `Guard` in one run."""
+
+    inflates: bool  # a prior that fails the test
+    covariance: Covariance | None  # B, unless it is learned as the `RunningClimate`
+    bounds: MemberBounds
 
     @classmethod
-    def _of(cls, guard: "Guard | bool", bounds: Bounds) -> "Guard | None":
-        """For a filter's arguments of these names."""
-        if bounds is None:
-            return guard if isinstance(guard, Guard) else cls() if guard else None
-        own = copy.copy(guard) if isinstance(guard, Guard) else cls(widen=guard)
-        own.bounds = _checked_bounds(bounds)
-        return own
-
-    def _bind(self, context: Context) -> tuple[Self, Memory]:
-        bound, ensemble = copy.copy(self), context.first_ensemble
-        size, bound._syncs_freely = ensemble.shape[-1], context.backend.syncs_freely(ensemble)
-        if self.covariance is None:
-            bound.covariance = context.climate_covariance(full=False)
+    def of(cls, guard: Guard, context: Context) -> "BoundGuard":
+        like = context.first_ensemble
+        if guard.covariance is None:
+            covariance = context.climate_covariance(full=False)
         else:
-            bound.covariance = as_covariance(self.covariance, "covariance", size, ensemble, definite=False)
-        if isinstance(self.bounds, list):
-            assert context.limits is not None
-            bound.bounds = list(context.limits.inner_bounds)
-        ensemble = ensemble.detach()
-        return bound, {
-            "climate_mean": ensemble.mean(1),
-            "climate_variance": statistics.variance(ensemble),
-            "climate_count": ensemble.new_full((len(ensemble), 1), 20),
-        }
+            covariance = as_covariance(guard.covariance, "covariance", like.shape[-1], like, definite=False)
+        hard = context.limits.inner_bounds if isinstance(guard.bounds, list) and context.limits else None
+        bounds = MemberBounds(hard, guard.bounds == "auto", covariance, context.backend.syncs_freely)
+        return cls(guard.widen, covariance, bounds)
 
-    def _variances(self, problem: Problem) -> Tensor:
-        """The diagonal of B."""
-        if self.covariance is None:
-            return problem.memory["climate_variance"]
-        return take(self.covariance.diagonal(), problem.rows).expand_as(problem.mean)
+    def variances(self, problem: Problem) -> Tensor:
+        """The diagonal of B, [batch, state]."""
+        return climate_variances(self.covariance, problem)
 
-    def _within_hard_bounds(self, members: Tensor) -> Tensor:
-        return members.clamp(*self.bounds) if isinstance(self.bounds, list) else members
+    def run_update(self, update: Callable[[Problem], Analysis], problem: Problem, beta: Tensor) -> Analysis:
+        """Guard any ensemble update: add draws from N(0, wB), and take Φ as rᵇᵀR⁻¹rᵃ, as it is in the linear case."""
 
-    @staticmethod
-    def _draws(problem: Problem) -> Tensor:
-        return centred_draws(problem.draws, label(Purpose.GUARD, problem.step), problem.ensemble)
-
-    def _noise(self, problem: Problem) -> Tensor:
-        """Centred draws from N(0, B)."""
-        return self._draws(problem) * self._variances(problem).sqrt()[:, None]
-
-    def _around(self, update: Callable[[Problem], Analysis], problem: Problem, beta: Tensor) -> Analysis:
-        """Guard any ensemble update: widen by adding draws, and take Φ as rᵇᵀR⁻¹rᵃ, as it is in the linear case."""
-
-        def scored(part: Problem) -> Analysis:
+        def update_with_cost(part: Problem) -> Analysis:
             analysis = update(part)
             before, after = part.observed.misfit(part.mean), part.observed.misfit(analysis.mean)
             cost = torch.maximum((before * after).sum(-1), after.square().sum(-1))
@@ -154,56 +147,11 @@ class Guard:
 
         def attempt(positions: Tensor, weight: float) -> Analysis:
             part = problem.take(positions)
-            return scored(replace(part, ensemble=part.ensemble + weight**0.5 * self._noise(part)))
+            noise = guard_draws(part) * self.variances(part).sqrt()[:, None]
+            return update_with_cost(replace(part, ensemble=part.ensemble + weight**0.5 * noise))
 
         # A wider ensemble also meets more of the operator's curvature, so a linear update can get worse up the ladder.
-        return climb(attempt, scored(problem), beta.square() * problem.observed.count, HostSync(), keep_best=True)
-
-    def _limits(self, problem: Problem, state: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The limits for members round `state`.
-
-        Automatic ones are the climate's range, stretched to leave room for the forecast ensemble round that state. So
-        they hold back a wild member or increment, but not a state that drifts.
-        """
-        if not isinstance(self.bounds, str):
-            return None if self.bounds is None else (self.bounds[0].expand_as(state), self.bounds[1].expand_as(state))
-        deviation = self._variances(problem).sqrt()
-        centre, reach = problem.memory["climate_mean"], constants.CLIMATE_WIDTH * deviation
-        slack = torch.maximum(2 * deviation, problem.anomalies.abs().amax(1))
-        return torch.minimum(centre - reach, state - slack), torch.maximum(centre + reach, state + slack)
-
-    def _held_back(self, problem: Problem, analysis: Analysis, beta: Tensor) -> Tensor:
-        """The mean within the automatic limits round the forecast, unless the observations demand more."""
-        mean = analysis.mean.clamp(*self._limits(problem, problem.mean) or ())
-        if not (self._syncs_freely and torch.equal(mean, analysis.mean)):
-            norms = problem.observed.residual_norm(torch.stack([mean, analysis.mean], dim=1))
-            allowed = torch.maximum(1.01 * norms[:, 1], beta * problem.observed.count.sqrt())
-            mean = torch.where((norms[:, 0] <= allowed)[:, None], mean, analysis.mean)
-        return mean
-
-    def _finish(self, problem: Problem, analysis: Analysis, beta: Tensor, doubted: Tensor | None = None) -> Analysis:
-        """Apply the bounds, and add the analysis to the climate. Automatic bounds spare what is not `doubted`."""
-        mean, anomalies, series = analysis.mean, analysis.anomalies, dict(analysis.series)
-        series.pop("cost", None)
-        spared = ~doubted[:, None] if doubted is not None and isinstance(self.bounds, str) else None
-        if isinstance(self.bounds, str):
-            mean = self._held_back(problem, analysis, beta)
-        if (limits := self._limits(problem, mean)) is not None:
-            lower, upper = limits
-            if spared is not None:
-                mean = torch.where(spared, analysis.mean, mean)
-                lower, upper = lower.masked_fill(spared, -torch.inf), upper.masked_fill(spared, torch.inf)
-            members = anomalies + mean[:, None]
-            clipped = members.clamp(lower[:, None], upper[:, None])
-            series["bounded"] = ((clipped != members) | (mean != analysis.mean)[:, None]).to(mean.dtype).mean((1, 2))
-            mean, anomalies = statistics.split(clipped)
-        count = (problem.memory["climate_count"] + 1).clamp(max=constants.CLIMATE_MEMORY)
-        departure, variance = mean.detach() - problem.memory["climate_mean"], problem.memory["climate_variance"]
-        # A variable that is not observed has a steady mean, but no narrow climate. Only `GuardedMAP` counts that.
-        square = departure.square() + (0 if doubted is None else statistics.variance(anomalies.detach()))
-        memory = {
-            "climate_mean": problem.memory["climate_mean"] + departure / count,
-            "climate_variance": variance + (square - variance) / count,
-            "climate_count": count,
-        }
-        return Analysis(mean, anomalies, series, analysis.memory | memory, analysis.trace)
+        limits = beta.square() * problem.observed.count
+        analysis = climb_ladder(attempt, update_with_cost(problem), limits, HostSync(), keep_best=True)
+        del analysis.series["cost"]
+        return analysis

@@ -1,26 +1,58 @@
 """What may be done to the anomalies after an update."""
 
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.analysis.localization.layout import ADAPTIVE
+from torchdarn.analysis.problem import Problem
 from torchdarn.numerics import inputs, linalg, statistics
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.draws import Draws
-from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.inputs import PerExperiment, Setting
+from torchdarn.numerics.kernel_registry import with_kernel
 
 
-def checked_factor(value: Any) -> Setting | str:
+class InflationSettings(Protocol):
+    """Those of `Filter`."""
+
+    inflation: Setting | str
+    additive_inflation: Setting
+    relaxation: Setting
+    rotate: bool
+
+
+def check_factor(value: PerExperiment | str) -> Setting | str:
     if isinstance(value, str) and value.isalpha():
         return inputs.choice(value, "inflation (if not a factor)", [ADAPTIVE])
     return inputs.setting(value, "inflation")
 
 
-def scaled(anomalies: Tensor, factor: float, backend: Backend) -> Tensor:
-    found = backend.choose("arithmetic.scaled", torch.mul, anomalies)(anomalies, factor)
-    return anomalies * factor if found is None else found
+def inflate(settings: InflationSettings, problem: Problem, anomalies: Tensor, backend: Backend) -> Tensor:
+    """The analysis `anomalies` [batch, member, state]: relaxed, multiplied, given noise and rotated, as is set."""
+    if isinstance(settings.relaxation, Tensor) or settings.relaxation:
+        anomalies = relax_to_prior(anomalies, problem.ensemble, problem.each(settings.relaxation))
+    adds, factor = isinstance(settings.additive_inflation, Tensor) or settings.additive_inflation, 1.0
+    if isinstance(settings.inflation, Tensor):
+        anomalies = anomalies * problem.each(settings.inflation)[:, None, None]
+    elif not isinstance(settings.inflation, str) and settings.inflation != 1:
+        if settings.rotate and not adds and anomalies.dtype is torch.float64:  # the rotation scales as it reads
+            factor = settings.inflation
+        else:
+            anomalies = backend.run(scale, anomalies, settings.inflation)
+    if adds:
+        noise = centred_draws(problem.draws, label(Purpose.ADDITIVE_INFLATION, problem.step), anomalies)
+        anomalies = anomalies + torch.sqrt(problem.each(settings.additive_inflation))[:, None, None] * noise
+    if settings.rotate:
+        anomalies = backend.run(rotate, anomalies, problem.draws, label(Purpose.ROTATION, problem.step), factor)
+    return anomalies
+
+
+@with_kernel(lambda: kernels.ensemble.arithmetic.scale)
+def scale(values: Tensor, factor: float) -> Tensor:
+    return values * factor
 
 
 def centred_draws(draws: Draws, label: int, like: Tensor) -> Tensor:
@@ -28,14 +60,15 @@ def centred_draws(draws: Draws, label: int, like: Tensor) -> Tensor:
 
 
 def relax_to_prior(anomalies: Tensor, prior: Tensor, relaxation: Tensor) -> Tensor:
-    """Move each variable's spread this share of the way back to its forecast spread (Whitaker and Hamill 2012)."""
+    """σᵃ ← σᵃ + α(σᵇ - σᵃ) for each variable, with the `relaxation` α [batch] (Whitaker and Hamill 2012)."""
     before, after = statistics.variance(prior), statistics.variance(anomalies)
     ratio = (torch.where(after > 0, before, 1) / torch.where(after > 0, after, 1)).sqrt()
     return anomalies * (1 + relaxation[:, None] * (ratio - 1))[:, None]
 
 
+@with_kernel(lambda: kernels.ensemble.rotation.rotate)
 def rotate(anomalies: Tensor, draws: Draws, label: int, factor: float = 1.0) -> Tensor:
-    """Scale, and apply a uniformly random orthogonal matrix that keeps the mean: reflections (Stewart 1980)."""
+    """X' ← factor · Ω X', for a uniformly random orthogonal Ω with Ω1 = 1, made of reflections (Stewart 1980)."""
     anomalies = anomalies if factor == 1 else anomalies * factor
     batch, members, _ = anomalies.shape
     side = members - 1

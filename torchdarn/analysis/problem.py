@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdarn.analysis.localization.layout import Layout
+from torchdarn.analysis.memory import Memory
 from torchdarn.errors import InputError
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.backend import Backend
@@ -19,19 +20,16 @@ from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import Operator
 from torchdarn.solvers.trace import IterationTrace
 
-Memory = dict[str, Tensor]  # what a filter carries from cycle to cycle, each [batch, ...]
-
-
 _Value = TypeVar("_Value")
 
 
-class _Kept(Generic[_Value]):
+class _Cached(Generic[_Value]):
     """`functools.cached_property`, without the lock that it takes before Python 3.12."""
 
-    def __init__(self, function: Callable[[Any], _Value]) -> None:
+    def __init__(self, function: Callable[["Problem"], _Value]) -> None:
         self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
 
-    def __get__(self, owner: Any, kind: type | None = None) -> _Value:
+    def __get__(self, owner: "Problem | None", kind: type | None = None) -> _Value:
         if owner is None:
             return self  # type: ignore[return-value]
         value = owner.__dict__[self.name] = self.function(owner)
@@ -58,7 +56,16 @@ class Context:
 
 @dataclass
 class Problem:
-    """`Filter.update` lists the part of it that is public."""
+    """What `Filter.update` is given: the forecast and the observations of one time. The run makes it.
+
+    Its batch holds only the experiments that observe something and have not diverged.
+
+    Attributes:
+        ensemble, mean, anomalies: of the forecast, `[batch, member, state]` and `[batch, state]`.
+        step: the model's step.
+        memory: a dict of the tensors that `Filter.first_memory` starts. What you put there comes back in the next
+            cycle.
+    """
 
     ensemble: Tensor
     mean: Tensor
@@ -74,37 +81,40 @@ class Problem:
         self._drawn = 0
 
     def misfit(self, states: Tensor) -> Tensor:
+        """R^-½(y - H(x)) for `[batch, ..., state]`. Its noise is I, and it is 0 where y is missing."""
         if states.shape[0] != self.mean.shape[0] or states.shape[-1] != self.mean.shape[-1] or states.ndim < 2:
             wanted = f"[{len(self.mean)}, ..., {self.mean.shape[-1]}]"
             raise InputError(f"problem.misfit takes [batch, ..., state] = {wanted}, got {list(states.shape)}")
         return self.observed.misfit(states)
 
     def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws `[batch, *shape]`, the same alone, in a batch and after a resume."""
         self._drawn += 1
         return self.draws.normal(label(Purpose.USERS_FILTER, self.step, self._drawn), shape, self.mean.dtype)
 
     def log(self, name: str, values: Tensor | float) -> None:
+        """Record a number for each experiment, as a series of the run."""
         self.logged[name] = values
 
-    @_Kept
+    @_Cached
     def predicted(self) -> Tensor:
         return self.observed.predict(self.ensemble)
 
-    @_Kept
+    @_Cached
     def misfits(self) -> Tensor:
         """R^-½(y - H(x)) of each member."""
         return self.observed.misfit_of(self.predicted)
 
-    @_Kept
+    @_Cached
     def anomalies(self) -> Tensor:
         return self.ensemble - self.mean.unsqueeze(1)
 
-    @_Kept
+    @_Cached
     def variances(self) -> Tensor:
         return self.anomalies.square().sum(1) / (self.ensemble.shape[1] - 1)
 
     def each(self, value: Setting) -> Tensor:
-        """A setting, as one value for each of these experiments."""
+        """A setting of the filter as `[batch]`, one value for each of these experiments."""
         return value[self.rows] if isinstance(value, Tensor) else self.mean.new_full(self.mean.shape[:1], value)
 
     def take(self, positions: Tensor) -> "Problem":
@@ -123,12 +133,22 @@ class Joined(NamedTuple):
     ensemble: Tensor
     spread: Tensor
 
-    def analysis(self, series: dict[str, Tensor], memory: Memory) -> "Analysis":
+    def to_analysis(self, series: dict[str, Tensor], memory: Memory) -> "Analysis":
         return Analysis(self.mean, self.anomalies, series, memory, None, self)
 
 
 @dataclass(slots=True)
 class Analysis:
+    """What the built-in filters' `update` returns. Yours may too, as `Analysis(mean, anomalies)`.
+
+    It also holds what a built-in filter remembers. So a subclass of one changes the `Analysis` of `super().update`,
+    and returns that, not only its members.
+
+    Attributes:
+        mean, anomalies: `[batch, state]` and `[batch, member, state]`.
+        ensemble: their sum, the members.
+    """
+
     mean: Tensor
     anomalies: Tensor
     series: dict[str, Tensor] = field(default_factory=dict)  # one number an experiment, such as "iterations"
@@ -141,7 +161,7 @@ class Analysis:
         return self.anomalies + self.mean.unsqueeze(1)
 
     @staticmethod
-    def gathered(parts: Sequence["Analysis"], order: Tensor) -> "Analysis":
+    def gather(parts: Sequence["Analysis"], order: Tensor) -> "Analysis":
         """The experiments of the parts, laid end to end and then picked by `order`."""
         return Analysis(
             torch.cat([part.mean for part in parts])[order],

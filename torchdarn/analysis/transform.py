@@ -5,17 +5,18 @@ X'ᵀ(I + SSᵀ)⁻¹ S d / √(N - 1). Neither way forms SSᵀ, whose condition
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.numerics import linalg, polar, statistics
-from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.backend import TORCH, Backend
+from torchdarn.numerics.kernel_registry import with_kernel
 
 LARGEST_KERNEL_ENSEMBLE = 64  # the kernel's cost is cubic in N even when there are few observations
 _BLOCK_VALUES = 2**22
-_Way = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+Way = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def by_products(scaled: Tensor, innovation: Tensor, anomalies: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,36 +40,38 @@ def by_svd(scaled: Tensor, innovation: Tensor, anomalies: Tensor) -> tuple[Tenso
     return weights, anomalies + left @ (shrinkage[..., None] * (left.mT @ anomalies))
 
 
-def _transformed(scaled: Tensor, innovation: Tensor, anomalies: Tensor, way: _Way) -> tuple[Tensor, Tensor]:
+def _apply_transform(scaled: Tensor, innovation: Tensor, anomalies: Tensor, way: Way) -> tuple[Tensor, Tensor]:
     weights, after = way(scaled, innovation, anomalies)
     return linalg.apply(anomalies.mT, weights) / (scaled.shape[-2] - 1) ** 0.5, after
 
 
-def global_transform(ensemble: Tensor, misfits: Tensor, way: _Way = by_products) -> tuple[Tensor, Tensor]:
-    """The analysis mean and anomalies."""
+@with_kernel(lambda: kernels.ensemble.transform.global_transform)
+def global_transform(ensemble: Tensor, misfits: Tensor, way: Way = by_products) -> tuple[Tensor, Tensor]:
+    """The analysis mean [batch, state] and anomalies, from the members and their misfits [batch, member, sensor]."""
     mean, anomalies = statistics.split(ensemble)
     innovation, scaled = statistics.scaled_anomalies(misfits)
-    increment, anomalies = _transformed(scaled, innovation, anomalies, way)
+    increment, anomalies = _apply_transform(scaled, innovation, anomalies, way)
     return mean + increment, anomalies
 
 
 def local_layers(
-    anomalies: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: _Way = by_products
+    anomalies: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: Way = by_products
 ) -> tuple[Tensor, Tensor]:
     """The increments and the new `anomalies`, [batch, member, layer, state]. Each variable has one transform."""
     innovation, scaled = statistics.scaled_anomalies(misfits)
     length = max(1, _BLOCK_VALUES // (misfits[..., 0].numel() * max(neighbours.shape[1], anomalies.shape[2])))
     by_variable = anomalies.movedim(3, 1).split(length, 1)
     parts = [
-        _transformed(scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own, way)
+        _apply_transform(scaled[:, :, near].transpose(1, 2) * root[:, :, None], innovation[:, near] * root, own, way)
         for near, root, own in zip(neighbours.split(length), taper.sqrt().split(length, 1), by_variable, strict=True)
     ]
     increments, layers = (torch.cat(pieces, 1).movedim(1, -1).contiguous() for pieces in zip(*parts, strict=True))
     return increments, layers
 
 
+@with_kernel(lambda: kernels.ensemble.transform.local_transform)
 def local_transform(
-    ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: _Way = by_products
+    ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: Way = by_products
 ) -> tuple[Tensor, Tensor]:
     """The same for each variable alone, from its neighbouring sensors, with their R⁻¹ multiplied by the taper."""
     mean, anomalies = statistics.split(ensemble)
@@ -80,9 +83,9 @@ def transform(
     ensemble: Tensor, misfits: Tensor, backend: Backend, local: tuple[Tensor, Tensor] | None = None
 ) -> tuple[Tensor, Tensor]:
     """`local` holds the neighbours and their taper. The misfits may be those of the same members at another time."""
-    function: Callable[..., tuple[Tensor, Tensor]] = global_transform if local is None else local_transform
-    if ensemble.shape[1] <= LARGEST_KERNEL_ENSEMBLE:
-        function = backend.choose(f"transform.{function.__name__}", function, ensemble)
-    elif backend.allows_kernels(ensemble):
-        function = partial(function, way=by_svd)
-    return function(ensemble, misfits, *(local or ()))
+    chooser, way = backend, by_products
+    if ensemble.shape[1] > LARGEST_KERNEL_ENSEMBLE:
+        chooser, way = TORCH, by_svd if backend.allows_kernels else by_products
+    if local is None:
+        return chooser.run(global_transform, ensemble, misfits, way)
+    return chooser.run(local_transform, ensemble, misfits, *local, way)

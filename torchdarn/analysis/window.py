@@ -1,73 +1,80 @@
-"""The stretch of time from one analysis to the next: how nonlinear the model is over it, and running it again."""
+"""The window from one analysis to the next: how nonlinear the model is over it, and running it again."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Context, Memory, Problem
-from torchdarn.numerics import constants, host, statistics
+from torchdarn.analysis.memory import MemoryPart, stored_as
+from torchdarn.analysis.problem import Context, Problem
+from torchdarn.numerics import host, statistics
+
+ROUNDING = 100  # times a number's last digit: differences under this are not evidence of anything
 
 
-def groups(steps: Tensor) -> dict[tuple[int, ...], Tensor]:
+def group_by_steps(steps: Tensor) -> dict[tuple[int, ...], Tensor]:
     """The positions that have each distinct row of `steps`. Experiments may be observed at different times."""
     windows, found = steps.unique(dim=0, return_inverse=True)
     return {tuple(window): (found == index).nonzero()[:, 0] for index, window in enumerate(windows.tolist())}
 
 
-def _rounding(mean: Tensor) -> Tensor:
-    return constants.ROUNDING * torch.finfo(mean.dtype).eps * mean.detach().abs()
+def rounding_of(mean: Tensor) -> Tensor:
+    return ROUNDING * torch.finfo(mean.dtype).eps * mean.detach().abs()
 
 
-def beyond_rounding(bend: Tensor, mean: Tensor) -> Tensor:
-    return (bend.abs() - _rounding(mean)).clamp(min=0)
+def beyond_rounding(nonlinearity: Tensor, mean: Tensor) -> Tensor:
+    return (nonlinearity.abs() - rounding_of(mean)).clamp(min=0)
+
+
+@dataclass
+class WindowStart(MemoryPart):
+    """The last analysis."""
+
+    ensemble: Tensor = stored_as("start_ensemble")  # [batch, member, state]
+    step: Tensor = stored_as("start_step")  # [batch]; negative if there is no window yet
+    # Its mean, [batch, state]. The run forecasts this as one more member, so an update finds M(x̄) here.
+    centre: Tensor | None = stored_as("centre")
+
+    def shared_step(self) -> int | None:
+        steps = set(self.step.tolist())
+        return steps.pop() if len(steps) == 1 else None
 
 
 @dataclass(frozen=True)
 class Window:
-    """Remembers the last analysis, and measures the model's bend: its second-order term over the ensemble.
-
-    That is the mean of the members' forecasts less the forecast of their mean, and zero for a linear model. The cycle
-    forecasts that mean, `memory["centre"]`, as one more member.
-    """
-
     context: Context
     may_rerun: bool
 
     @property
-    def _repeatable(self) -> bool:
+    def _is_repeatable(self) -> bool:
         return self.context.forecaster is not None and not self.context.forecaster.model.draws_noise
 
     @property
     def reruns(self) -> bool:
-        return self.may_rerun and self._repeatable
+        return self.may_rerun and self._is_repeatable
 
     @property
     def noisy(self) -> bool:
         return self.context.forecaster is not None and self.context.forecaster.noise is not None
 
-    def opened(self, ensemble: Tensor, step: int, mean: Tensor | None = None) -> Memory:
-        """A negative step means that there is no window yet."""
-        memory = {
-            "start_ensemble": ensemble,
-            "start_step": torch.full(ensemble.shape[:1], step, device=ensemble.device),
-        }
-        if self.context.runs_model and self._repeatable and (self.may_rerun or self.noisy):
+    def open(self, ensemble: Tensor, step: int, mean: Tensor | None = None) -> WindowStart:
+        centre = None
+        if self.context.runs_model and self._is_repeatable and (self.may_rerun or self.noisy):
             centre = ensemble.mean(1) if mean is None else mean
-            memory["centre"] = centre.detach() if centre.requires_grad else centre
-        return memory
+            centre = centre.detach() if centre.requires_grad else centre
+        return WindowStart(ensemble, torch.full(ensemble.shape[:1], step, device=ensemble.device), centre)
 
-    @staticmethod
-    def shared_start(problem: Problem) -> int | None:
-        steps = set(problem.memory["start_step"].tolist())
-        return steps.pop() if len(steps) == 1 else None
+    def run_model(self, problem: Problem, start: Tensor, shared_step: int | None = None) -> tuple[Tensor, Tensor]:
+        """The forecast of the members `start` without model noise, and its nonlinearity.
 
-    def run(self, problem: Problem, start: Tensor, opened: int | None = None) -> tuple[Tensor, Tensor]:
-        """The forecast of `start` without model noise, and its bend. `opened`, the `shared_start`, saves a look."""
+        The `shared_step` at which all windows open, if it is known, saves a host synchronisation.
+        """
         assert self.context.forecaster is not None
         forecaster, forecast, centre = self.context.forecaster.without_noise(), start, start.detach().mean(1)
-        everyone = torch.arange(len(start), device=start.device)
-        windows = groups(problem.memory["start_step"][:, None]) if opened is None else {(opened,): everyone}
+        if shared_step is None:
+            windows = group_by_steps(WindowStart.read(problem.memory).step[:, None])
+        else:
+            windows = {(shared_step,): torch.arange(len(start), device=start.device)}
         for (step,), at in windows.items():
             if 0 <= step < problem.step:
                 members, _, alone = forecaster.run(start[at], centre[at], step, problem.step - step, problem.rows[at])
@@ -75,23 +82,19 @@ class Window:
                 forecast, centre = forecast.index_copy(0, at, members), centre.index_copy(0, at, alone)
         return forecast, (forecast.mean(1) - centre).detach()
 
-    def measured(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The bend [batch, state], and the part of the forecast that the model made, if it is not `noisy`.
+    def measure_nonlinearity(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """mean(M(xⱼ)) - M(x̄), [batch, state]: the model's second-order term, and zero if it is linear.
 
-        Without a model, what a linear one would leave unexplained stands in for the bend.
+        Without a model, what a regression on the last analysis leaves unexplained stands in. The second result is the
+        part of the forecast that the model made, if the window is not `noisy`.
         """
-        start, forecast = problem.memory["start_ensemble"], problem.ensemble
-        if "centre" in problem.memory:
-            bend = host.difference(problem.mean, problem.memory["centre"])
+        start, forecast = WindowStart.read(problem.memory), problem.ensemble
+        if start.centre is not None:
+            nonlinearity = host.difference(problem.mean, start.centre)
         elif self.reruns:
-            forecast, bend = self.run(problem, start)
-        elif start.shape[1] > start.shape[2]:
-            bend = statistics.regression(start, forecast).unexplained.to(forecast.dtype)
+            forecast, nonlinearity = self.run_model(problem, start.ensemble)
+        elif forecast.shape[1] > forecast.shape[2]:
+            nonlinearity = statistics.regression(start.ensemble, forecast).unexplained.to(forecast.dtype)
         else:
-            bend = torch.zeros_like(problem.mean)
-        return bend, forecast
-
-    @staticmethod
-    def is_bent(problem: Problem, bend: Tensor) -> Tensor:
-        spread, bend = problem.variances.detach().sqrt(), beyond_rounding(bend, problem.mean)
-        return ((bend > constants.LINEAR * spread) & (spread > _rounding(problem.mean))).any(-1)
+            nonlinearity = torch.zeros_like(problem.mean)
+        return nonlinearity, forecast

@@ -9,19 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.api.arguments import checked_ensemble, checked_lag, described, failing_share
+from torchdarn.api.arguments import check_lag, describe_run
 from torchdarn.engine.build import track_of
+from torchdarn.engine.description import check_ensemble, failing_share
 from torchdarn.engine.run import Run
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
-from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.forcing import check_inputs
 from torchdarn.observations.likelihood import Likelihood
-from torchdarn.observations.record import Observations
+from torchdarn.observations.record import Observations, schedule_of
+from torchdarn.process.call import short_call
 from torchdarn.recording.recorder import Recorder
 from torchdarn.store import checkpoints
 
@@ -68,9 +70,9 @@ class Analyser:
             raise InputError("smooth must be a lag in Analyser, which does not know how long the record is")
         self._options: dict[str, Any] = {
             "parameters": parameters,
-            "inputs": None if inputs is None else checked_inputs(inputs, "inputs", [], np.empty(0), None),
+            "inputs": None if inputs is None else check_inputs(inputs, "inputs", [], np.empty(0), None),
             "failed_share": failing_share(failed_members, failed_share),
-            "smooth": checked_lag(smooth),
+            "smooth": check_lag(smooth),
         }
         self._filter, self._model, self._dt = filter, model, dt
         self._sensors: dict[str, Any] = {
@@ -91,14 +93,15 @@ class Analyser:
         self.smoothed: Smoothed | None = None
         self.weights: Tensor | None = None
 
-    def _started(self, members: Tensor, observations: Observations) -> Run:
+    def _start_run(self, members: Tensor, observations: Observations) -> Run:
         first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
         given = self._model, first, observations, self._filter, self._seed, self._dt, self._geometry
-        run = Run(described(*given, runs_model=False, **self._options))
+        run = Run(describe_run(*given, runs_model=False, **self._options))
         if self._loaded is not None:
             run.cycler.restore(self._loaded, self._step or 0)
         return run
 
+    @short_call
     @torch.no_grad()
     def analyse(
         self,
@@ -132,7 +135,7 @@ class Analyser:
             filled = (
                 given.where(given.isfinite(), given.nanmean(-2, keepdim=True).nan_to_num()) if given.ndim > 1 else given
             )
-            self._run = self._started(checked_ensemble(filled if replaces or self._loaded else given), observations)
+            self._run = self._start_run(check_ensemble(filled if replaces or self._loaded else given), observations)
         cycler, like = self._run.cycler, self._run.cycler.context.first_ensemble
         if given.shape not in (like.shape, like.shape[1:]):
             raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
@@ -140,7 +143,7 @@ class Analyser:
         cycler.hand_in(live, self._step, step)
         layout = cycler.context.layout
         layout.clock.track = track_of(observations, layout.geometry)
-        stretch = Stretch(observations._schedule(cycler.context.operator, like), range(1), step)
+        stretch = Stretch(schedule_of(observations, cycler.context.operator, like), range(1), step)
         recorder = Recorder(self._run.description, cycler, stretch)
         cycler.run(stretch.schedule, stretch.times, step, recorder)
         self._step = step
@@ -149,17 +152,18 @@ class Analyser:
         self.failures = [cycler.failures.sentence(row) for row in range(cycler.batch)]
         self.weights = None if cycler.belief is None else cycler.whole_estimate().weights
         if cycler.smoother is not None:
-            self.smoothed = Smoothed.joined(
-                [*filter(None, [cycler.smoother.finished(last=False)]), cycler.smoother.estimates()]
+            self.smoothed = Smoothed.join(
+                [*filter(None, [cycler.smoother.take_finished(last=False)]), cycler.smoother.estimates()]
             )
         if "ok" not in self.status:
             reason = "".join(f": {note}" for note in self.failures[:1] if note)
-            raise FloatingPointError(f"the analysis overflowed at step {int(cycler.diverged_at.max())}{reason}")
+            last = int(cycler.diverged_at.max())
+            raise FloatingPointError(f"every experiment has diverged; the analysis overflowed at step {last}{reason}")
         result = cycler.whole_ensemble()
         result = result[0] if given.ndim == 2 and len(result) == 1 else result
         return result if isinstance(ensemble, Tensor) else np.asarray(result)
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, object]:
         return {"filter": type(self._filter).__name__, "seed": self._seed}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -169,7 +173,7 @@ class Analyser:
         if Path(path).exists():
             checkpoints.load(Path(path))
         tensors = self._run.cycler.state() | {
-            "first_ensemble": self._run.cycler.shown(self._run.cycler.context.first_ensemble)
+            "first_ensemble": self._run.cycler.to_model_space(self._run.cycler.context.first_ensemble)
         }
         checkpoints.save(Path(path), tensors, self._identity() | {"step": self._step})
 

@@ -5,9 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdarn.engine.description import Description
+from torchdarn.engine.description import Description, check_ensemble
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters import settings
+from torchdarn.filters.contract import Filter
+from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import inputs
@@ -16,21 +18,8 @@ from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
-from torchdarn.observations.record import Observations
+from torchdarn.observations.record import Observations, climatology_of
 from torchdarn.twin.truth import TrueSystem
-
-
-def checked_ensemble(value: Array, name: str = "ensemble") -> Tensor:
-    if isinstance(value, Tensor) and value.device.type == "mps":
-        raise InputError(f"{name} is on mps, which lacks the float64 that draws and statistics need; pass it as .cpu()")
-    ensemble = inputs.as_tensor(value, name)
-    if ensemble.ndim not in (2, 3) or ensemble.numel() == 0:
-        raise InputError(
-            f"{name} must have shape [member, state] or [batch, member, state], got {list(ensemble.shape)}"
-        )
-    if ensemble.shape[-2] < 2:
-        raise InputError(f"{name} needs at least 2 members, got shape {list(ensemble.shape)}")
-    return ensemble if ensemble.ndim == 3 else ensemble[None]
 
 
 def common_batch(sizes: dict[str, int]) -> int:
@@ -44,13 +33,8 @@ def keyed_draws(seed: int, batch: int, like: Tensor) -> Draws:
     return Draws.seeded([int(seed)] * batch, range(batch), like.device)
 
 
-def checked_lag(smooth: bool | int) -> bool | int:
+def check_lag(smooth: bool | int) -> bool | int:
     return smooth if isinstance(smooth, bool) else int(inputs.count(smooth, "smooth (if not True)", 0, 10**9))
-
-
-def failing_share(failed_members: str, failed_share: float) -> float | None:
-    share = float(inputs.setting(failed_share, "failed_share", high=1))
-    return share if inputs.choice(failed_members, "failed_members", ("stop", "replace")) == "replace" else None
 
 
 def _parameter_names(parameters: int | Sequence[str], model: ModelLike | None, size: int) -> list[str]:
@@ -59,7 +43,7 @@ def _parameter_names(parameters: int | Sequence[str], model: ModelLike | None, s
         if len(set(names)) < len(names) or not all(isinstance(name, str) and name.isidentifier() for name in names):
             raise InputError(f"parameters must be a count, or different names of letters, digits and _; got {names}")
     else:
-        count, known = int(inputs.count(parameters, "parameters", low=0)), getattr(model, "_parameters", ())
+        count, known = int(inputs.count(parameters, "parameters", low=0)), built_in.traits_of(model).parameters
         if isinstance(model, BuiltIn) and count not in (0, len(known)):
             raise InputError(f"parameters must name those to estimate; {type(model).__name__} has {list(known)}")
         names = list(known[:count]) if isinstance(model, BuiltIn) else [f"p{place}" for place in range(count)]
@@ -68,7 +52,7 @@ def _parameter_names(parameters: int | Sequence[str], model: ModelLike | None, s
     return names
 
 
-def _checked_truth(value: Array, steps: list[int], members: Tensor, parameter_count: int) -> Tensor:
+def _check_truth(value: Array, steps: list[int], members: Tensor, parameter_count: int) -> Tensor:
     truth, size = inputs.as_tensor(value, "truth", like=members).detach(), members.shape[-1]
     truth = truth[:, None] if truth.ndim == 1 and size - parameter_count == 1 else truth
     long_enough = truth.ndim in (2, 3) and (truth.shape[-2] == len(steps) or truth.shape[-2] > steps[-1])
@@ -84,18 +68,18 @@ def _climatology(
     model: ModelLike | None, observations: Observations, like: Tensor, noise: Array, backend: str
 ) -> Callable[[], Climatology | None]:
     """That of the twin experiment which made the observations, or else of a built-in model."""
-    known = observations._climatology
+    known = climatology_of(observations)
     if known is not None and known.mean.shape[-1] == like.shape[-1]:
         return lambda: known.to(like)
     if isinstance(model, BuiltIn):
         noise = inputs.as_tensor(noise, "model_noise").detach()
         return TrueSystem(
-            model, like, noise[(slice(model.size),) * noise.ndim], model._spin_up, backend=backend
+            model, like, noise[(slice(model.size),) * noise.ndim], built_in.traits_of(model).spin_up, backend=backend
         ).climatology
     return lambda: None
 
 
-def described(
+def describe_run(
     model: ModelLike | None,
     ensemble: Array,
     observations: Observations,
@@ -118,12 +102,12 @@ def described(
         raise InputError(f"geometry must be a Geometry, got {type(geometry).__name__}")
     if isinstance(model, type) and issubclass(model, BuiltIn):
         raise InputError(f"model must be a model object such as {model.__name__}(), got the class")
-    members = checked_ensemble(ensemble)
+    members = check_ensemble(ensemble)
     names = _parameter_names(parameters, model, members.shape[-1])
-    truth = None if truth is None else _checked_truth(truth, observations.steps, members, len(names))
+    truth = None if truth is None else _check_truth(truth, observations.steps, members, len(names))
     arrays = {"ensemble": members, "values": observations.values, "truth": truth}
     sizes = {name: len(array) for name, array in arrays.items() if array is not None and array.ndim == 3}
-    batch = common_batch(sizes | filter._batch_sizes() | (model._batch_sizes() if isinstance(model, BuiltIn) else {}))
+    batch = common_batch(sizes | settings.batch_sizes(filter) | built_in.batch_sizes(model))
     like = members[:1, :1, : members.shape[-1] - len(names)].detach()
     return Description(
         model,
@@ -131,7 +115,7 @@ def described(
         observations,
         filter,
         keyed_draws(seed, batch, members),
-        Backend(backend, compile, batch),
+        Backend(backend, members.device, compile, batch),
         model_noise=model_noise,
         dt=dt if model is None else float(inputs.setting(dt, "dt")),
         geometry=geometry,

@@ -9,21 +9,22 @@ from typing import Literal
 
 import torch
 
-from torchdarn.api.arguments import checked_lag, described, failing_share
-from torchdarn.api.result import Result, result_of, rows_of_field
-from torchdarn.engine.description import RecordingPlan
-from torchdarn.engine.run import InMemory, Run, execute
+from torchdarn.api.arguments import check_lag, describe_run
+from torchdarn.api.result import Result, result_of
+from torchdarn.engine.description import RecordingPlan, failing_share
+from torchdarn.engine.run import InMemory, Run, execute, rows_of_field
 from torchdarn.engine.sources import Given
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, title_of
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import memory_limit
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, choice, count
 from torchdarn.observations import frames
-from torchdarn.observations.forcing import checked_inputs
-from torchdarn.observations.record import Observations
+from torchdarn.observations.forcing import check_inputs
+from torchdarn.observations.record import Observations, step_length_of, time_axis
+from torchdarn.process.call import long_call
 from torchdarn.reporting import consistency
 from torchdarn.reporting.labelled import Labels
 
@@ -46,10 +47,10 @@ def _variable_names(variables: Sequence[str] | None, ensemble: Array, run: Run) 
 
 def _labels(run: Run, observations: Observations, variables: list[str]) -> Labels:
     assert isinstance(run.source, Given)
-    (_, times, attributes), given = observations._time_axis(), run.description
+    (_, times, attributes), given = time_axis(observations), run.description
     sensors = None if observations.sensors is None else [str(name) for name in observations.sensors]
     sensors = sensors if len(sensors or ()) == observations.values.shape[-1] else None
-    heading = f"{given.filter._described()}, {run.cycler.context.first_ensemble.shape[1]} members"
+    heading = f"{title_of(given.filter)}, {run.cycler.context.first_ensemble.shape[1]} members"
     heading += f", {given.model!r}" * isinstance(given.model, BuiltIn)
     arrays = {"observed": run.source.schedule.values.detach(), "truth": run.source.truth_at_times()}
     return Labels(observations.steps, variables, times, attributes, sensors, len(given.parameters), heading, arrays)
@@ -64,6 +65,7 @@ def _require_memory(run: Run, steps: list[int]) -> None:
     memory_limit.require(1.3 * batch * values, like, advice)
 
 
+@long_call
 def assimilate(
     model: ModelLike,
     ensemble: Array,
@@ -138,13 +140,13 @@ def assimilate(
         raise InputError("logdir cannot store gradients; leave it out, or pass differentiable=False")
     with torch.set_grad_enabled(differentiable):
         arguments = model_noise, parameters, truth, backend, compile
-        description = described(model, ensemble, observations, filter, seed, dt, geometry, *arguments)
+        description = describe_run(model, ensemble, observations, filter, seed, dt, geometry, *arguments)
         count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
         if inputs is not None:
-            inputs = checked_inputs(
-                inputs, "inputs", observations.steps, observations._time_axis()[1], observations._step_length
+            inputs = check_inputs(
+                inputs, "inputs", observations.steps, time_axis(observations)[1], step_length_of(observations)
             )
-        share, lag = failing_share(failed_members, failed_share), checked_lag(smooth)
+        share, lag = failing_share(failed_members, failed_share), check_lag(smooth)
         description = replace(
             description, inputs=inputs, parameter_noise=parameter_noise, failed_share=share, smooth=lag
         )
@@ -158,10 +160,10 @@ def assimilate(
             execute(run, output := InMemory(), "assimilating", progress)
             fields = {name: output.field(name, rows_of_field(name, observations.steps)) for name in output.names()}
         else:
-            from torchdarn.run_folder.from_python import logged
+            from torchdarn.run_folder.from_python import run_in_folder
 
-            fields = logged(run, Path(logdir).expanduser(), int(seed), names, progress)
+            fields = run_in_folder(run, Path(logdir).expanduser(), int(seed), names, progress)
         result = result_of(run, fields, _labels(run, observations, names))
     for sentence in (*consistency.failures(result.failures), *consistency.sentences(result.advice)):
-        warnings.warn(sentence, stacklevel=2)
+        warnings.warn(sentence, stacklevel=3)  # past the decorator
     return result

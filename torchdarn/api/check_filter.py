@@ -9,9 +9,11 @@ from torch import Tensor
 from torchdarn.api.assimilate import assimilate
 from torchdarn.api.result import Result
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters import settings
+from torchdarn.filters.contract import Filter
 from torchdarn.numerics import inputs
 from torchdarn.observations.record import Observations
+from torchdarn.process.warning_filters import catch_warnings
 
 _MODEL = np.array([[0.9, 0.3, 0.0], [-0.3, 0.9, 0.1], [0.0, -0.1, 0.8]])
 _OPERATOR = np.array([[1.0, 0.0, 0.5], [0.0, 20.0, 0.0]])  # unlike units, which only whitening makes alike
@@ -37,7 +39,7 @@ def _run(filter: Filter, members: np.ndarray, values: np.ndarray) -> Result:
         return states @ torch.from_numpy(matrix).mT
 
     observations = Observations([1, 2, 3], values, lambda x: times(_OPERATOR, x), _NOISE)
-    with warnings.catch_warnings():
+    with catch_warnings():
         warnings.filterwarnings("ignore", "In .* the innovations")
         return assimilate(lambda x: times(_MODEL, x), members, observations, filter, progress=False)
 
@@ -53,8 +55,8 @@ def check_filter(filter: Filter, tolerance: float = 0.15, members: int = 1000) -
     >>> td.check_filter(td.ETKF())["mean"] < 1e-9
     True
     """
-    if isinstance(filter, Filter) and filter._batch_sizes():
-        raise InputError(f"filter must have one value for {', '.join(filter._batch_sizes())}")
+    if isinstance(filter, Filter) and settings.batch_sizes(filter):
+        raise InputError(f"filter must have one value for {', '.join(settings.batch_sizes(filter))}")
     tolerance, count = float(inputs.setting(tolerance, "tolerance")), int(inputs.count(members, "members", low=5))
     ensembles = np.random.default_rng(0).normal(
         [[[1.0, 0.0, -1.0]], [[5.0, 5.0, 5.0]]], [[[1.0]], [[3.0]]], (2, count, 3)

@@ -2,18 +2,19 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Memory
+from torchdarn.analysis.memory import Memory
 from torchdarn.engine.run import Run
 from torchdarn.engine.sources import Given
 from torchdarn.errors import InputError
 from torchdarn.filters.belief import Belief, of_rows, with_rows
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import inputs, memory_limit, statistics
+from torchdarn.process.call import long_call
 from torchdarn.reporting import consistency
 from torchdarn.reporting.labelled import Labels, as_dataset
 
@@ -85,7 +86,7 @@ class Result:
     weights: Tensor | None = None
     member_weights: Tensor | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A user's model may not be fit to travel."""
         return {name: value for name, value in vars(self).items() if name not in ("_forecaster", "_belief", "_memory")}
 
@@ -99,6 +100,7 @@ class Result:
     def _own_labels(self) -> Labels:
         return vars(self).get("_labels") or Labels.plain(*self.mean.shape[1:])
 
+    @long_call
     def forecast(self, steps: int) -> Forecast:
         """The members run on from the last time, with model noise; or the filter's one state, if it has no more.
 
@@ -125,7 +127,8 @@ class Result:
                     fine = spreads[:, 0].isfinite()
                     ensemble = ensemble.index_copy(0, rows, torch.where(fine[:, None, None], moved, torch.nan))
                     if not fine.all():
-                        warnings.warn(f"experiments {rows[~fine].tolist()} overflow at step {step + 1}", stacklevel=2)
+                        message = f"experiments {rows[~fine].tolist()} overflow at step {step + 1}, and have diverged"
+                        warnings.warn(message, stacklevel=3)  # past the decorator
                     rows = rows[fine]
                 history.append(_moments(ensemble, belief, memory))
             mean, spread = (torch.stack(part, dim=1) for part in zip(*history, strict=True))
@@ -150,11 +153,7 @@ class Result:
         return estimates_figure(self.to_xarray(), variables, experiment, sensors)
 
 
-def rows_of_field(name: str, steps: list[int]) -> int:
-    return steps[-1] + 1 if name.startswith("step_") else len(steps)
-
-
-def _smoothed(fields: dict[str, Tensor], steps: list[int]) -> Tensor | None:
+def _smoothed_means(fields: dict[str, Tensor], steps: list[int]) -> Tensor | None:
     """The analyses, overwritten wherever a later observation has been fitted back to them."""
     if "smoothed_step" not in fields:
         return None
@@ -180,7 +179,11 @@ def result_of(run: Run, fields: dict[str, Tensor], labels: Labels) -> Result:
     tables = {name.partition(".")[2]: fields.pop(name) for name in list(fields) if name.startswith("diagnostics.")}
     diverged_at = [step if step >= 0 else None for step in cycler.diverged_at.tolist()]
     likelihood = tables.get("log_likelihood", cycler.ensemble.new_zeros(cycler.batch, 1)).nansum(1)
-    smoothed, mean, truth = _smoothed(fields, labels.steps), fields.pop("analysis_mean"), run.source.truth_at_times()
+    smoothed, mean, truth = (
+        _smoothed_means(fields, labels.steps),
+        fields.pop("analysis_mean"),
+        run.source.truth_at_times(),
+    )
     fields.pop("smoother_rmse", None)
     result = Result(
         mean=mean,

@@ -38,11 +38,12 @@ def _words(arguments: tuple[str, ...]) -> list[str]:
 
 
 def _in_this_process(overrides: list[str]) -> tuple[Path, list[dict[str, Any]]]:
-    config, threads = composing.compose(overrides), torch.get_num_threads()
+    config, threads, path = composing.compose(overrides), torch.get_num_threads(), list(sys.path)
     plain, folder = composing.plain(config), composing.run_folder(overrides)
     try:
         summary = run_config(plain, grid.cells(plain), folder, Launch(composing.record(config, overrides)))
     finally:
+        sys.path[:] = path  # a function of the user's is looked for in the current folder too
         if threads != torch.get_num_threads():
             torch.set_num_threads(threads)
     return folder, summary["experiments"]
@@ -86,7 +87,7 @@ def run(*overrides: str) -> "xarray.Dataset":
     try:
         folder, entries = _in_this_process(plain) if plain == words else _as_multirun(plain)
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(grid.explained(error)) from None
+        raise InputError(grid.explain_error(error)) from None
     advice, failures = ([entry.get(name) for entry in entries] for name in ("advice", "failure"))
     for sentence in (*consistency.failures(failures), *consistency.sentences(advice)):
         warnings.warn(sentence, stacklevel=2)

@@ -13,6 +13,7 @@ from torchdarn.engine.description import Description, RecordingPlan
 from torchdarn.engine.run import Run
 from torchdarn.errors import InputError
 from torchdarn.filters.none import NoFilter
+from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike, step_length
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import memory_limit
@@ -20,18 +21,27 @@ from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import check_covariance
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor, count, setting
-from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.forcing import check_inputs
 from torchdarn.observations.likelihood import Likelihood
 from torchdarn.observations.operators import Pointwise
-from torchdarn.observations.record import Observations, check_likelihood
+from torchdarn.observations.record import Observations, attach_climatology, check_likelihood
+from torchdarn.process.call import long_call
 from torchdarn.twin.first_ensemble import FirstEnsemble
 from torchdarn.twin.truth import Simulation, TrueSystem
 
 
 class Twin(NamedTuple):
-    truth: Tensor  # [batch, step, state], from step 0 on
+    """What `simulate` returns.
+
+    Attributes:
+        truth: `[batch, step, state]`, from step 0 on.
+        observations: an `Observations` of that truth.
+        ensemble: `[batch, member, state]`, at step 0.
+    """
+
+    truth: Tensor
     observations: Observations
-    ensemble: Tensor  # [batch, member, state], at step 0
+    ensemble: Tensor
 
     def __repr__(self) -> str:
         shapes = self.truth.shape, self.observations.values.shape, self.ensemble.shape
@@ -59,10 +69,10 @@ def _true_size(model: ModelLike, size: int | None, usual: int) -> int:
 
 def _batch_sizes(model: ModelLike, true: ModelLike) -> dict[str, int]:
     models = {"": model} | ({} if true is model else {"true_model's ": true})
-    built_in = {owner: one for owner, one in models.items() if isinstance(one, BuiltIn)}
-    return {owner + name: size for owner, one in built_in.items() for name, size in one._batch_sizes().items()}
+    return {owner + name: size for owner, one in models.items() for name, size in built_in.batch_sizes(one).items()}
 
 
+@long_call
 @torch.no_grad()
 def simulate(
     model: ModelLike,
@@ -93,8 +103,8 @@ def simulate(
 ) -> Twin:
     """Run the model as the truth, observe it with noise, and draw a first ensemble, all as the command line does.
 
-    The result has `truth` (`[batch, step, state]`, from step 0 on), `observations` and `ensemble`. The observations
-    carry the model's climatology, which the nudging filters and the guard use unless they are given a covariance.
+    The observations carry the model's climatology, which the nudging filters and the guard use unless they are given a
+    covariance.
 
     Args:
         model, model_noise, dt, inputs, geometry: those of `assimilate`. The spin-up goes round the inputs.
@@ -120,7 +130,6 @@ def simulate(
     if true_model is None and true_size is not None:
         raise InputError("true_size needs true_model")
     true, true_name = (model, "model") if true_model is None else (true_model, "true_model")
-    built_in = true if isinstance(true, BuiltIn) else None
     batch = common_batch({"repeats": int(count(repeats, "repeats"))} | _batch_sizes(model, true))
     mean = None if initial_mean is None else as_tensor(initial_mean, "initial_mean")
     if mean is not None and (initial_variance is None or mean.ndim > 1):
@@ -131,10 +140,10 @@ def simulate(
         raise InputError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}")
     like = torch.zeros(1, dtype=dtype, device=device).expand(1, 1, _state_size(model, size, mean))
     memory_limit.require(batch * (3 * steps + 6 * members) * like.numel(), like, "Lower steps, repeats or the size")
-    spin_up = (built_in or BuiltIn)._spin_up if spin_up is None else int(count(spin_up, "spin_up", 0, 10**9))
+    spin_up = built_in.traits_of(true).spin_up if spin_up is None else int(count(spin_up, "spin_up", 0, 10**9))
     prior, dt = FirstEnsemble(members, like, mean, initial_variance, near_truth), float(setting(dt, "dt"))
     check_likelihood(likelihood, noise=noise, period=period)
-    forcing = None if inputs is None else checked_inputs(inputs, "inputs", [], np.empty(0), None)
+    forcing = None if inputs is None else check_inputs(inputs, "inputs", [], np.empty(0), None)
     true_like = like[..., :1].expand(1, 1, _true_size(true, true_size, like.shape[-1]))
     memory_limit.require(6 * batch * true_like.numel(), like, "Lower repeats or the size")
     nature = TrueSystem(
@@ -144,7 +153,7 @@ def simulate(
     noise, climatology = check_covariance(1.0 if noise is None else noise, "noise"), cache(nature.climatology)
     sensors: dict[str, Any] = {"locations": locations, "period": period, "likelihood": likelihood}
     simulation = Simulation(nature, operator, noise, [every] * batch, steps, **sensors)
-    parts = model, prior, simulation, NoFilter(), keyed_draws(seed, batch, like), Backend()
+    parts = model, prior, simulation, NoFilter(), keyed_draws(seed, batch, like), Backend("auto", like.device)
     options: dict[str, Any] = {"dt": dt, "inputs": forcing, "geometry": geometry, "climatology": climatology}
     run = Run(Description(*parts, plan=RecordingPlan(diagnostics=False), **options))
     truths, values, done = [], [], 0
@@ -153,9 +162,9 @@ def simulate(
         assert stretch.truth is not None
         truths.append(stretch.truth[:, min(done, 1) :])
         values.append(stretch.schedule.values)
-        run.source.passed(done := stretch.stop)
+        run.source.move_past(done := stretch.stop)
     observations = Observations(
         range(every, steps + 1, every), torch.cat(values, dim=1), operator, None if likelihood else noise, **sensors
     )
-    observations._climatology = climatology().to(like)  # without a free run's states
+    attach_climatology(observations, climatology().to(like))  # without a free run's states
     return Twin(torch.cat(truths, dim=1), observations, run.cycler.ensemble)

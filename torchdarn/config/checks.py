@@ -135,7 +135,7 @@ def _check_instruments(settings: Settings) -> None:
 
 
 def _check_truth(settings: Settings) -> None:
-    true, twin = truth.resolved(settings), settings["observation.file"] is None
+    true, twin = truth.resolve(settings), settings["observation.file"] is None
     for key in (f"truth.{name}" for name in ("model", *truth.OWN_KEYS) if name not in ("forcing", "noise")):
         if settings[key] is not None and not twin:
             raise InputError(f"{key} needs a truth, and a run on observation.file has none")
@@ -182,7 +182,7 @@ def check_and_complete(settings: Settings) -> Settings:
     defaults = {
         "repeats": count_repeats(settings),
         "truth.forcing": truth.forcing(settings),
-        "truth.noise": settings["truth.model"] and truth.resolved(settings)["truth.noise"],
+        "truth.noise": settings["truth.model"] and truth.resolve(settings)["truth.noise"],
         "steps": 1000 if twin else None,
         "ensemble_size": None if settings["initial.file"] else 20,
     }

@@ -29,7 +29,7 @@ def plain(config: DictConfig) -> ConfigTree:
     return cast(ConfigTree, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
-def untangled(overrides: list[str]) -> list[str]:
+def untangle_arguments(overrides: list[str]) -> list[str]:
     """The overrides as Hydra needs them.
 
     `grid.filter` cannot be both a list and the parent of `grid.filter.beta`, so then the list moves a level down; so
@@ -52,7 +52,7 @@ def compose(overrides: list[str], with_hydra: bool = False) -> DictConfig:
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-            return hydra.compose("config", untangled(overrides), return_hydra_config=with_hydra)
+            return hydra.compose("config", untangle_arguments(overrides), return_hydra_config=with_hydra)
     finally:
         GlobalHydra.instance().hydra = callers
 
@@ -61,7 +61,7 @@ def run_folder(overrides: list[str], mode: str = "run", named_after: list[str] |
     config = compose(overrides, with_hydra=True)
     if named_after is not None:
         config.hydra.overrides.task = [
-            word for word in untangled(named_after) if not word.lstrip("+").startswith("hydra")
+            word for word in untangle_arguments(named_after) if not word.lstrip("+").startswith("hydra")
         ]
     return Path(config.hydra[mode].dir).absolute()
 

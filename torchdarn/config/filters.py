@@ -1,6 +1,6 @@
 """The built-in filters and their keys, read from their source, since importing them would load torch.
 
-A class in `filters/` with a `_name` is a filter, and each argument of its constructor is a key.
+A class in `filters/` whose `_traits` have a `name` is a filter, and each argument of its constructor is a key.
 """
 
 import ast
@@ -8,7 +8,10 @@ import importlib
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from torchdarn.filters.contract import Filter
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _TYPES = {"bool": bool, "int": int, "float": float, "PerExperiment": float, "PerExperimentCount": int, "str": str}
@@ -19,7 +22,7 @@ class Listed(NamedTuple):
     class_name: str
     title: str
 
-    def loaded(self) -> Any:
+    def load(self) -> "type[Filter]":
         return getattr(importlib.import_module(self.module), self.class_name)
 
 
@@ -28,18 +31,21 @@ class Key(NamedTuple):
     choices: tuple[str, ...]  # empty if it is not limited to some words
 
 
-def _constants(node: ast.ClassDef) -> dict[str, Any]:
-    lines = [line for line in node.body if isinstance(line, ast.Assign) and isinstance(line.value, ast.Constant)]
-    return {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in lines}
+def _traits(node: ast.ClassDef) -> dict[str, str]:
+    """The name and the title in its line `_traits = ...(name="...", title="...")`."""
+    lines = [line for line in node.body if isinstance(line, ast.Assign) and ast.unparse(line.targets[0]) == "_traits"]
+    words = [word for line in lines if isinstance(line.value, ast.Call) for word in line.value.keywords]
+    return {word.arg: ast.literal_eval(word.value) for word in words if word.arg in ("name", "title")}
 
 
 @cache
 def _classes() -> list[tuple[Path, ast.ClassDef]]:
     """`Filter`, and then the built-in ones by name."""
-    found = [(path, node) for path in _PACKAGE.glob("filters/**/*.py") for node in ast.parse(path.read_bytes()).body]
+    sources = {path: path.read_bytes() for path in _PACKAGE.glob("filters/**/*.py")}
+    found = [(path, node) for path, text in sources.items() if b"    _traits" in text for node in ast.parse(text).body]
     classes = [(path, node) for path, node in found if isinstance(node, ast.ClassDef)]
-    filters = [(path, node) for path, node in classes if node.name == "Filter" or "_name" in _constants(node)]
-    return sorted(filters, key=lambda pair: _constants(pair[1]).get("_name", ""))
+    filters = [(path, node) for path, node in classes if node.name == "Filter" or "name" in _traits(node)]
+    return sorted(filters, key=lambda pair: _traits(pair[1]).get("name", ""))
 
 
 def _module_of(path: Path) -> str:
@@ -48,11 +54,11 @@ def _module_of(path: Path) -> str:
 
 @cache
 def listed() -> dict[str, Listed]:
-    found = ((path, node, _constants(node)) for path, node in _classes())
+    found = ((path, node, _traits(node)) for path, node in _classes())
     return {
-        own["_name"]: Listed(_module_of(path), node.name, own.get("_title", node.name))
+        own["name"]: Listed(_module_of(path), node.name, own.get("title", node.name))
         for path, node, own in found
-        if "_name" in own
+        if "name" in own
     }
 
 

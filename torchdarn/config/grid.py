@@ -157,7 +157,7 @@ def groups(all_cells: list[Cell], filter_keys: Callable[[Settings], dict[str, bo
     return list(found.values())
 
 
-def explained(error: Exception) -> str:
+def explain_error(error: Exception) -> str:
     """One of Hydra's errors, in our words."""
     text = str(error).strip()
     if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):

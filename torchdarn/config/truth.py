@@ -23,7 +23,7 @@ def forcing(settings: Settings) -> float:
     return _defaults(settings["truth.model"] or settings["model.name"])["forcing"]
 
 
-def resolved(settings: Settings) -> Settings:
+def resolve(settings: Settings) -> Settings:
     """With `truth.name`, and the unset `truth.*` keys from `truth.model`'s defaults, or else from `model.*`."""
     name, usual = settings["truth.model"], {key: settings[f"model.{key}"] for key in OWN_KEYS}
     if name is not None:  # a user's model has no size or step of its own

@@ -11,35 +11,38 @@ from torchdarn.engine.failures import Failures, Mixing
 from torchdarn.engine.smoother import Smoother
 from torchdarn.errors import InputError
 from torchdarn.filters.belief import Estimate, of_rows, with_rows
+from torchdarn.filters.contract import BoundFilter
+from torchdarn.filters.settings import smoothing_half_width
 from torchdarn.numerics import host, memory_limit, statistics
 from torchdarn.observations.schedule import Schedule
 from torchdarn.recording.observer import Moment
 
 
 class Batch:
-    """An experiment that overflows is dropped, and its step recorded. It is the `Witness` of its own forecasts."""
+    """An experiment that diverges is dropped, and its step recorded. It is the `Witness` of its own forecasts."""
 
     def __init__(self, description: Description, context: Context, time_count: int) -> None:
         filter, like = description.filter, context.first_ensemble
         if filter.exact_noise and context.forecaster is not None:
             context = replace(context, forecaster=context.forecaster.with_exact_noise())
-        self.filter, self.memory = filter._bind(context)
+        self.filter = BoundFilter(filter, context)
+        self.memory, traits = self.filter.first_memory, self.filter.traits
         self.context, self.draws = context, description.draws
-        self.belief, self.gross_error = self.filter._belief, description.observations.gross_error
-        if description.failed_share is not None and not filter._can_replace:
+        self.belief, self.gross_error = self.filter.belief, description.observations.gross_error
+        if description.failed_share is not None and not traits.replaces_members:
             raise InputError(f"failed_members=replace is not available in {type(filter).__name__}: it runs one state")
-        self.failures = Failures(like, description.failed_share, filter._can_replace)
+        self.failures = Failures(like, description.failed_share, traits.replaces_members)
         self.smoother = None
         if description.smooth:
-            if not filter._can_smooth:
+            if not traits.smooths:
                 raise InputError(f"smooth is not available in {type(filter).__name__}")
             lag = int(description.smooth) if description.smooth is not True else time_count
             lag = min(lag, time_count) if context.runs_model else lag
             memory_limit.require(8 * lag * like.numel(), like, "Give smooth a shorter lag")
-            self.smoother = Smoother(context, lag, self.filter._smoothing_width(like))
+            self.smoother = Smoother(context, lag, smoothing_half_width(self.filter.settings, like))
         self._users_model = None if context.forecaster is None else context.forecaster.model.function
         names_members = self._users_model is not None and (
-            context.backend.syncs_freely(like) or not self._users_model.native  # that one is on the host anyway
+            context.backend.syncs_freely or not self._users_model.native  # that one is on the host anyway
         )
         mixes = (
             self.smoother is not None
@@ -72,18 +75,18 @@ class Batch:
             if tensor.shape != self.memory[name].shape:
                 raise InputError(f"the checkpoint's {name} has another shape: it was saved with other settings")
         if not (whole := len(stored) == len(self.memory)):
-            stored = self.memory | self.filter._memory_from(self._whole(), step) | stored
+            stored = self.memory | self.filter.start_memory(self._whole(), step) | stored
         self.memory, self.step, self._mean = stored, step, None
         self.failures.restore(state)
         if self.smoother is not None:
             self.smoother.restore(state)
         return whole
 
-    def shown(self, states: Tensor) -> Tensor:
+    def to_model_space(self, states: Tensor) -> Tensor:
         """From the filter's space to the model's."""
         return states if self.context.limits is None else self.context.limits.outward(states)
 
-    def held(self, members: Tensor) -> Tensor:
+    def to_filter_space(self, members: Tensor) -> Tensor:
         """And back."""
         return members if self.context.limits is None else self.context.limits.inward(members)
 
@@ -105,36 +108,36 @@ class Batch:
         """Of every experiment, and NaN for those that diverged."""
         if (live := self._estimate(self.rows, self.ensemble)) is None:
             ensemble = self.ensemble.contiguous()
-            live = Estimate(*statistics.mean_and_deviation(self.shown(ensemble)), ensemble.mean(1))
+            live = Estimate(*statistics.mean_and_deviation(self.to_model_space(ensemble)), ensemble.mean(1))
         weights = None if live.weights is None else self._whole(live.weights)
         return Estimate(self._whole(live.mean), self._whole(live.deviation), self._whole(live.centre), weights)
 
     def hand_in(self, members: Tensor, last: int | None, step: int) -> None:
         """The live experiments' members, forecast elsewhere since the analysis at step `last`."""
-        self.ensemble, self.step, self._mean = self.stepped(step, self.held(members)), step, None
+        self.ensemble, self.step, self._mean = self.check_members(step, self.to_filter_space(members)), step, None
         if self.belief is not None:
             memory = of_rows(self.memory, self.rows)
-            self.ensemble, changed = self.belief.handed_in(self.ensemble, memory, self.rows, last, step)
+            self.ensemble, changed = self.belief.hand_in(self.ensemble, memory, self.rows, last, step)
             self.memory = with_rows(self.memory, self.rows, changed)
 
     def whole_ensemble(self) -> Tensor:
         """[batch, member, state] in the model's space, NaN for the experiments that diverged."""
-        return self.shown(self._whole())
+        return self.to_model_space(self._whole())
 
     def _drop(self, lost: Tensor, steps: Tensor | int) -> None:
         self.diverged_at[self.rows[lost]] = steps
         self.rows, self.ensemble, self._mean = self.rows[~lost], self.ensemble[~lost], None
 
-    def stepped(self, step: int, ensemble: Tensor) -> Tensor:
+    def check_members(self, step: int, ensemble: Tensor) -> Tensor:
         if host.sum_is_finite(ensemble):
             return ensemble
         failed = ~ensemble.isfinite().all(-1)
         self.failures.name(failed, self.rows, step, "model", self._users_model)
-        return self.failures.stood_in(ensemble, failed, self.rows, step)
+        return self.failures.stand_in(ensemble, failed, self.rows, step)
 
-    def noise_added(self, before: Tensor, after: Tensor) -> None:
+    def on_exact_noise(self, before: Tensor, after: Tensor) -> None:
         if self.smoother is not None:
-            self.smoother.noise_added(self.rows, before, after)
+            self.smoother.on_exact_noise(self.rows, before, after)
 
     def _failed_in_operator(self, schedule: Schedule, index: int, rows: Tensor, predicted: Tensor) -> Tensor:
         failed = (~predicted.isfinite() & schedule.present[rows, index, None]).any(-1)
@@ -147,7 +150,7 @@ class Batch:
             return
         predicted = schedule.operator(self.ensemble, self.step * self.dt)
         failed = self._failed_in_operator(schedule, index, self.rows, predicted)
-        self.ensemble = self.failures.stood_in(self.ensemble, failed, self.rows, self.step)
+        self.ensemble = self.failures.stand_in(self.ensemble, failed, self.rows, self.step)
         if (lost := self.ensemble[:, 0, 0].isnan()).any():
             self._drop(lost, self.step)
         self._predicted, self._replaced = predicted[~lost], self.failures.pending.sum(1).to(predicted.dtype)
@@ -161,23 +164,21 @@ class Batch:
     def _mix(self, place: int, mixing: Mixing) -> None:
         """Whatever is held member by member takes the same map, so that all covariances are the survivors'."""
 
-        def mixed(tensor: Tensor, at: int) -> Tensor:
+        def mix_one(tensor: Tensor, at: int) -> Tensor:
             return tensor.select_scatter(mixing(tensor[at]), 0, at)
 
         assert self._predicted is not None
         row, self._mean = int(self.rows[place]), None
-        self.ensemble, self._predicted = mixed(self.ensemble, place), mixed(self._predicted, place)
-        self.memory |= {
-            name: mixed(self.memory[name], row) for name in self.filter._member_memory if name in self.memory
-        }
+        self.ensemble, self._predicted = mix_one(self.ensemble, place), mix_one(self._predicted, place)
+        self.memory = self.memory | self.filter.mix_members(self.memory, lambda members: mix_one(members, row))
         if "centre" in self.memory:  # it was that of all members
             self.memory["centre"] = self.memory["centre"].select_scatter(self.ensemble[place].detach().mean(0), 0, row)
         if self.smoother is not None:
             self.smoother.mix(row, mixing)
 
-    def _drop_overflowed(self, overflowed: Tensor) -> None:
+    def _drop_diverged(self, diverged: Tensor) -> None:
         """It is [row, step]. Where no step was watched, as on a GPU, the failed members are named now."""
-        lost, steps = overflowed.any(1), self.step + 1 + overflowed.int().argmax(1)
+        lost, steps = diverged.any(1), self.step + 1 + diverged.int().argmax(1)
         for step in steps[lost].unique().tolist() if self._users_model is not None else ():
             failed = ~self.ensemble.isfinite().all(-1) & (lost & (steps == step))[:, None]
             self.failures.name(failed, self.rows, step, "model", self._users_model)

@@ -12,17 +12,20 @@ from torchdarn.analysis.problem import Context
 from torchdarn.engine.description import Description
 from torchdarn.engine.sources import Given, Simulated, Source
 from torchdarn.errors import InputError
+from torchdarn.filters.contract import traits_of
+from torchdarn.filters.declarations import is_built_in
+from torchdarn.filters.settings import hard_limits
 from torchdarn.models.base import Model
-from torchdarn.models.binding import bound_model, bound_noise, step_length
+from torchdarn.models.binding import bind_model, bind_noise, step_length
 from torchdarn.models.bounded import Bounded
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.clock import Clock, Track
 from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
-from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.geometry import Geometry, GuessedRing
 from torchdarn.observations.operators import Operator
-from torchdarn.observations.record import Observations, checked_period
+from torchdarn.observations.record import Observations, check_period, schedule_of
 from torchdarn.observations.schedule import Errors
-from torchdarn.observations.sensors import MovingSensors, MovingTrack, bound_sensors
+from torchdarn.observations.sensors import MovingSensors, MovingTrack, bind_sensors
 from torchdarn.observations.wrapped import OfTransformed, Wrapped
 from torchdarn.twin.first_ensemble import FirstEnsemble
 from torchdarn.twin.truth import Simulation
@@ -76,7 +79,7 @@ def _source(
         assert nature is not None
         dt = step_length(given.model, given.dt)
         noise = as_covariance(observations.noise, given.name("noise"), operator.size, like)
-        period = checked_period(observations.period, like, operator.size)
+        period = check_period(observations.period, like, operator.size)
         errors = Errors(assumed or noise, period=period, likelihood=observations.likelihood)
         return Simulated(observations, *nature, operator, noise, seen_by, errors, like, dt), errors.noise
     if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
@@ -84,30 +87,30 @@ def _source(
             f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
             "set observation.sensors, observation.stride or observation.function to match"
         )
-    schedule = observations._schedule(seen_by, like, assumed)
+    schedule = schedule_of(observations, seen_by, like, assumed)
     return Given(schedule, like, given.truth, given.last_step), schedule.errors.noise
 
 
-def assembled(given: Description, climatology: Callable[[], Climatology | None]) -> tuple[Source, Context]:
+def build_run(given: Description, climatology: Callable[[], Climatology | None]) -> tuple[Source, Context]:
     observations, count, filter = given.observations, len(given.parameters), given.filter
-    if observations.likelihood is not None and filter._is_built_in() and not filter._takes_any_likelihood:
+    if observations.likelihood is not None and is_built_in(filter) and not traits_of(filter).takes_any_likelihood:
         raise InputError(
             f"likelihood is not available in {type(filter).__name__}; guarded_map, particle, rhf and ensf have it"
         )
-    nature = observations.nature.spun_up(given.draws) if isinstance(observations, Simulation) else None
+    nature = observations.nature.spin_up_truth(given.draws) if isinstance(observations, Simulation) else None
     members = given.ensemble
     if isinstance(members, FirstEnsemble):
-        members = members.drawn(given.draws, nature and nature[1][..., : members.like.shape[-1]], climatology)
-    size, limits = members.shape[-1] - count, filter._limits(members)
+        members = members.draw(given.draws, nature and nature[1][..., : members.like.shape[-1]], climatology)
+    size, limits = members.shape[-1] - count, hard_limits(filter, members)
     members = members if limits is None else limits.clamp(members)
     clock, model, forecaster = Clock(step_length(given.model, given.dt), given.inputs), None, None
     if given.model is not None:
-        model = bound_model(given.model, given.name("model"), members, clock, given.parameters)
-        noise = bound_noise(given.model_noise, members, count, given.parameter_noise)
+        model = bind_model(given.model, given.name("model"), members, clock, given.parameters)
+        noise = bind_noise(given.model_noise, members, count, given.parameter_noise)
         forecaster = Forecaster(model if limits is None else Bounded(model, limits), noise, given.draws, given.backend)
-    geometry = given.geometry or (Geometry._guess(size) if model is None else model.geometry(size))
+    geometry = given.geometry or (GuessedRing.ring(size) if model is None else model.geometry(size))
     clock.track = track_of(observations, geometry)
-    seen_by = operator = bound_sensors(observations.operator, given.name("operator"), members, count, clock)
+    seen_by = operator = bind_sensors(observations.operator, given.name("operator"), members, count, clock)
     transforms = limits is not None and limits.transformed is not None
     if limits is not None and transforms:
         members, seen_by = limits.inward(members), OfTransformed(operator, limits)

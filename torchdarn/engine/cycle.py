@@ -42,7 +42,7 @@ class Cycler(Batch):
                     self._refill(schedule, index)
                 before = self.moment()
                 self._assimilate(schedule, index, observer)
-                observer.reached(self.step, before, self.moment())
+                observer.on_observation_time(self.step, before, self.moment())
                 if self.smoother is not None:
                     self.smoother.add(self.step, self._whole())
                 if interrupted():
@@ -83,10 +83,10 @@ class Cycler(Batch):
                 steps = min(steps, max(_FORECAST_VALUES // (self.batch * like.shape[-1]), steps_at_once(like)))
             history = self._advance(steps, observer.wants_moments)
             if observer.wants_moments:
-                observer.forecast(self.step, history, self.moment())
+                observer.on_forecast(self.step, history, self.moment())
             self._mean = history.last_mean() if limits is None or limits.transformed is None else None
             if not history.is_finite():
-                self._drop_overflowed(~history.stacked()[1].isfinite())
+                self._drop_diverged(~history.stack()[1].isfinite())
             self.step += steps
         self.step = until
 
@@ -97,22 +97,24 @@ class Cycler(Batch):
             rows, ensemble, mean = rows[positions], ensemble[positions], mean[positions]
         estimate = None if self.belief is None else self._estimate(rows, ensemble)
         mean, weights = (mean, None) if estimate is None else (estimate.centre, estimate.weights)
-        observed = schedule.observed(index, rows, self.dt, self.context.backend)
+        observed = schedule.observations_at(index, rows, self.dt, self.context.backend)
         if schedule.errors.need_wrapping:
-            observed = schedule.wrapped(observed, index, rows, ensemble)
+            observed = schedule.wrap(observed, index, rows, ensemble)
         if self.gross_error is not None:
             likely = ensemble if weights is None else weighted.equally_likely(ensemble, weights)
-            observed = schedule.screened(observed, index, rows, likely, self.gross_error)
+            observed = schedule.drop_gross_errors(observed, index, rows, likely, self.gross_error)
         whole = rows.shape[0] == self.batch
         memory = self.memory if whole else {name: tensor[rows] for name, tensor in self.memory.items()}
         draws = self.draws if whole else self.draws.take(rows)
-        problem = Problem(ensemble, mean, observed, self.step, rows, draws, memory, observer.traced(self.step, rows))
+        problem = Problem(
+            ensemble, mean, observed, self.step, rows, draws, memory, observer.rows_to_trace(self.step, rows)
+        )
         if self._predicted is not None and not schedule.errors.need_wrapping:
             problem.predicted = self._predicted if positions is None else self._predicted[positions]
         return problem
 
     def _moments(self, ensemble: Tensor) -> tuple[Tensor, Tensor]:
-        return self.context.backend.choose("statistics.moments", statistics.moments, ensemble)(ensemble)
+        return self.context.backend.run(statistics.moments, ensemble)
 
     def _members(self, analysis: Analysis, wants_spread: bool) -> tuple[Tensor, Tensor | None, bool]:
         """With their spread if that comes with them, and whether it is known to be finite."""
@@ -122,8 +124,8 @@ class Cycler(Batch):
         if (joined := analysis.joined) is not None and joined.mean is mean and joined.anomalies is anomalies:
             return joined.ensemble, joined.spread, False
         doubles = mean.dtype is anomalies.dtype is torch.float64  # else the spread is that of rounded members
-        if self.belief is None and doubles and context.backend.allows_kernels(anomalies):
-            ensemble, spread = context.backend.kernel("statistics.joined")(mean, anomalies, not wants_spread)
+        if self.belief is None and doubles and context.backend.allows_kernels:
+            ensemble, spread = context.backend.run(statistics.join, mean, anomalies, not wants_spread)
             return ensemble, spread, spread is None
         return analysis.ensemble, None, False
 
@@ -131,18 +133,18 @@ class Cycler(Batch):
         positions = schedule.rows_observed(index, self.rows)
         if (self.rows if positions is None else positions).shape[0] == 0:
             return
-        if self.context.layout.moved(self.step):
-            self.filter._place_sensors()
+        if self.context.layout.move_sensors(self.step):
+            self.filter.place_sensors()
             if self.smoother is not None:
-                self.smoother.sensors_moved()
+                self.smoother.forget_sensors()
         problem = self._problem(schedule, index, positions, observer)
-        analysis = self.filter._analyse(problem)
+        analysis = self.filter.analyse(problem)
         (ensemble, spread, finite), rows = self._members(analysis, observer.wants_moments), problem.rows
         if self.smoother is not None:
             self.smoother.update(problem, ensemble)
         whole = rows.shape[0] == self.batch
         self.memory = self.memory | analysis.memory if whole else with_rows(self.memory, rows, analysis.memory)
-        shown, estimate = self.shown(ensemble), None if self.belief is None else self._estimate(rows, ensemble)
+        shown, estimate = self.to_model_space(ensemble), None if self.belief is None else self._estimate(rows, ensemble)
         if spread is None and not finite:
             spread = self._moments(shown)[1] if estimate is None else estimate.spread()
         series = {}
@@ -150,7 +152,7 @@ class Cycler(Batch):
             series["rejected"] = schedule.present[rows, index].sum(-1) - problem.observed.count
         if self._replaced is not None:
             series["replaced_members"] = self._replaced[rows]
-        observer.analysed(Cycle(self.step, rows, problem, analysis, shown, spread, series, estimate))
+        observer.on_analysis(Cycle(self.step, rows, problem, analysis, shown, spread, series, estimate))
         self.ensemble = ensemble if positions is None else self.ensemble.index_copy(0, positions, ensemble)
         self._mean = None
         if spread is not None and not host.sum_is_finite(spread):

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchdarn.filters.base import Filter
+from torchdarn.errors import InputError
+from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike
+from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws
@@ -56,3 +58,21 @@ class Description:
 
     def name(self, argument: str) -> str:
         return self.names.get(argument, argument)
+
+
+def check_ensemble(value: Array, name: str = "ensemble") -> Tensor:
+    if isinstance(value, Tensor) and value.device.type == "mps":
+        raise InputError(f"{name} is on mps, which lacks the float64 that draws and statistics need; pass it as .cpu()")
+    ensemble = inputs.as_tensor(value, name)
+    if ensemble.ndim not in (2, 3) or ensemble.numel() == 0:
+        raise InputError(
+            f"{name} must have shape [member, state] or [batch, member, state], got {list(ensemble.shape)}"
+        )
+    if ensemble.shape[-2] < 2:
+        raise InputError(f"{name} needs at least 2 members, got shape {list(ensemble.shape)}")
+    return ensemble if ensemble.ndim == 3 else ensemble[None]
+
+
+def failing_share(failed_members: str, failed_share: float) -> float | None:
+    share = float(inputs.setting(failed_share, "failed_share", high=1))
+    return share if inputs.choice(failed_members, "failed_members", ("stop", "replace")) == "replace" else None

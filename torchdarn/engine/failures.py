@@ -20,7 +20,7 @@ def _mixing(failed: list[bool], picks: list[float]) -> Mixing:
     """
     lost, kept = ([member for member, bad in enumerate(failed) if bad == wanted] for wanted in (True, False))
 
-    def mixed(members: Tensor) -> Tensor:
+    def mix(members: Tensor) -> Tensor:
         mean = members[kept].mean(0)
         anomalies = torch.zeros_like(members)
         anomalies[kept] = (members[kept] - mean) * math.sqrt((len(failed) - 1) / (len(kept) - 1))
@@ -31,7 +31,7 @@ def _mixing(failed: list[bool], picks: list[float]) -> Mixing:
             anomalies[member], anomalies[donors] = 2 * third, anomalies[donors] - third
         return mean + anomalies
 
-    return mixed
+    return mix
 
 
 class Failures:
@@ -70,7 +70,7 @@ class Failures:
             )
         errors.clear()
 
-    def stood_in(self, ensemble: Tensor, failed: Tensor, rows: Tensor, step: int) -> Tensor:
+    def stand_in(self, ensemble: Tensor, failed: Tensor, rows: Tensor, step: int) -> Tensor:
         """Until the next analysis a survivor stands in for the `failed`. Where too many have, all become NaN."""
         if self.most is None:
             return ensemble
@@ -96,7 +96,7 @@ class Failures:
         self.pending = torch.zeros_like(self.pending)
         return found
 
-    def replaced(self, row: int) -> int:
+    def count_replaced(self, row: int) -> int:
         return self._replaced.get(row, 0)
 
     def sentence(self, row: int) -> str | None:
@@ -106,5 +106,5 @@ class Failures:
             way_out = '. With failed_members="replace" the run would go on with the others'
             return self._first[row] + way_out * self.replaceable
         ending = f"; {self._ended[row]}" if row in self._ended else ""
-        replaced = "1 member was" if self.replaced(row) == 1 else f"{self.replaced(row)} members were"
+        replaced = "1 member was" if self.count_replaced(row) == 1 else f"{self.count_replaced(row)} members were"
         return f"{replaced} replaced. First, {self._first[row]}{ending}"

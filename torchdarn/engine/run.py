@@ -1,30 +1,28 @@
 """A description is put together once, here, and run by one function."""
 
-import gc
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchdarn.engine.build import assembled
+from torchdarn.engine.build import build_run
 from torchdarn.engine.cycle import Cycler
 from torchdarn.engine.description import Description
+from torchdarn.engine.progress import progress_bar
 from torchdarn.engine.sources import Stretch
-from torchdarn.process import allocator
+from torchdarn.process import allocator, collector
+from torchdarn.process.torch_settings import allow_many_graphs
 from torchdarn.recording.recorder import Recorder
 from torchdarn.recording.snapshots import Snapshots
 from torchdarn.recording.truth_scores import Scorer
 from torchdarn.reporting.tensorboard.board import Trace
 
 PICTURE_STEPS, PICTURE_VARIABLES = 1000, 200  # of the first experiment's truth and estimate
-_PATIENCE = 2.0  # seconds before a progress bar appears
 
 
 @dataclass
@@ -43,7 +41,7 @@ class Run:
 
     def __init__(self, description: Description) -> None:
         self.description, self._climatology = description, cache(description.climatology)
-        self.source, context = assembled(description, self._climatology)
+        self.source, context = build_run(description, self._climatology)
         plan, self.size = description.plan, context.first_ensemble.shape[-1] - len(description.parameters)
         self.cycler = Cycler(description, context, self.source.time_count)
         self.scorer = Scorer(self.cycler, plan, self.size) if self.source.has_truth else None
@@ -91,7 +89,7 @@ class Run:
 
     def _add_smoothed(self, block: Block, stretch: Stretch) -> None:
         smoother = self.cycler.smoother
-        if smoother is None or (found := smoother.finished(self.done >= self.source.last_step)) is None:
+        if smoother is None or (found := smoother.take_finished(self.done >= self.source.last_step)) is None:
             return
         tables = {"mean": found.mean, "spread": found.spread} if "analysis" in self.description.plan.keep else {}
         if self.scorer is not None and stretch.truth is not None:
@@ -100,11 +98,11 @@ class Run:
             tables["rmse"] = torch.where(counted, errors, torch.nan)
         block.fields |= {f"smoother_{name}": (found.first, table.transpose(0, 1)) for name, table in tables.items()}
 
-    def go_on(self, by_step: bool, interrupted: Callable[[], bool], on_step: Callable[[int], None]) -> Block:
+    def advance(self, by_step: bool, interrupted: Callable[[], bool], on_step: Callable[[int], None]) -> Block:
         """To the end of the present stretch, or of the cycle in which it is interrupted."""
         cycler, keep = self.cycler, self.description.plan.keep
         stretch = self.source.stretch(
-            self.done, max(cycler.filter._looks_back, 0 if cycler.smoother is None else cycler.smoother.lag)
+            self.done, max(cycler.filter.looks_back, 0 if cycler.smoother is None else cycler.smoother.lag)
         )
         maps: dict[str, np.ndarray] = {}
         on_step = self._snapshots.watching(stretch, on_step, maps) if by_step else on_step
@@ -112,9 +110,11 @@ class Run:
         first = self.done + 1
         if "steps" in keep and first <= 1 and stretch.schedule.steps[0] > 0:
             first = 0
-            recorder.steps.add_moments("step", 0, cycler.rows, cycler.shown(cycler.ensemble), cycler.moment().estimate)
+            recorder.steps.add_moments(
+                "step", 0, cycler.rows, cycler.to_model_space(cycler.ensemble), cycler.moment().estimate
+            )
         cycler.run(stretch.schedule, stretch.times, stretch.stop, recorder, interrupted)
-        self.source.passed(cycler.step)
+        self.source.move_past(cycler.step)
         block, self.done = Block(self.done + 1, traces=recorder.traces, maps=maps), cycler.step
         times = [step for at in stretch.times if (step := stretch.schedule.steps[at]) <= self.done]
         timed = recorder.fields.tables(times)
@@ -131,21 +131,27 @@ class Run:
         return block
 
 
+def rows_of_field(name: str, steps: list[int]) -> int:
+    return steps[-1] + 1 if name.startswith("step_") else len(steps)
+
+
 class Output(Protocol):
     by_step: bool  # whether it wants the series of every step
 
-    def opened(self) -> AbstractContextManager[Any]: ...
+    def open(self) -> AbstractContextManager[object]: ...
 
     def wants_pause(self) -> bool: ...
 
-    def take(self, work: Callable[[], Block]) -> None:
-        """Do the work, and keep its block."""
+    def timing(self) -> AbstractContextManager[object]:
+        """Round the making and the taking of each block."""
+
+    def take(self, block: Block) -> None: ...
 
 
 class InMemory:
     """It keeps the tensors themselves, with their gradients."""
 
-    by_step, opened = False, nullcontext
+    by_step, open, timing = False, nullcontext, nullcontext
 
     def __init__(self) -> None:
         self._pieces: dict[str, list[tuple[int, Tensor]]] = {}
@@ -153,8 +159,8 @@ class InMemory:
     def wants_pause(self) -> bool:
         return False
 
-    def take(self, work: Callable[[], Block]) -> None:
-        for name, piece in work().fields.items():
+    def take(self, block: Block) -> None:
+        for name, piece in block.fields.items():
             self._pieces.setdefault(name, []).append(piece)
 
     def names(self) -> list[str]:
@@ -169,44 +175,22 @@ class InMemory:
         return torch.cat([part.transpose(0, 1) for part in parts], dim=1).contiguous()
 
 
-def _in_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
-
-
-@contextmanager
-def _without_full_collections() -> Iterator[None]:
-    """One would walk all of torch and Numba, which takes as long as 1,000 cycles."""
-    ours = gc.get_freeze_count() == 0
-    if ours:
-        gc.freeze()
-    try:
-        yield
-    finally:
-        if ours:
-            gc.unfreeze()
-
-
 def execute(run: Run, output: Output, title: str, progress: bool | None = None) -> None:
-    """To the last step. By default a long run shows a bar in a terminal or a notebook."""
-    notebook = _in_notebook()
-    shown = notebook or (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
-    options = {
-        "desc": title,
-        "unit": "step",
-        "disable": not shown,
-        "leave": notebook,
-        "delay": 0 if progress else _PATIENCE,
-    }
-    stream = sys.stdout if notebook else sys.stderr  # a notebook paints the other red
-    with tqdm(total=run.source.last_step, initial=run.cycler.step, file=stream, **options) as bar:
+    """To the last step."""
+    like, compiles = run.cycler.ensemble, run.description.backend.compile
+    with (
+        progress_bar(title, run.cycler.step, run.source.last_step, progress) as bar,
+        collector.sparing_old_objects,
+        allocator.keeping_freed_memory(like.nbytes * like.is_cpu),
+        allow_many_graphs() if compiles else nullcontext(),
+        output.open(),
+    ):
 
         def on_step(step: int) -> None:
-            if shown:
+            if not bar.disable:
                 bar.update(step - bar.n)
 
-        like = run.cycler.ensemble
-        with _without_full_collections(), allocator.kept(like.nbytes * like.is_cpu), output.opened():
-            while run.done < run.source.last_step:
-                output.take(lambda: run.go_on(output.by_step, output.wants_pause, on_step))
-                on_step(run.done)
+        while run.done < run.source.last_step:
+            with output.timing():
+                output.take(run.advance(output.by_step, output.wants_pause, on_step))
+            on_step(run.done)

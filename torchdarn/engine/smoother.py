@@ -27,7 +27,7 @@ class Smoothed(NamedTuple):
     spread: Tensor
 
     @classmethod
-    def joined(cls, parts: list["Smoothed"]) -> "Smoothed":
+    def join(cls, parts: list["Smoothed"]) -> "Smoothed":
         means, spreads = torch.cat([part.mean for part in parts], 1), torch.cat([part.spread for part in parts], 1)
         return cls(parts[0].first, [step for part in parts for step in part.steps], means, spreads)
 
@@ -63,21 +63,21 @@ class Smoother:
             )
             self.first, *self.steps = state["smoother.places"].tolist()
 
-    def sensors_moved(self) -> None:
+    def forget_sensors(self) -> None:
         self._local = None
 
-    def _projected(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
+    def _keep_in_span(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
         after = statistics.split(after)[1].unflatten(-1, (len(self.steps), -1))
         self.settled[rows] += (before.square().sum(1) - after.square().sum(1)).clamp(min=0)
         self.anomalies[rows] = after
 
     @torch.no_grad()
-    def noise_added(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
+    def on_exact_noise(self, rows: Tensor, before: Tensor, after: Tensor) -> None:
         """Exact noise mixes the members. The past ones get back the covariance that they had with the forecast."""
         if self.steps and after.shape[1] > after.shape[2]:
             past, (before, after) = self.anomalies[rows], (statistics.split(own)[1] for own in (before, after))
             inverse = torch.linalg.pinv((after / _units(after)).nan_to_num(0, 0, 0))
-            self._projected(rows, past, inverse.mT @ ((before / _units(after)).mT @ past.flatten(2)))
+            self._keep_in_span(rows, past, inverse.mT @ ((before / _units(after)).mT @ past.flatten(2)))
 
     @torch.no_grad()
     def mix(self, row: int, mixing: Callable[[Tensor], Tensor]) -> None:
@@ -114,7 +114,7 @@ class Smoother:
         )
         left, _, right = linalg.thin_svd(their_part @ our_part.mT)
         past = updated[:, :, 1:]
-        self._projected(rows, past, theirs @ (left @ right @ (ours.mT @ past.flatten(2))))
+        self._keep_in_span(rows, past, theirs @ (left @ right @ (ours.mT @ past.flatten(2))))
 
     @torch.no_grad()
     def add(self, step: int, ensemble: Tensor) -> None:
@@ -145,9 +145,9 @@ class Smoother:
         )
         self.first, self.steps = self.first + count, self.steps[count:]
 
-    def finished(self, last: bool) -> Smoothed | None:
+    def take_finished(self, last: bool) -> Smoothed | None:
         """The times that were finished since the last call. At the `last` step all are."""
         if last and self.steps:
             self._finish(len(self.steps))
         parts, self._finished = self._finished, []
-        return Smoothed.joined(parts) if parts else None
+        return Smoothed.join(parts) if parts else None

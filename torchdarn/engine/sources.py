@@ -13,7 +13,7 @@ from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import host
 from torchdarn.numerics.covariance import Covariance, Dense
 from torchdarn.numerics.draws import Purpose, label
-from torchdarn.observations.likelihood import sampled
+from torchdarn.observations.likelihood import sample_observations
 from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.schedule import Errors, Schedule
 from torchdarn.twin.truth import Simulation, advance_truth
@@ -28,7 +28,7 @@ def steps_at_once(like: Tensor) -> int:
     return max(1, min(10, like.shape[1] // 2))
 
 
-def _lengthened(length: int, like: Tensor) -> int:
+def _lengthen(length: int, like: Tensor) -> int:
     return -(-steps_at_once(like) // length) * length
 
 
@@ -60,7 +60,7 @@ class Source(ABC):
     def times(self) -> Sequence[int]:
         """The first experiment's observation times."""
 
-    def passed(self, step: int) -> None:  # noqa: B027
+    def move_past(self, step: int) -> None:  # noqa: B027
         pass
 
     def state(self) -> dict[str, Tensor]:
@@ -74,7 +74,7 @@ class Given(Source):
     """`truth` is [batch, time, state], or [batch, step, state] from step 0 on."""
 
     def __init__(self, schedule: Schedule, like: Tensor, truth: Tensor | None, last_step: int | None) -> None:
-        self.schedule, self.truth, self.length = schedule, truth, _lengthened(stretch_length(like), like)
+        self.schedule, self.truth, self.length = schedule, truth, _lengthen(stretch_length(like), like)
         self.has_truth, self.last_step = truth is not None, last_step or schedule.steps[-1]
         self.time_count = bisect.bisect_right(schedule.steps, self.last_step)
         self.first_step = int(self.has_truth and schedule.steps[0] > 0)
@@ -122,7 +122,7 @@ class Simulated(Source):
         self.noise, self.seen_by, self.errors, self.dt = noise, seen_by, errors, dt
         self.last_step, self._grain = simulation.steps, stretch_length(like)
         # A product with a dense R would round otherwise in a stretch that a resume has cut.
-        self.length = self._grain if isinstance(noise, Dense) else _lengthened(self._grain, like)
+        self.length = self._grain if isinstance(noise, Dense) else _lengthen(self._grain, like)
         self.time_count = simulation.steps // min(simulation.every)
         self.past = start  # the truth up to the last multiple of the grain, from which a resumed stretch starts
 
@@ -154,7 +154,7 @@ class Simulated(Source):
                 raise InputError(f"the observation operator is not finite on the truth, by step {stop}")
             labels = [label(Purpose.OBSERVATION_NOISE, step) for step in steps]
             if self.errors.likelihood is not None:
-                values = sampled(self.errors.likelihood, values, draws, labels)
+                values = sample_observations(self.errors.likelihood, values, draws, labels)
             else:
                 values = values + self.noise.root_times(draws.normal(labels, values.shape[2:], values.dtype))
             if (period := self.errors.period) is not None:
@@ -164,7 +164,7 @@ class Simulated(Source):
                 values[unobserved] = torch.nan
         return Schedule(steps, values, self.seen_by, self.errors)
 
-    def _advanced(self, start: int, stop: int) -> Tensor:
+    def _advance_truth(self, start: int, stop: int) -> Tensor:
         """The truth [batch, step, state] at the filter's steps after `start`."""
         states, substeps, path = self.past[:, -1:], self.simulation.nature.substeps, []
         piece = max(1, self.length // substeps)
@@ -176,7 +176,7 @@ class Simulated(Source):
     def stretch(self, done: int, look_back: int) -> Stretch:
         start, stop = done - done % self._grain, done - done % self.length + self.length
         self._stop, self._kept = min(stop, self.last_step), 1 + look_back * max(self.simulation.every)
-        self._path = torch.cat([self.past, self._advanced(start, self._stop)], dim=1)
+        self._path = torch.cat([self.past, self._advance_truth(start, self._stop)], dim=1)
         truth = self._path[..., : self.simulation.nature.shared].to(self.like.dtype)
         parameters = self.simulation.nature.parameters
         if parameters is not None:
@@ -185,6 +185,6 @@ class Simulated(Source):
         times = range(bisect.bisect_right(schedule.steps, done), len(schedule.steps))
         return Stretch(schedule, times, self._stop, truth, start + 1 - self.past.shape[1])
 
-    def passed(self, step: int) -> None:
+    def move_past(self, step: int) -> None:
         ahead = 0 if step == self._stop else self._stop - step + step % self._grain
         self.past = self._path[:, : self._path.shape[1] - ahead][:, -self._kept :].clone()

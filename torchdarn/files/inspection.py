@@ -20,6 +20,7 @@ from torchdarn.files.table import Table, build_table, read_file
 from torchdarn.files.text.decoding import read_text
 from torchdarn.files.times.step_guesses import step_guesses
 from torchdarn.files.times.steps import format_time, to_steps
+from torchdarn.process.warning_filters import catch_warnings
 
 _OPTIONS = [option.name for option in fields(Options)]
 _REASONS = {"step_length": "it fits the times, but the model's step may be shorter", "start": "the first time"}
@@ -73,7 +74,7 @@ def inspect(arguments: list[str]) -> None:
     path, typed = given.file.removeprefix("observation.file="), _split_arguments(given.options)
     options = _compose_options(typed)
     Options.checked(**options)
-    with identify_file(path) as (file, format), warnings.catch_warnings(record=True) as caught:
+    with identify_file(path) as (file, format), catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnicodeWarning)
         trial, readings, table = _Trial(file, format, options), None, None
         _say("file", path)

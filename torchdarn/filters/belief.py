@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Context, Memory
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Context
 from torchdarn.models.forecast import Witness
 from torchdarn.observations.observed import Observed
 
@@ -42,7 +43,7 @@ class Belief(ABC):
     def estimate(self, members: Tensor, memory: Memory) -> Estimate: ...
 
     @abstractmethod
-    def _stepped(
+    def _take_step(
         self, members: Tensor, memory: Memory, rows: Tensor, step: int, witness: Witness | None
     ) -> tuple[Tensor, Memory]:
         """From `step` to the next: the members, and the entries of the memory that change."""
@@ -53,13 +54,13 @@ class Belief(ABC):
         changed: Memory = {}
         means, spreads = [], []
         for step in range(start, start + steps):
-            members, changed = self._stepped(members, memory | changed, rows, step, witness)
+            members, changed = self._take_step(members, memory | changed, rows, step, witness)
             estimate = self.estimate(members, memory | changed)
             means.append(estimate.mean)
             spreads.append(estimate.spread())
         return Advanced(members, torch.stack(means, 1), torch.stack(spreads, 1), changed)
 
-    def handed_in(
+    def hand_in(
         self, members: Tensor, memory: Memory, rows: Tensor, last: int | None, step: int
     ) -> tuple[Tensor, Memory]:
         """In place of `advance`, for members that were forecast elsewhere since the analysis at step `last`."""

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Context, Memory, Problem
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Context, Problem
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Traits
 from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.inputs import PerExperiment
 from torchdarn.observations.observed import Observed
@@ -36,7 +37,7 @@ def _ratio(one: Tensor, other: Tensor) -> Tensor:
     return above / torch.where(below == 0, 1, below)
 
 
-def _pulled(observed: Observed, states: Tensor, scales: Tensor) -> Tensor:
+def _implicit_step(observed: Observed, states: Tensor, scales: Tensor) -> Tensor:
     """(I + AᵀA)⁻¹ Aᵀ r for each member, with A = R^-½ J diag(scales) and r its misfit."""
     misfits, operator = observed.misfit(states), observed.operator
     if isinstance(operator, BoundPointwise) and observed.uncorrelated:
@@ -76,9 +77,7 @@ class EnSF(Filter):
         diffusion_steps: the steps of the reverse diffusion in each analysis.
     """
 
-    _name = "ensf"
-    _title = "EnSF"
-    _takes_any_likelihood = True
+    _traits = Traits(name="ensf", title="EnSF", takes_any_likelihood=True)
 
     def __init__(self, *, diffusion_scale: PerExperiment = 1.0, diffusion_steps: int = 20, **common: Any) -> None:
         super().__init__(**common)
@@ -91,7 +90,7 @@ class EnSF(Filter):
         if not context.operator.differentiable:
             raise InputError("EnSF needs an operator that torch can differentiate; rhf and guarded_map do not")
 
-    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         return {"first_spread": statistics.mean_and_deviation(ensemble)[1]}
 
     def update(self, problem: Problem) -> Tensor:
@@ -106,6 +105,6 @@ class EnSF(Filter):
             departures = (kept * departures).add(anomalies, alpha=next_alpha - kept * alpha)
             departures = departures.addcmul(noise, problem.normal(*shape))
             states, reach = mean + departures, scales * (gained * (1 - (time + earlier) / 2)) ** 0.5
-            states = states if self.guard is None else self.guard._within_hard_bounds(states)
-            departures = departures.addcmul(reach, _pulled(problem.observed, states, reach))
+            states = states if self._bound_guard is None else self._bound_guard.bounds.clamp_to_hard(states)
+            departures = departures.addcmul(reach, _implicit_step(problem.observed, states, reach))
         return mean + departures

@@ -1,25 +1,19 @@
 """No assimilation."""
 
 from torchdarn.analysis.problem import Analysis, Problem
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import ENSEMBLE_SETTINGS, Filter, Traits
 
 
 class NoFilter(Filter):
     """Leaves the forecast as it is: the baseline that any filter has to beat."""
 
-    _name = "none"
-    _title = "no assimilation"
-    _not_in_configs = (
-        "inflation",
-        "additive_inflation",
-        "relaxation",
-        "rotate",
-        "guard",
-        "bounds",
-        "exact_noise",
-        "transform",
+    _traits = Traits(
+        name="none",
+        title="no assimilation",
+        smooths=False,
+        takes_any_likelihood=True,
+        not_in_configs=(*ENSEMBLE_SETTINGS, "bounds", "transform"),
     )
-    _can_smooth, _takes_any_likelihood = False, True
 
     def update(self, problem: Problem) -> Analysis:
         return Analysis(problem.mean, problem.anomalies, {"iterations": problem.each(0.0)})

@@ -1,63 +1,84 @@
-"""What a filter's class declares: its settings, read from its constructors and attributes, and its code."""
+"""What a filter's settings mean for its run: the batch, the bounds, its config keys and its identity."""
 
 import hashlib
 import inspect
-import math
-from functools import cache
-from typing import Any
+from collections.abc import Mapping
 
-import torch
 from torch import Tensor
 
+from torchdarn.analysis.localization.layout import Layout, is_adaptive
+from torchdarn.config import filters
+from torchdarn.errors import InputError
+from torchdarn.filters import declarations
+from torchdarn.filters.contract import BoundFilter, Filter, innermost, per_experiment, traits_of
 from torchdarn.numerics import inputs
+from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.limits import Limits
 
 
-def _is_the_base(kind: type) -> bool:
-    """By name, since `Filter` imports this."""
-    return (kind.__module__, kind.__qualname__) == ("torchdarn.filters.base", "Filter")
+def batch_sizes(filter: Filter) -> dict[str, int]:
+    inner = batch_sizes(vars(filter)["inner"]) if traits_of(filter).wraps else {}
+    return inner | {name: len(values) for name, values in per_experiment(filter).items()}
 
 
-def is_ours(defined: Any) -> bool:
-    return defined.__module__.startswith("torchdarn.filters.")
+def hard_limits(filter: Filter, like: Tensor) -> Limits | None:
+    """Its hard bounds, for an ensemble like this."""
+    filter = innermost(filter)
+    size, switches = like.shape[-1], inputs.as_tensor(filter.transform, "transform", like) != 0
+    if filter.guard is None or not isinstance(filter.guard.bounds, list):
+        if switches.any():
+            raise InputError("transform needs bounds=(lower, upper), which say what each variable's range is")
+        return None
+    if any(side.shape not in ((), (size,)) for side in (*filter.guard.bounds, switches)):
+        raise InputError(f"each of the bounds, and transform, must be one value or have shape [{size}]")
+    lower, upper = (side.to(like).expand(size) for side in filter.guard.bounds)
+    switches = switches & (lower.isfinite() | upper.isfinite())
+    return Limits(lower, upper, switches if switches.any() else None)
 
 
-@cache
-def of_attributes(kind: type) -> dict[str, str]:
-    """A user's settings, with their annotations: the annotated attributes of the class."""
-    own = [base for base in reversed(kind.__mro__) if not _is_the_base(base) and not is_ours(base)]
-    found = {name: str(note) for base in own for name, note in inspect.get_annotations(base).items()}
-    return {name: note for name, note in found.items() if name[0] != "_" and "ClassVar" not in note}
+def smoothing_half_width(filter: Filter, like: Tensor) -> Setting | str:
+    """That of a smoother beside it."""
+    half_width = innermost(filter).localization
+    return 0.0 if is_adaptive(half_width) and like.shape[1] > like.shape[2] else half_width
 
 
-@cache
-def declared(kind: type) -> dict[str, str]:
-    """With those that the constructors take, as far as each hands on what it does not know."""
-    found = dict(of_attributes(kind))
-    for base in kind.__mro__:
-        if "__init__" in vars(base):
-            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
-            named = [one for one in own if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
-            found = {one.name: str(one.annotation) for one in named} | found
-            if _is_the_base(base) or not any(one.kind == one.VAR_KEYWORD for one in own):
-                break
-    return found
+def inner_class(name: object, wrapper: type[Filter]) -> type[Filter]:
+    """The built-in filter of this name, to be wrapped; by default the ETKF."""
+    names = [other for other in filters.listed() if other != traits_of(wrapper).name]
+    if name is not None and name not in names:
+        raise InputError(f"inner must be a filter such as ETKF(), or one of {', '.join(names)}; got {name!r}")
+    return filters.listed()[str(name or "etkf")].load()
 
 
-def per_experiment(filter: object, notes: dict[str, str]) -> dict[str, Tensor]:
-    """Those of the settings in `notes` that have a value for each experiment."""
-    values = {name: getattr(filter, name, None) for name, note in notes.items() if "PerExperiment" in note}
-    listed = {name: own for name, own in values.items() if not isinstance(own, int | float | str | None)}
-    return {
-        name: torch.as_tensor(inputs.setting(own, name, -math.inf), dtype=torch.float64).reshape(-1)
-        for name, own in listed.items()
-    }
+def config_keys(kind: type[Filter], given: Mapping[str, object]) -> dict[str, bool]:
+    """The keys that it reads, with these `given`, and whether each may differ within a batch."""
+    traits, declared = traits_of(kind), declarations.all_settings(kind)
+    if traits.wraps:
+        return config_keys(inner_class(given.get("inner"), kind), given) | {"inner": False, "beta": True}
+    tapers = traits.localizes or declared.get("localization") != declarations.all_settings(Filter)["localization"]
+    skipped = (*traits.not_in_configs, *traits.lacks, *["localization"] * (not tapers))
+    return {name: "PerExperiment" in note for name, note in declared.items() if name not in skipped}
 
 
-def code_digest(kind: Any) -> str:
+def settings_in_use(bound: BoundFilter, layout: Layout) -> dict[str, object]:
+    """Its config keys, with the defaults as it has resolved them."""
+    filter = innermost(bound.settings)
+    used = {name: getattr(filter, name, None) for name in config_keys(type(filter), {})}
+    if "guard" in used:
+        used["guard"] = filter.guard is not None and filter.guard.widen
+    if "bounds" in used:
+        used["bounds"] = "off" if filter.guard is None or filter.guard.bounds is None else filter.guard.bounds
+    if isinstance(used.get("localization"), str) and not is_adaptive(filter.localization):
+        used |= {"localization": layout.automatic_half_width, "localization.kind": "auto"}
+    return used | bound.resolved_defaults()
+
+
+def code_digest(kind: type[Filter]) -> str:
+    """It tells a run folder that the user has edited `update`."""
     try:
         source = inspect.getsource(inspect.unwrap(kind.update))
     except (OSError, TypeError):
         source = ""
-    defaults = [getattr(kind, name, None) for name in of_attributes(kind)]
+    defaults = [getattr(kind, name, None) for name in declarations.attribute_settings(kind)]
     plain = [value for value in defaults if isinstance(value, int | float | str)]
     return hashlib.sha256(f"{source}{plain}".encode()).hexdigest()[:16]

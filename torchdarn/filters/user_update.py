@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Memory, Problem
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Problem
 from torchdarn.errors import InputError
 from torchdarn.meanings import MEANINGS
 from torchdarn.numerics import statistics
@@ -16,14 +16,15 @@ _OWN = "own."  # keeps a user's entries apart from those that the cycle and the 
 _TAKEN = ("cost", "log_determinant", "experiment", "repeat", "status", "step", "time", "variable", "sensor", "mean")
 
 
-def first_memory(name: str, found: Any, batch: int) -> Memory:
-    for key, value in found.items() if isinstance(found, dict) else [("", found)]:
+def check_first_memory(name: str, found: object, batch: int) -> Memory:
+    entries: dict = found if isinstance(found, dict) else {"": found}
+    for key, value in entries.items():
         if not (key and isinstance(key, str) and isinstance(value, Tensor) and value.shape[:1] == (batch,)):
             raise InputError(f"{name}.first_memory must return a dict of tensors [batch, ...], with batch {batch}")
-    return {_OWN + key: value for key, value in found.items()}
+    return {_OWN + key: value for key, value in entries.items()}
 
 
-def _checked_members(name: str, found: Any, problem: Problem) -> Tensor:
+def _check_members(name: str, found: object, problem: Problem) -> Tensor:
     wanted = list(problem.ensemble.shape)
     shape = list(found.shape) if hasattr(found, "shape") else type(found).__name__
     if shape != wanted:
@@ -32,7 +33,7 @@ def _checked_members(name: str, found: Any, problem: Problem) -> Tensor:
 
 
 def _check_finite(name: str, analysis: Analysis, problem: Problem) -> None:
-    """A forecast that is already wild makes any filter overflow, and that is recorded as a divergence."""
+    """A forecast that is already wild makes any filter diverge, and that is recorded as such."""
     bad = ~analysis.ensemble.isfinite().all((1, 2))
     if not bad.any():
         return
@@ -47,7 +48,7 @@ def _check_finite(name: str, analysis: Analysis, problem: Problem) -> None:
         )
 
 
-def _checked_memory(name: str, after: Memory, before: Memory) -> Memory:
+def _check_memory(name: str, after: Memory, before: Memory) -> Memory:
     for key in after.keys() - before.keys() - {key.removeprefix(_OWN) for key in before}:
         raise InputError(f"{name}.update set memory[{key!r}], which {name}.first_memory does not start")
     kept = {key: after.get(key.removeprefix(_OWN)) for key in before if key.startswith(_OWN)}
@@ -58,7 +59,7 @@ def _checked_memory(name: str, after: Memory, before: Memory) -> Memory:
     return {key: value.to(before[key]) for key, value in kept.items() if value is not None}
 
 
-def _checked_series(name: str, problem: Problem) -> dict[str, Tensor]:
+def _check_series(name: str, problem: Problem) -> dict[str, Tensor]:
     series = {}
     for key, value in problem.logged.items():
         taken = (key in MEANINGS and key != "iterations") or key in _TAKEN
@@ -71,14 +72,17 @@ def _checked_series(name: str, problem: Problem) -> dict[str, Tensor]:
     return series
 
 
-def analysis_of(name: str, update: Callable[[Problem], Any], problem: Problem) -> Analysis:
+def call_checked(name: str, update: Callable[[Problem], object], problem: Problem) -> Analysis:
     """The update gets copies, so it may write to them, and may be called again by the guard."""
     own = {key.removeprefix(_OWN): value.clone() for key, value in problem.memory.items() if key.startswith(_OWN)}
     given = replace(problem, ensemble=problem.ensemble.clone(), mean=problem.mean.clone(), memory=problem.memory | own)
     found = update(given)
     analysis = (
-        found if isinstance(found, Analysis) else Analysis(*statistics.split(_checked_members(name, found, problem)))
+        found if isinstance(found, Analysis) else Analysis(*statistics.split(_check_members(name, found, problem)))
     )
+    if analysis.mean.shape != problem.mean.shape or analysis.anomalies.shape != problem.ensemble.shape:
+        wanted, shapes = ([list(own.mean.shape), list(own.anomalies.shape)] for own in (problem, analysis))
+        raise InputError(f"{name}.update must return an Analysis of the shapes {wanted}, but gave {shapes}")
     _check_finite(name, analysis, problem)
-    memory = analysis.memory | _checked_memory(name, given.memory, problem.memory)
-    return replace(analysis, series=analysis.series | _checked_series(name, given), memory=memory)
+    memory = analysis.memory | _check_memory(name, given.memory, problem.memory)
+    return replace(analysis, series=analysis.series | _check_series(name, given), memory=memory)

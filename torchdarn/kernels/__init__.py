@@ -1,6 +1,9 @@
-"""Numba fast paths for the CPU. Each function on tensors mirrors torch code, which its docstring names.
+"""Numba fast paths for the CPU. Each function on tensors mirrors the torch function that it is registered on.
 
-`simd` gives the kernels an explicit four-lane vector, `bridge` moves tensors in and out, `compiling` and `threads` run
-them, and `numerics.backend` picks between a kernel and its definition. A kernel computes in float64 and treats each
-experiment alone, so its result has the same bits in any batch and on any number of threads.
+A kernel computes in float64 and treats each experiment alone, so its result has the same bits in any batch and on any
+number of threads. The torch code names its kernel through this package, which imports a module at its first use.
 """
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,28 +1,23 @@
 """`python -m` this module with some of the `_GROUPS`: it calls their kernels once, which puts them in the cache."""
 
 import sys
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 import torch
 
-
-def _module(name: str) -> Any:
-    room = "ensemble" if name in ("transform", "statistics", "arithmetic") else "guarded_map"
-    return import_module(f"torchdarn.kernels.{room}.{name}")
+from torchdarn import kernels
 
 
 def _compile_transform() -> None:
-    _module("transform").global_transform(*torch.zeros(2, 1, 2, 2, dtype=torch.float64))
+    kernels.ensemble.transform.global_transform(*torch.zeros(2, 1, 2, 2, dtype=torch.float64))
 
 
 def _compile_statistics() -> None:
-    ensemble, statistics = torch.zeros(1, 2, 2048, dtype=torch.float64), _module("statistics")
-    _module("arithmetic").misfits(ensemble[:, 0], ensemble[:, 0], ensemble)
+    ensemble, statistics = torch.zeros(1, 2, 2048, dtype=torch.float64), kernels.ensemble.statistics
+    kernels.ensemble.arithmetic.whiten_misfits(ensemble[:, 0], ensemble[:, 0], ensemble)
     statistics.innovation_statistics(ensemble[..., :4])  # the last of a cycle first, so that the two meet halfway
     statistics.ensemble_scores(ensemble, ensemble[:, 0])
-    statistics.joined(ensemble[:, 0], ensemble)
+    statistics.join(ensemble[:, 0], ensemble)
     statistics.moments(ensemble)
 
 
@@ -34,12 +29,14 @@ def _empty(kinds: str) -> tuple[np.ndarray, ...]:
 def _compile_finishing() -> None:
     """Only the types count, and a test holds them to those of a run."""
     given, test = _empty("d3 q3 d3 d2 d1 d3 d2 d2 d1"), _empty("d1 d1 d2 d1 d3 d3 q1")
-    _module("square_root").fill_concluded(0, given, test, _empty("d3 d3 d3 d2 ?1"))
+    kernels.guarded_map.square_root.fill_conclusion(0, given, test, _empty("d3 d3 d3 d2 ?1"))
     found, memory = _empty("d2 " * 10 + "d3 ?2"), _empty("d1 d1" + " d2" * 9)
     about, settings = (_empty("d3 d3"), *_empty("?2 d2 d2")), (_empty("q1 q2"), (0.0,) * 4, True)
-    _module("learning").fill_learned(0, found, about, *settings, memory, memory, _empty("d3 d2"))
+    kernels.guarded_map.learning.fill_learned(0, found, about, *settings, memory, memory, _empty("d3 d2"))
     given, climate = _empty("d2 d3 d2 d2 d2 d3 d1 q1"), _empty("d2 " * 4)
-    _module("finishing").fill_finished(0, given, climate[0], True, True, 0, climate, climate, _empty("d2 d3 d1 ?1"))
+    kernels.guarded_map.finishing.fill_finished(
+        0, given, climate[0], True, True, 0, climate, climate, _empty("d2 d3 d1 ?1")
+    )
 
 
 _GROUPS = {"transform": _compile_transform, "statistics": _compile_statistics, "finishing": _compile_finishing}

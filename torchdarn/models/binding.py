@@ -22,14 +22,14 @@ def step_length(model: ModelLike | None, dt: float) -> float:
     return model.dt if isinstance(model, BuiltIn | ODE) else dt
 
 
-def bound_model(model: ModelLike, name: str, sample: Tensor, clock: Clock, parameters: Sequence[str] = ()) -> Model:
+def bind_model(model: ModelLike, name: str, sample: Tensor, clock: Clock, parameters: Sequence[str] = ()) -> Model:
     """At the dtype and on the device of `sample` [batch, member, state]."""
     if isinstance(model, BuiltIn):
         return BoundBuiltIn(model, sample, list(parameters))
     return CustomModel(model, name, sample, clock, len(parameters))
 
 
-def bound_noise(value: Array, ensemble: Tensor, parameter_count: int = 0, drift: Array = 0.0) -> Covariance | None:
+def bind_noise(value: Array, ensemble: Tensor, parameter_count: int = 0, drift: Array = 0.0) -> Covariance | None:
     """The parameters get only their `drift`, unless the noise is given for the whole state."""
     size, noise = ensemble.shape[-1], inputs.as_tensor(value, "model_noise", like=ensemble)
     drift = inputs.as_tensor(drift, "parameter_noise", like=ensemble)

@@ -3,8 +3,8 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models.base import Model
-from torchdarn.numerics import host, inputs
+from torchdarn.numerics import host, inputs, statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import PerExperiment, Setting
 
 States = TypeVar("States", Tensor, np.ndarray)
-Forecast = tuple[Tensor, Tensor, Tensor]
+Forecast = tuple[Tensor, Tensor, Tensor]  # the last members, and the means and spreads of each step
+ParameterValues = Mapping[str, Setting]
 
 
 class FreeRun(NamedTuple):
@@ -34,25 +35,25 @@ def any_number(value: PerExperiment, name: str) -> Setting:
 
 
 class BuiltIn(ABC):
-    _name: ClassVar[str]
+    _name: ClassVar[str] = "custom"
     _parameters: ClassVar[tuple[str, ...]] = ()  # each may differ between experiments, or be estimated
     _spin_up: ClassVar[int] = 500
     _free_run: ClassVar[FreeRun | None] = None  # where draws from a normal distribution would be no states of it
-    _kernel: Callable[[Tensor, dict[str, Tensor], int, Backend], Forecast] | None = None
+    _fast_forecast: Callable[[Tensor, dict[str, Tensor], int, Backend], Forecast] | None = None
 
     def __init__(self, size: int, dt: float, smallest: int = 1) -> None:
         self.size, self.dt = int(inputs.count(size, "size", smallest, 2.0**53)), float(inputs.setting(dt, "dt"))
 
     @abstractmethod
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         """One step. Each of the parameters' `values` is a number, or broadcasts against `states[..., 0]`."""
 
     def _last_states(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Tensor:
-        """Of a model with a `_kernel`, where its moments are not wanted."""
-        assert self._kernel is not None
-        return self._kernel(ensemble, values, steps, backend)[0]
+        """Of a model with a kernel, where its moments are not wanted."""
+        assert self._fast_forecast is not None
+        return self._fast_forecast(ensemble, values, steps, backend)[0]
 
-    def _started(self, offsets: Tensor) -> Tensor:
+    def _first_states(self, offsets: Tensor) -> Tensor:
         """States [batch, 1, state] to spin up from, given small random ones."""
         return offsets
 
@@ -62,35 +63,6 @@ class BuiltIn(ABC):
     def _values(self) -> dict[str, Setting]:
         return {name: getattr(self, name) for name in self._parameters}
 
-    def _check_estimated(self, names: list[str], argument: str) -> None:
-        for name in (name for name in names if name not in self._parameters):
-            known = ", ".join(self._parameters) or "none"
-            raise InputError(f"{argument}: {type(self).__name__} has no {name} to estimate; it has {known}")
-
-    def _settings(self) -> dict[str, Any]:
-        found = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-        plain = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in found.items()}
-        return {"name": self._name, "size": self.size} | plain
-
-    def _batch_sizes(self) -> dict[str, int]:
-        return {name: len(value) for name, value in self._values().items() if isinstance(value, Tensor)}
-
-    def _distinct(self) -> tuple[list[Self], list[int]]:
-        """The different models among the experiments, and which of them each has. One stands for all."""
-        columns = [
-            torch.as_tensor(value, dtype=torch.float64, device="cpu").reshape(-1) for value in self._values().values()
-        ]
-        rows = (
-            list(zip(*(column.tolist() for column in torch.broadcast_tensors(*columns)), strict=True))
-            if columns
-            else [()]
-        )
-        models = {row: copy.copy(self) for row in rows}
-        for row, model in models.items():
-            vars(model).update(zip(self._parameters, row, strict=True))
-        places = {row: place for place, row in enumerate(models)}
-        return list(models.values()), [places[row] for row in rows] if len(models) > 1 else [0]
-
     def __call__(self, states: States) -> States:
         """One step of `[..., state]`, as a tensor or a NumPy array."""
         given: Tensor = states if isinstance(states, Tensor) else inputs.as_tensor(states, "states", allow_nan=True)
@@ -98,12 +70,73 @@ class BuiltIn(ABC):
             raise InputError(f"{self!r} takes [..., {self.size}], got shape {list(given.shape)}")
         shape = -1, *[1] * (given.ndim - 2)
         values = {n: v.to(given).reshape(shape) if isinstance(v, Tensor) else v for n, v in self._values().items()}
-        result = self._advanced(given, values)
+        result = self._step(given, values)
         return result if isinstance(states, Tensor) else result.numpy()
 
     def __repr__(self) -> str:
         names = inspect.signature(type(self)).parameters
         return f"{type(self).__name__}({', '.join(f'{name}={inputs.brief(getattr(self, name))}' for name in names)})"
+
+
+class ModelTraits(NamedTuple):
+    name: str  # on the command line
+    parameters: tuple[str, ...]
+    spin_up: int
+    free_run: FreeRun | None
+
+
+def traits_of(model: object) -> ModelTraits:
+    """Of a built-in model or its class. Any other model has the defaults."""
+    kind = model if isinstance(model, type) else type(model)
+    kind = kind if issubclass(kind, BuiltIn) else BuiltIn
+    return ModelTraits(kind._name, kind._parameters, kind._spin_up, kind._free_run)
+
+
+def geometry_of(model: BuiltIn) -> Geometry:
+    return model._geometry()
+
+
+def first_states(model: BuiltIn, offsets: Tensor) -> Tensor:
+    return model._first_states(offsets)
+
+
+def check_estimated(model: BuiltIn, names: list[str], argument: str) -> None:
+    for name in (name for name in names if name not in model._parameters):
+        known = ", ".join(model._parameters) or "none"
+        raise InputError(f"{argument}: {type(model).__name__} has no {name} to estimate; it has {known}")
+
+
+def settings_of(model: BuiltIn) -> dict[str, object]:
+    found = {name: getattr(model, name) for name in inspect.signature(type(model)).parameters}
+    plain = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in found.items()}
+    return {"name": model._name, "size": model.size} | plain
+
+
+def batch_sizes(model: object) -> dict[str, int]:
+    """Those of a built-in model's parameters that differ between experiments."""
+    values = model._values() if isinstance(model, BuiltIn) else {}
+    return {name: len(value) for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def distinct_models(model: BuiltIn) -> tuple[list[BuiltIn], list[int]]:
+    """The different models among the experiments, and which of them each has. One stands for all."""
+    columns = [torch.as_tensor(own, dtype=torch.float64, device="cpu").reshape(-1) for own in model._values().values()]
+    lists = [column.tolist() for column in torch.broadcast_tensors(*columns)] if columns else []
+    rows = list(zip(*lists, strict=True)) or [()]
+    models = {row: copy.copy(model) for row in rows}
+    for row, own in models.items():
+        vars(own).update(zip(model._parameters, row, strict=True))
+    places = {row: place for place, row in enumerate(models)}
+    return list(models.values()), [places[row] for row in rows] if len(models) > 1 else [0]
+
+
+def forecast_step_by_step(model: BuiltIn, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    """What a model's kernel mirrors. Each of the parameters' `values` is [batch]."""
+    columns, moments = {name: own[:, None] for name, own in values.items()}, []
+    for _ in range(steps):
+        moments.append(statistics.moments(ensemble := model._step(ensemble, columns)))
+    means, spreads = (torch.stack(parts, 1) for parts in zip(*moments, strict=True))
+    return ensemble, means, spreads
 
 
 class BoundBuiltIn(Model):
@@ -113,7 +146,7 @@ class BoundBuiltIn(Model):
         if like.shape[-1] != model.size + len(estimated):
             wanted = f"{model.size} variables" + f" and {len(estimated)} parameters" * bool(estimated)
             raise InputError(f"{model!r} has {wanted}, but the ensemble has {like.shape[-1]} columns")
-        model._check_estimated(estimated, "parameters")
+        check_estimated(model, estimated, "parameters")
         self.model, self.dt, self.estimated, self.batch = model, model.dt, estimated, len(like)
         self.values = {
             name: torch.as_tensor(value, dtype=like.dtype, device=like.device).expand(len(like)).contiguous()
@@ -129,17 +162,17 @@ class BoundBuiltIn(Model):
             name: self.values[name][rows, None] if isinstance(own, Tensor) else own for name, own in given.items()
         }
         if not self.estimated:
-            return self.model._advanced(states, values)
+            return self.model._step(states, values)
         values |= zip(self.estimated, states[..., size:].unbind(-1), strict=True)
-        return torch.cat([self.model._advanced(states[..., :size], values), states[..., size:]], dim=-1)
+        return torch.cat([self.model._step(states[..., :size], values), states[..., size:]], dim=-1)
 
     def fast_forecast(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Forecast | None:
-        if self.model._kernel is None or self.estimated:
+        if self.model._fast_forecast is None or self.estimated:
             return None
-        return self.model._kernel(ensemble, self._values_of(rows), steps, backend)
+        return self.model._fast_forecast(ensemble, self._values_of(rows), steps, backend)
 
     def fast_states(self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend) -> Tensor | None:
-        if self.model._kernel is None or self.estimated:
+        if self.model._fast_forecast is None or self.estimated:
             return None
         return self.model._last_states(ensemble, self._values_of(rows), steps, backend)
 

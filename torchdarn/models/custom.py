@@ -12,7 +12,7 @@ from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.functions import UserFunction
-from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.geometry import Geometry, GuessedRing
 from torchdarn.numerics.inputs import StateFunction
 
 
@@ -50,7 +50,7 @@ class CustomModel(Model):
             raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
 
     def geometry(self, size: int) -> Geometry:
-        return Geometry._guess(size)
+        return GuessedRing.ring(size)
 
     def _evaluate(self, states: Tensor, time: float, step: int | None = None) -> Tensor:
         result = self.function(states if self.limits is None else self.limits.clamp(states), time, step)
@@ -75,11 +75,11 @@ class WithKnownParameters(Model):
 
     def __init__(self, model: StateFunction | ODE, name: str, sample: Tensor, clock: Clock, parameters: Tensor) -> None:
         self.parameters = parameters.to(sample)
-        self.whole = CustomModel(model, name, self._augmented(sample), clock, len(parameters))
+        self.whole = CustomModel(model, name, self._append_parameters(sample), clock, len(parameters))
         self.dt, self.draws_noise = self.whole.dt, self.whole.draws_noise
 
-    def _augmented(self, states: Tensor) -> Tensor:
+    def _append_parameters(self, states: Tensor) -> Tensor:
         return torch.cat([states, self.parameters.expand(*states.shape[:-1], -1)], dim=-1)
 
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
-        return self.whole.step(self._augmented(states), time, rows)[..., : states.shape[-1]]
+        return self.whole.step(self._append_parameters(states), time, rows)[..., : states.shape[-1]]

@@ -19,10 +19,10 @@ from torchdarn.process import openmp
 class Witness(Protocol):
     """Of each step of the run's own forecast."""
 
-    def stepped(self, step: int, ensemble: Tensor) -> Tensor:
+    def check_members(self, step: int, ensemble: Tensor) -> Tensor:
         """The members that the model gave for this step. Returns those to go on with."""
 
-    def noise_added(self, before: Tensor, after: Tensor) -> None:
+    def on_exact_noise(self, before: Tensor, after: Tensor) -> None:
         """Exactly, which mixes the members."""
 
 
@@ -63,7 +63,7 @@ class Forecaster:
         members passes that matrix as `noise_mixing`, for their noise to follow.
         """
         ensemble, history, _ = self.run(ensemble, None, start, steps, rows, noise_mixing)
-        return ensemble, *history.stacked()
+        return ensemble, *history.stack()
 
     def run(
         self,
@@ -82,7 +82,7 @@ class Forecaster:
         """
         openmp.at_work()
         model, backend, limits = self.model, self.backend, self.model.limits
-        noiseless_kernels = self.noise is None and backend.allows_kernels(ensemble)
+        noiseless_kernels = self.noise is None and backend.allows_kernels
         if noiseless_kernels and witness is None:
             fast = model.fast_forecast(ensemble, steps, rows, backend)
             if fast is not None:
@@ -97,22 +97,21 @@ class Forecaster:
                     self.step(host.with_member(ensemble, centre), step * model.dt, rows)
                 )
             if noiseless_kernels and limits is None and not wants_spreads:
-                mean = backend.kernel("statistics.mean_if_finite")(ensemble)
+                mean = backend.run(statistics.mean_if_finite, ensemble)
                 if mean is not None:  # so no member has failed
                     history.append((mean, None))
                     continue
-            ensemble = ensemble if witness is None else witness.stepped(step + 1, ensemble)
+            ensemble = ensemble if witness is None else witness.check_members(step + 1, ensemble)
             if self.noise is not None:
                 draws = self.draws.take(rows).normal(label(self.purpose, step), ensemble.shape[1:], ensemble.dtype)
                 noise = self.noise.take(rows).root_times(draws)
                 if self.exact_noise:
                     before, ensemble = ensemble, add_exactly(ensemble, noise, self.noise.take(rows))
                     if witness is not None:
-                        witness.noise_added(before, ensemble)
+                        witness.on_exact_noise(before, ensemble)
                 else:
                     ensemble = ensemble + (noise if noise_mixing is None else noise_mixing @ noise)
                     centre = None if centre is None else centre + noise.mean(1)
                 ensemble = ensemble if limits is None else ensemble.clamp(*limits.inner_bounds)
-            moments = backend.choose("statistics.moments", statistics.moments, ensemble)
-            history.append(moments(ensemble if limits is None else limits.outward(ensemble)))
+            history.append(backend.run(statistics.moments, ensemble if limits is None else limits.outward(ensemble)))
         return ensemble, History(history), centre

@@ -21,7 +21,7 @@ class History:
     ) -> None:
         self._steps, self._whole = steps, whole
 
-    def stacked(self) -> tuple[Tensor, Tensor]:
+    def stack(self) -> tuple[Tensor, Tensor]:
         """[batch, step, state] and [batch, step]."""
         if self._whole is None:
             spreads = [mean.new_zeros(len(mean)) if spread is None else spread for mean, spread in self._steps]
@@ -31,12 +31,12 @@ class History:
     def last_mean(self) -> Tensor:
         if self._steps:
             return self._steps[-1][0]
-        means = self.stacked()[0]
+        means = self.stack()[0]
         return means.select(1, -1) if (array := host.array_behind(means)) is None else host.tensor_of(array[:, -1])
 
     def is_finite(self) -> bool:
-        """With one look at most."""
+        """With one host synchronisation at most."""
         if not self._steps:
-            return host.sum_is_finite(self.stacked()[1])
+            return host.sum_is_finite(self.stack()[1])
         spreads = [spread for _, spread in self._steps if spread is not None]
         return not spreads or host.sum_is_finite(spreads[0] if len(spreads) == 1 else torch.stack(spreads))

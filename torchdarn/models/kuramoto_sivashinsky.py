@@ -2,12 +2,11 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.built_in import BuiltIn, ParameterValues
 from torchdarn.numerics import inputs
 
 
@@ -40,7 +39,7 @@ class KuramotoSivashinsky(BuiltIn):
         super().__init__(size, dt, smallest=4)
         self.length = float(inputs.setting(length, "length"))
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         coefficients = _coefficients(self.size, self.length, self.dt, states.dtype, states.device)
         derivative, decay, half_decay, half, opening, middle, closing = coefficients
 
@@ -56,5 +55,5 @@ class KuramotoSivashinsky(BuiltIn):
         spectrum = decay * spectrum + opening * first + 2 * middle * (second + third) + closing * fourth
         return torch.fft.irfft(spectrum, self.size)
 
-    def _started(self, offsets: Tensor) -> Tensor:
+    def _first_states(self, offsets: Tensor) -> Tensor:
         return offsets - offsets.mean(-1, keepdim=True)  # the equation conserves the mean

@@ -1,11 +1,9 @@
 """A linear model."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.models.built_in import BuiltIn, any_number
+from torchdarn.models.built_in import BuiltIn, ParameterValues, any_number
 from torchdarn.numerics import inputs
 from torchdarn.numerics.inputs import Array, PerExperiment
 
@@ -30,7 +28,7 @@ class LinearModel(BuiltIn):
                 f"matrix must have shape [{self.size}, {self.size}] (the size), got {list(self.matrix.shape)}"
             )
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         if self.matrix is not None:
             return states @ self.matrix.to(states).mT
         damping = values["damping"]

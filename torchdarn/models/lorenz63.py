@@ -1,11 +1,9 @@
 """Lorenz-63."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchdarn.models.built_in import BuiltIn, any_number
+from torchdarn.models.built_in import BuiltIn, ParameterValues, any_number
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import PerExperiment
@@ -22,7 +20,7 @@ class Lorenz63(BuiltIn):
         super().__init__(3, dt)
         self.sigma, self.rho, self.beta = any_number(sigma, "sigma"), any_number(rho, "rho"), any_number(beta, "beta")
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         sigma, rho, beta = (values[name] for name in self._parameters)
 
         def tendency(states: Tensor, time: float) -> Tensor:

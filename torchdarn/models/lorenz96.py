@@ -1,14 +1,14 @@
 """Lorenz-96."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchdarn.models.built_in import BuiltIn, Forecast, any_number
+from torchdarn import kernels
+from torchdarn.models.built_in import BuiltIn, Forecast, ParameterValues, any_number, forecast_step_by_step
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.inputs import PerExperiment
+from torchdarn.numerics.kernel_registry import with_kernel
 
 _LONG, _LONG_ALONE = 1024, 128  # variables, past which the ring is cut into spans
 
@@ -26,22 +26,36 @@ class Lorenz96(BuiltIn):
         super().__init__(size, dt, smallest=4)
         self.forcing = any_number(forcing, "forcing")
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         forcing = values["forcing"][..., None] if isinstance(values["forcing"], Tensor) else values["forcing"]
         return rk4(lambda x, _: (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing, states, 0.0, self.dt)
 
-    def _started(self, offsets: Tensor) -> Tensor:
+    def _first_states(self, offsets: Tensor) -> Tensor:
         return offsets + torch.as_tensor(self.forcing, dtype=offsets.dtype, device=offsets.device).reshape(-1, 1, 1)
 
-    def _kernel(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
-        name = "long_lorenz96.forecast" if self._is_long(ensemble) else "lorenz96.forecast"
-        return backend.kernel(name)(ensemble, values["forcing"], self.dt, steps)
+    def _fast_forecast(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
+        return backend.run(forecast_long_ring if self._is_long(ensemble) else forecast, self, ensemble, values, steps)
 
     def _last_states(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Tensor:
         if not self._is_long(ensemble):
             return super()._last_states(ensemble, values, steps, backend)
-        return backend.kernel("long_lorenz96.last_states")(ensemble, values["forcing"], self.dt, steps)
+        return backend.run(last_states_of_long_ring, self, ensemble, values, steps)
 
     def _is_long(self, ensemble: Tensor) -> bool:
         """A lone state would leave three of the other kernel's four lanes idle."""
         return self.size > _LONG or (self.size > _LONG_ALONE and ensemble.shape[1] == 1)
+
+
+@with_kernel(lambda: kernels.models.lorenz96.forecast)
+def forecast(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    return forecast_step_by_step(model, ensemble, values, steps)
+
+
+@with_kernel(lambda: kernels.models.long_lorenz96.forecast_long_ring)
+def forecast_long_ring(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    return forecast_step_by_step(model, ensemble, values, steps)
+
+
+@with_kernel(lambda: kernels.models.long_lorenz96.last_states_of_long_ring)
+def last_states_of_long_ring(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Tensor:
+    return forecast_step_by_step(model, ensemble, values, steps)[0]

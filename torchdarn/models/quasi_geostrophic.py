@@ -5,19 +5,20 @@ Fields are [..., y, x]. The step is linear in q = ∇²ψ - Fψ but for the tend
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdarn.models.built_in import BuiltIn, Forecast, FreeRun
+from torchdarn import kernels
+from torchdarn.models.built_in import BuiltIn, Forecast, FreeRun, ParameterValues, forecast_step_by_step
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import PerExperiment
+from torchdarn.numerics.kernel_registry import with_kernel
 
 _CHUNK_VALUES = 2**16  # on a CPU, states are stepped in chunks whose temporaries stay in the cache
 _COAST = 1, 1, 1, 1
@@ -93,7 +94,7 @@ class QuasiGeostrophic(BuiltIn):
         self.froude = float(inputs.setting(froude, "froude", low_allowed=True))
         self.rossby = float(inputs.setting(rossby, "rossby", low_allowed=True))
 
-    def _stepped(self, fields: Tensor, friction: Tensor) -> Tensor:
+    def _step_fields(self, fields: Tensor, friction: Tensor) -> Tensor:
         inverse, wind = _coefficients(self.side, self.froude, fields.dtype, fields.device)
         cells = self.side - 1
 
@@ -107,20 +108,24 @@ class QuasiGeostrophic(BuiltIn):
 
         return pad(rk4(tendency, fields[:, 1:-1, 1:-1], 0.0, self.dt), _COAST)
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         fields = states.reshape(-1, self.side, self.side)
         friction = torch.as_tensor(values["friction"], dtype=states.dtype, device=states.device)
         friction = friction.expand(states.shape[:-1]).reshape(-1, 1, 1)
         length = max(1, _CHUNK_VALUES // self.size if states.is_cpu else len(fields))
         chunks = zip(fields.split(length), friction.split(length), strict=True)
-        return torch.cat([self._stepped(*chunk) for chunk in chunks]).reshape(states.shape)
+        return torch.cat([self._step_fields(*chunk) for chunk in chunks]).reshape(states.shape)
 
-    def _started(self, offsets: Tensor) -> Tensor:
+    def _first_states(self, offsets: Tensor) -> Tensor:
         return 1e-3 * offsets  # all but at rest, from which only rounding would break the symmetry of the gyres
 
     def _geometry(self) -> Geometry:
         return Geometry(np.stack(np.divmod(np.arange(self.size), self.side)[::-1], axis=1))
 
-    def _kernel(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
-        settings = self.side, self.froude, self.rossby, self.dt
-        return backend.kernel("quasi_geostrophic.forecast")(ensemble, values["friction"], *settings, steps)
+    def _fast_forecast(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
+        return backend.run(forecast, self, ensemble, values, steps)
+
+
+@with_kernel(lambda: kernels.models.quasi_geostrophic.forecast)
+def forecast(model: QuasiGeostrophic, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    return forecast_step_by_step(model, ensemble, values, steps)

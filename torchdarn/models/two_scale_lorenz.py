@@ -1,28 +1,29 @@
 """The two-scale model of Lorenz (1996), and its slow half with the closure of Wilks (2005)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.errors import InputError
-from torchdarn.models.built_in import BuiltIn, Forecast, any_number
+from torchdarn.models.built_in import BuiltIn, Forecast, ParameterValues, any_number, forecast_step_by_step
 from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.numerics.inputs import PerExperiment
+from torchdarn.numerics.inputs import PerExperiment, Setting
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.sensors import Leading
 
 
-def _column(value: Any) -> Any:
+def _column(value: Setting) -> Setting:
     return value[..., None] if isinstance(value, Tensor) else value
 
 
-def _resolved(slow: Tensor, forcing: Any) -> Tensor:
+def _slow_tendency(slow: Tensor, forcing: Setting) -> Tensor:
     return (slow.roll(-1, -1) - slow.roll(2, -1)) * slow.roll(1, -1) - slow + forcing
 
 
@@ -63,7 +64,7 @@ class TwoScaleLorenz(BuiltIn):
         """The operator that observes U alone."""
         return Leading(self.slow)
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         b, c = self.amplitude_ratio, self.speed_ratio
         forcing, exchange = _column(values["forcing"]), _column(values["coupling"]) * (c / b)
 
@@ -73,7 +74,7 @@ class TwoScaleLorenz(BuiltIn):
             sums = fast.unflatten(-1, (self.slow, self.fast)).cumsum(-1)[..., -1]
             own = (c * b) * fast.roll(-1, -1) * (fast.roll(1, -1) - fast.roll(-2, -1)) - c * fast
             driven = own.unflatten(-1, (self.slow, self.fast)) + (exchange * slow)[..., None]
-            return torch.cat([_resolved(slow, forcing) - exchange * sums, driven.flatten(-2)], dim=-1)
+            return torch.cat([_slow_tendency(slow, forcing) - exchange * sums, driven.flatten(-2)], dim=-1)
 
         return rk4(tendency, states, 0.0, self.dt)
 
@@ -81,11 +82,8 @@ class TwoScaleLorenz(BuiltIn):
         fast = (np.arange(self.slow * self.fast) + 0.5) / self.fast - 0.5
         return Geometry(np.concatenate([np.arange(self.slow), fast]), period=self.slow)
 
-    def _kernel(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
-        settings = self.slow, self.amplitude_ratio, self.speed_ratio, self.dt
-        return backend.kernel("two_scale_lorenz.forecast")(
-            ensemble, values["forcing"], values["coupling"], *settings, steps
-        )
+    def _fast_forecast(self, ensemble: Tensor, values: dict[str, Tensor], steps: int, backend: Backend) -> Forecast:
+        return backend.run(forecast, self, ensemble, values, steps)
 
 
 class TruncatedLorenz(BuiltIn):
@@ -110,11 +108,16 @@ class TruncatedLorenz(BuiltIn):
             raise InputError(f"closure must be a list of coefficients, the constant first; got {closure!r}")
         self.closure: list[float] = coefficients.tolist()
 
-    def _advanced(self, states: Tensor, values: dict[str, Any]) -> Tensor:
+    def _step(self, states: Tensor, values: ParameterValues) -> Tensor:
         def tendency(slow: Tensor, time: float) -> Tensor:
-            unresolved: Any = self.closure[-1]
+            unresolved: Setting = self.closure[-1]
             for coefficient in self.closure[-2::-1]:
                 unresolved = unresolved * slow + coefficient
-            return _resolved(slow, _column(values["forcing"])) - unresolved
+            return _slow_tendency(slow, _column(values["forcing"])) - unresolved
 
         return rk4(tendency, states, 0.0, self.dt)
+
+
+@with_kernel(lambda: kernels.models.two_scale_lorenz.forecast)
+def forecast(model: TwoScaleLorenz, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    return forecast_step_by_step(model, ensemble, values, steps)

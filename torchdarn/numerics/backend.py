@@ -1,66 +1,63 @@
 """The choice between a CPU kernel and the torch code that defines it, and a record of what ran."""
 
-import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.errors import InputError
+from torchdarn.numerics import kernel_registry
 
-_RENAMED = {"calm": "fast_path", "scan": "moment_matching", "widening": "prior_inflation", "window": "nonlinearity"}
-
-
-@cache
-def _kernel(name: str) -> Callable[..., Any]:
-    module, function = name.split(".")
-    module = _RENAMED.get(module, module)
-    (path,) = Path(__file__).parents[1].glob(f"kernels/*/{module}.py")
-    return getattr(importlib.import_module(f"torchdarn.kernels.{path.parent.name}.{module}"), function)
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
-@dataclass
 class Backend:
-    name: str = "auto"
-    compile: bool = False
-    batch: int = 1  # compiled code is padded to this size, so that its shapes never change
-    kernels_used: set[str] = field(default_factory=set)
+    """That of one run. Compiled torch code is padded to `batch`, so that its shapes never change."""
 
-    def __post_init__(self) -> None:
-        if self.name not in ("auto", "torch"):
-            raise InputError(f"backend must be 'auto' or 'torch', got {self.name!r}")
+    def __init__(
+        self, name: str = "auto", device: torch.device | str = "cpu", compile: bool = False, batch: int = 1
+    ) -> None:
+        if name not in ("auto", "torch"):
+            raise InputError(f"backend must be 'auto' or 'torch', got {name!r}")
+        self.name, self.device, self.compile, self.batch = name, torch.device(device), compile, batch
+        # Whether the host may read values at any time. With `backend=torch` a CPU takes the path of a GPU.
+        self.syncs_freely = name == "auto" and self.device.type == "cpu"
+        self.kernels_used: set[str] = set()
+        self._has_kernels = self.syncs_freely and kernel_registry.kernels_work()
 
-    def syncs_freely(self, like: Tensor) -> bool:
-        """Whether the host may read values at any time. With `backend=torch` a CPU takes the path of a GPU."""
-        return self.name == "auto" and like.is_cpu
+    @property
+    def allows_kernels(self) -> bool:
+        return self._has_kernels and not torch.is_grad_enabled()
 
-    def allows_kernels(self, like: Tensor) -> bool:
-        return self.name == "auto" and like.is_cpu and not torch.is_grad_enabled()
-
-    def kernel(self, name: str) -> Callable[..., Any]:
-        """The function `torchdarn.kernels.<name>`, imported at its first use."""
-        self.kernels_used.add(name)
-        return _kernel(name)
-
-    def choose(self, name: str, definition: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
-        if self.name != "auto" or not like.is_cpu or torch.is_grad_enabled():  # written out: a cycle asks many times
-            return definition
-        self.kernels_used.add(name)
-        return _kernel(name)
+    def run(self, function: Callable[P, R], *arguments: P.args, **named: P.kwargs) -> R:
+        """Call the kernel that is registered on `function`, where that is allowed, and else the function."""
+        if self._has_kernels and not torch.is_grad_enabled():
+            kernel = kernel_registry.loaded.get(function) or kernel_registry.load(function)
+            if kernel is not None:
+                try:
+                    found = kernel.function(*arguments, **named)
+                except kernel_registry.KernelError as error:
+                    kernel_registry.give_up(error.__cause__ or error)
+                else:
+                    self.kernels_used.add(kernel.stored_name)
+                    if found is not None:
+                        return found  # type: ignore[return-value]
+        return function(*arguments, **named)
 
     @contextmanager
     def compile_timer(self) -> Iterator[list[float]]:
         """Collects the seconds spent on compiling kernels or on loading them from the disk."""
         seconds: list[float] = []
-        with _kernel("compiling.timer")(seconds.append) if self.name == "auto" else nullcontext():
+        with kernels.jit.compiling.timer(seconds.append) if self.allows_kernels else nullcontext():
             yield seconds
 
     @property
     def description(self) -> str:
         parts = ["numba"] * bool(self.kernels_used) + ["torch.compile"] * self.compile
         return "+".join(parts) or "torch"
+
+
+TORCH = Backend("torch")  # for sizes that a kernel does not serve

@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import linalg
-from torchdarn.numerics.inputs import as_tensor
+from torchdarn.numerics.inputs import Array, as_tensor
 
 
 def take(tensor: Tensor, rows: Tensor) -> Tensor:
@@ -114,7 +113,7 @@ class Climatology:
         return Climatology(mean, padded + (variances if moments.ndim == 2 else torch.diag_embed(variances)))
 
 
-def check_covariance(value: Any, name: str, definite: bool = True) -> Tensor:
+def check_covariance(value: Array, name: str, definite: bool = True) -> Tensor:
     """A variance, a vector of variances or a symmetric matrix, positive (semi-)definite."""
     tensor = as_tensor(value, name)
     plain = tensor.detach()
@@ -135,7 +134,7 @@ def check_covariance(value: Any, name: str, definite: bool = True) -> Tensor:
     return (tensor + tensor.mT) / 2
 
 
-def as_covariance(value: Any, name: str, size: int, like: Tensor, definite: bool = True) -> Covariance:
+def as_covariance(value: Array | Covariance, name: str, size: int, like: Tensor, definite: bool = True) -> Covariance:
     if isinstance(value, Covariance):
         return value
     tensor = check_covariance(value, name, definite).to(like)

@@ -41,11 +41,11 @@ class Purpose(IntEnum):
     REFILL = 14
 
 
-def _signed(word: int) -> int:
+def _to_signed(word: int) -> int:
     return word - 2**64 if word >= 2**63 else word
 
 
-def _hashed(parts: Sequence[Any], word: Any) -> Any:
+def _hash(parts: Sequence[Any], word: Any) -> Any:
     """Of integers, or of arrays of uint64."""
     for part in parts:
         word = (word + (part + 1) * GOLDEN) & _WORD
@@ -55,20 +55,20 @@ def _hashed(parts: Sequence[Any], word: Any) -> Any:
     return word
 
 
-_PURPOSE_WORDS = {purpose: _hashed([purpose], 0) for purpose in Purpose}
+_PURPOSE_WORDS = {purpose: _hash([purpose], 0) for purpose in Purpose}
 
 
 @lru_cache(maxsize=64)
 def _first_labels(purpose: Purpose, page: int) -> list[int]:
     """Those of iteration 0 for a page of steps. One by one they would cost as much as a small kernel."""
     steps = np.arange(page * _PAGE, (page + 1) * _PAGE, dtype=np.uint64)
-    return _hashed([steps, 0], _PURPOSE_WORDS[purpose]).view(np.int64).tolist()
+    return _hash([steps, 0], _PURPOSE_WORDS[purpose]).view(np.int64).tolist()
 
 
 def label(purpose: Purpose, step: int = 0, iteration: int = 0) -> int:
     if iteration == 0 and 0 < step < 2**62:
         return _first_labels(purpose, step // _PAGE)[step % _PAGE]
-    return _signed(_hashed([step, iteration], _PURPOSE_WORDS[purpose]))
+    return _to_signed(_hash([step, iteration], _PURPOSE_WORDS[purpose]))
 
 
 def _shift_right(words: Tensor, bits: int) -> Tensor:
@@ -76,8 +76,8 @@ def _shift_right(words: Tensor, bits: int) -> Tensor:
 
 
 def _mix(words: Tensor) -> Tensor:
-    words = _shift_right(words, 30).bitwise_xor_(words).mul_(_signed(MULTIPLIERS[0]))
-    words = _shift_right(words, 27).bitwise_xor_(words).mul_(_signed(MULTIPLIERS[1]))
+    words = _shift_right(words, 30).bitwise_xor_(words).mul_(_to_signed(MULTIPLIERS[0]))
+    words = _shift_right(words, 27).bitwise_xor_(words).mul_(_to_signed(MULTIPLIERS[1]))
     return _shift_right(words, 31).bitwise_xor_(words)
 
 
@@ -95,7 +95,7 @@ class Draws:
 
     @classmethod
     def seeded(cls, seeds: Sequence[int], repeats: Sequence[int], device: torch.device | str) -> "Draws":
-        keys = [_signed(_hashed([seed, repeat], 0)) for seed, repeat in zip(seeds, repeats, strict=True)]
+        keys = [_to_signed(_hash([seed, repeat], 0)) for seed, repeat in zip(seeds, repeats, strict=True)]
         return cls(torch.tensor(keys, dtype=torch.int64, device=device))
 
     def take(self, rows: Tensor) -> "Draws":
@@ -108,7 +108,7 @@ class Draws:
         else:
             streams = self.keys[:, None] + torch.tensor(labels, dtype=torch.int64, device=device)
         counters = torch.arange(first + 1, first + count + 1, device=device)
-        return _mix(_mix(streams)[..., None] + counters * _signed(GOLDEN))
+        return _mix(_mix(streams)[..., None] + counters * _to_signed(GOLDEN))
 
     def uniform(self, labels: int | Sequence[int], count: int) -> Tensor:
         """float64 in [0, 1), with the same bits on every platform."""

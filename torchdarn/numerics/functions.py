@@ -8,7 +8,6 @@ import copy
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,9 @@ from torch import Tensor, nn
 from torchdarn.errors import InputError
 from torchdarn.numerics import host
 from torchdarn.numerics.clock import Clock
-from torchdarn.numerics.per_member import Errors, PerMember
+from torchdarn.numerics.inputs import StateFunction
+from torchdarn.numerics.per_member import Errors, PerMember, map_members
+from torchdarn.process.warning_filters import catch_warnings
 
 _TIMES = ("t", "time")
 _EXTRAS = (*_TIMES, "parameters")
@@ -26,7 +27,7 @@ _BY_STEP = ("step", "inputs", "locations")  # a function may have these names fo
 _ONE_VECTOR = "If it takes one state vector at a time, wrap it in torchdarn.PerMember"
 
 
-def _arguments(function: Callable[..., Any]) -> dict[str, bool]:
+def _arguments(function: StateFunction) -> dict[str, bool]:
     """Their names, and whether each has a default."""
     try:
         found = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
@@ -45,7 +46,7 @@ def _extras(arguments: dict[str, bool], has_inputs: bool) -> list[str]:
     return [name for name in arguments if (name in _EXTRAS and len(arguments) > 1) or name in ours]
 
 
-def _matched(module: nn.Module, like: Tensor) -> Callable[..., Any]:
+def _match_dtype_and_device(module: nn.Module, like: Tensor) -> StateFunction:
     """The module at the dtype and on the device of the ensemble. The user's own object is never changed."""
     tensors = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
     floating = {name: tensor for name, tensor in tensors.items() if tensor.is_floating_point()}
@@ -65,7 +66,7 @@ class UserFunction:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: StateFunction,
         name: str,
         sample: Tensor,
         parameter_count: int = 0,
@@ -84,7 +85,7 @@ class UserFunction:
         for extra, given in (("inputs", self.clock.inputs), ("locations", self.clock.track)):
             if extra in self.extras and given is None:
                 raise InputError(f"{name} has an argument {extra}, and the run was given none")
-        self.function = _matched(function, sample) if isinstance(function, nn.Module) else function
+        self.function = _match_dtype_and_device(function, sample) if isinstance(function, nn.Module) else function
         self.native, self.takes_numpy, self.draws_noise = True, False, False
         self.errors: Errors = {}  # of a `PerMember`, since they were last read
         self.size = 0
@@ -131,9 +132,9 @@ class UserFunction:
         result = host.tensor_of(array[None] if flat else array)
         return result if states.dtype is torch.float64 and states.is_cpu else result.to(states)
 
-    def named(self, like: Any, time: float, step: int | None = None) -> dict[str, Any]:
+    def named_arguments(self, like: Tensor | np.ndarray, time: float, step: int | None = None) -> dict[str, object]:
         """The extras but for the parameters, as arrays of the kind of `like`. Each call gets copies of its own."""
-        named: dict[str, Any] = {}
+        named: dict[str, object] = {}
         for extra in self.extras:
             if extra in _TIMES:
                 named[extra] = time
@@ -151,12 +152,14 @@ class UserFunction:
         return named
 
     def _call(self, states: Any, time: float, step: int | None) -> Any:
-        named = self.named(states, time, step) if self.extras else {}
+        named = self.named_arguments(states, time, step) if self.extras else {}
         if self.parameter_count:
             states, parameters = states[..., : -self.parameter_count], states[..., -self.parameter_count :]
             named |= {"parameters": parameters} if "parameters" in self.extras else {}
         if isinstance(self.function, PerMember):
-            values, errors = self.function._mapped(states, (self.state_name, self._member_tensors), named, self.size)
+            values, errors = map_members(
+                self.function, states, (self.state_name, self._member_tensors), named, self.size
+            )
             self.errors |= errors
             return np.empty((*states.shape[:-1], 0)) if values is None else values
         return (
@@ -185,7 +188,7 @@ class UserFunction:
         for way in ((True, False), (False, True), (False, False)):
             self.native, self.takes_numpy = way
             try:
-                with warnings.catch_warnings(record=True) as caught:
+                with catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
                     result = self(sample)
             except InputError:  # ours, such as a sensor off the grid
@@ -256,7 +259,7 @@ class UserFunction:
         """A lone experiment goes without its batch axis if that changes no bit: NumPy is quicker on 1-D columns."""
         self._takes_flat = True
         try:
-            with warnings.catch_warnings(action="error"):
+            with catch_warnings(action="error"):
                 self._takes_flat = torch.equal(self(sample).nan_to_num(), result.nan_to_num())
         except Exception:
             self._takes_flat = False

@@ -48,7 +48,7 @@ def array_behind(tensor: Tensor) -> np.ndarray | None:
 
 
 def sum_is_finite(tensor: Tensor) -> bool:
-    """On any device, with one look."""
+    """On any device, with one host synchronisation."""
     if (found := listed.get(id(tensor))) is not None and found[1].size <= _FEW:
         return math.isfinite(sum(found[1].ravel().tolist()))
     return math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
@@ -60,7 +60,7 @@ def difference(first: Tensor, second: Tensor) -> Tensor:
     return (first - second).detach() if one is None or two is None else tensor_of(one - two)
 
 
-def paired(first: Tensor, second: Tensor) -> Tensor:
+def stack_pair(first: Tensor, second: Tensor) -> Tensor:
     """Two states [batch, state] as [batch, 2, state]."""
     one, two = array_behind(first), array_behind(second)
     if one is None or two is None:

@@ -1,7 +1,4 @@
-"""The host's looks at a batch, to skip work that no experiment needs. On a GPU each one waits for the device."""
-
-from collections.abc import Callable
-from typing import TypeVar
+"""Host synchronisations: reading a mask, to skip work that no experiment needs. On a GPU each waits for the device."""
 
 import numpy as np
 import torch
@@ -9,26 +6,25 @@ from torch import Tensor
 
 from torchdarn.numerics import host
 
-Result = TypeVar("Result")
-
 
 class HostSync:
-    """Where looks are not `free`, work that last got no for all its answers is given no again, without a look.
+    """Where synchronising is not `free`, the masks between `guess` and `confirm` may be taken as empty, unread.
 
-    One look at the end checks that, and the work is done again if it was wrong. So no result depends on this.
+    That is done if all were empty the last time. `confirm` checks it with one synchronisation, and asks for the work
+    to be done again if the guess was wrong. So no result depends on this.
     """
 
     def __init__(self, free: bool = True) -> None:
         self.free = free
-        self._calm = False
-        self._unanswered: list[Tensor] | None = None
+        self._all_were_empty = False
+        self._unread: list[Tensor] | None = None
 
     def rows(self, mask: Tensor) -> Tensor:
-        if self._unanswered is not None:
-            self._unanswered.append(mask.any())
+        if self._unread is not None:
+            self._unread.append(mask.any())
             return mask.new_zeros(0, dtype=torch.int64)
         rows = mask.nonzero()[:, 0]
-        self._calm &= len(rows) == 0
+        self._all_were_empty &= len(rows) == 0
         return rows
 
     def any(self, mask: Tensor) -> bool:
@@ -36,18 +32,15 @@ class HostSync:
             return bool(np.count_nonzero(mask.numpy() if (array := host.array_behind(mask)) is None else array))
         return len(self.rows(mask.reshape(-1))) > 0
 
-    def through(self, work: Callable[[], tuple[Result, Tensor]]) -> tuple[Result, Tensor]:
-        """`work` asks its questions, and gives a result and a mask. That same last look finds the mask's rows."""
-        if self._calm and not self.free:
-            asked: list[Tensor] = []
-            self._unanswered = asked
-            try:
-                result, mask = work()
-            finally:
-                self._unanswered = None
-            wrong, count = torch.stack([torch.stack(asked).sum(), mask.sum()]).tolist()
-            if not wrong:
-                return result, (~mask).int().argsort(stable=True)[:count]
-        self._calm = True
-        result, mask = work()
-        return result, mask.nonzero().view(-1)
+    def guess(self) -> None:
+        self._unread = [] if self._all_were_empty and not self.free else None
+        self._all_were_empty = True
+
+    def confirm(self, mask: Tensor) -> Tensor | None:
+        """The rows of one last mask, from the same synchronisation; or None if the work must be done again."""
+        unread, self._unread = self._unread, None
+        if unread is None:
+            return mask.nonzero().view(-1)
+        wrong, count = torch.stack([torch.stack(unread).sum(), mask.sum()]).tolist()
+        self._all_were_empty = not wrong
+        return None if wrong else (~mask).int().argsort(stable=True)[:count]

@@ -32,7 +32,7 @@ def _holds_times(array: np.ndarray) -> bool:
     )
 
 
-def _as_array(value: Any, name: str) -> np.ndarray:
+def _as_array(value: object, name: str) -> np.ndarray:
     try:
         if hasattr(value, "isna") and np.asarray(value).dtype == object and not _holds_times(np.asarray(value)):
             value = np.where(value.isna(), np.nan, np.asarray(value))  # pandas' own NA is no number
@@ -47,7 +47,7 @@ def _as_array(value: Any, name: str) -> np.ndarray:
     raise InputError(f"{name} must be numbers, not dates or durations{way_out}")
 
 
-def as_tensor(value: Any, name: str, like: Tensor | None = None, allow_nan: bool = False) -> Tensor:
+def as_tensor(value: object, name: str, like: Tensor | None = None, allow_nan: bool = False) -> Tensor:
     """A floating tensor of finite numbers. Masked entries become NaN; Python numbers and integers, float64."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_array(value, name).copy())
@@ -62,7 +62,7 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None, allow_nan: bool
     return value
 
 
-def setting(value: Any, name: str, low: float = 0, high: float = math.inf, low_allowed: bool = False) -> Setting:
+def setting(value: object, name: str, low: float = 0, high: float = math.inf, low_allowed: bool = False) -> Setting:
     """A number, or one number an experiment, that lies in the range."""
     values = as_tensor(value, name)
     if values.ndim > 1 or values.numel() == 0:
@@ -74,7 +74,7 @@ def setting(value: Any, name: str, low: float = 0, high: float = math.inf, low_a
     return values.item() if values.numel() == 1 and not values.requires_grad else values.reshape(-1)
 
 
-def count(value: Any, name: str, low: int = 1, high: float = 10**7) -> Setting:
+def count(value: object, name: str, low: int = 1, high: float = 10**7) -> Setting:
     """A whole number, or one an experiment."""
     checked = setting(value, name, low, high, low_allowed=True)
     if largest(checked % 1) > 0:
@@ -82,7 +82,7 @@ def count(value: Any, name: str, low: int = 1, high: float = 10**7) -> Setting:
     return checked
 
 
-def choice(value: Any, name: str, options: Collection[str]) -> str:
+def choice(value: object, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}")
     return value
@@ -92,7 +92,7 @@ def largest(value: Setting) -> float:
     return value.max().item() if isinstance(value, Tensor) else value
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """For a `repr`."""
     value = value.tolist() if isinstance(value, Tensor | np.ndarray) and value.ndim < 2 else value
     text = f"{value:g}" if isinstance(value, float) else repr(value)

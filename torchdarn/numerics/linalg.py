@@ -19,19 +19,19 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def _sanitised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _sanitise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     finite = matrix.abs().sum((-2, -1)).isfinite()[..., None]
     return torch.where(finite[..., None], matrix, 0), finite
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    matrix, finite = _sanitised(matrix)
+    matrix, finite = _sanitise(matrix)
     values, vectors = torch.linalg.eigh(matrix)
     return torch.where(finite, values, torch.nan), vectors
 
 
 def thin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    matrix, finite = _sanitised(matrix)
+    matrix, finite = _sanitise(matrix)
     left, values, right = torch.linalg.svd(matrix, full_matrices=False)
     return left, torch.where(finite, values, torch.nan), right
 
@@ -76,7 +76,7 @@ def symmetric_root(matrix: Tensor) -> Tensor:
 
 
 def conjugate_gradients(times: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
-    """Solve A x = target for each row, given the product with A. The host looks once in eight iterations."""
+    """Solve A x = target for each row, given the product with A. It synchronises once in eight iterations."""
     solution, residual, direction = torch.zeros_like(target), target, target
     square = residual.square().sum(-1, keepdim=True)
     enough = square * torch.finfo(target.dtype).eps ** 1.25

@@ -10,13 +10,15 @@ import numpy as np
 import torch
 
 from torchdarn.errors import InputError
+from torchdarn.numerics.inputs import Array
+from torchdarn.process import openmp
 
 Errors = dict[tuple[int, ...], str]  # by the state's place in the leading axes
 
 
 def _attempt(
-    function: Callable[..., Any], state: np.ndarray, way: tuple[str | None, bool], named: dict[str, Any]
-) -> Any:
+    function: Callable[..., Array], state: np.ndarray, way: tuple[str | None, bool], named: dict[str, object]
+) -> np.ndarray | str:
     """The result, or the text of the exception. An executor's own errors are not caught here."""
     state_name, takes_tensors = way
     if takes_tensors:
@@ -53,34 +55,38 @@ class PerMember:
         with suppress(TypeError, ValueError):  # built-in functions have no signature
             self.__signature__ = inspect.signature(f)
 
-    def _mapped(
-        self, states: np.ndarray, way: tuple[str | None, bool], named: dict[str, Any], size: int | None
-    ) -> tuple[np.ndarray | None, Errors]:
-        """NaN for the states that fail, and for those that had failed before. None if its `size` is still unknown."""
-        places = [place for place in np.ndindex(states.shape[:-1]) if np.isfinite(states[place]).all()]
-        calls = []
-        for place in places:
-            own = {key: value[place] if key == "parameters" else value for key, value in named.items()}
-            own = {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in own.items()}
-            calls.append((self.f, states[place].copy(), way, own))
-        if self.executor is None:
-            results = [_attempt(*call) for call in calls]
-        else:
-            results = [future.result() for future in [self.executor.submit(_attempt, *call) for call in calls]]
-        errors = {place: result for place, result in zip(places, results, strict=True) if isinstance(result, str)}
-        size = size or next((result.size for result in results if not isinstance(result, str)), None)
-        if size is None:
-            return None, errors
-        values = np.full((*states.shape[:-1], size), np.nan)
-        for place, result in zip(places, results, strict=True):
-            if place not in errors and result.shape != (size,):
-                errors[place] = f"it gave shape {list(result.shape)}, not [{size}]"
-            elif place not in errors:
-                values[place] = result
-        return values, errors
-
     def __call__(self, states: Any, **named: Any) -> np.ndarray:
-        values, errors = self._mapped(np.asarray(states, dtype=np.float64), (None, False), named, None)
+        values, errors = map_members(self, np.asarray(states, dtype=np.float64), (None, False), named, None)
         if errors or values is None:
             raise InputError(f"the function of a PerMember failed: {next(iter(errors.values()), 'no state is finite')}")
         return values
+
+
+def map_members(
+    function: PerMember, states: np.ndarray, way: tuple[str | None, bool], named: dict[str, Any], size: int | None
+) -> tuple[np.ndarray | None, Errors]:
+    """NaN for the states that fail, and for those that had failed before. None if its `size` is still unknown."""
+    places = [place for place in np.ndindex(states.shape[:-1]) if np.isfinite(states[place]).all()]
+    calls = []
+    for place in places:
+        own = {key: value[place] if key == "parameters" else value for key, value in named.items()}
+        own = {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in own.items()}
+        calls.append((function.f, states[place].copy(), way, own))
+    if function.executor is None:
+        results = [_attempt(*call) for call in calls]
+    else:
+        openmp.release_team()  # a pool may fork its workers now
+        results = [future.result() for future in [function.executor.submit(_attempt, *call) for call in calls]]
+    errors = {place: result for place, result in zip(places, results, strict=True) if isinstance(result, str)}
+    size = size or next((result.size for result in results if not isinstance(result, str)), None)
+    if size is None:
+        return None, errors
+    values = np.full((*states.shape[:-1], size), np.nan)
+    for place, result in zip(places, results, strict=True):
+        if isinstance(result, str):
+            continue
+        if result.shape != (size,):
+            errors[place] = f"it gave shape {list(result.shape)}, not [{size}]"
+        else:
+            values[place] = result
+    return values, errors

@@ -29,11 +29,11 @@ def _norm(matrix: Tensor) -> Tensor:
     return peak * torch.linalg.matrix_norm(matrix.detach() / peak[..., None, None])
 
 
-def _orthogonalised(matrix: Tensor, smallest: Tensor | float, largest: Tensor) -> Tensor:
+def _orthogonalise(matrix: Tensor, smallest: Tensor | float, largest: Tensor) -> Tensor:
     """A(AᵀA)^-½, by the scaled Newton-Schulz iteration, given bounds on the singular values.
 
     It works on A itself, so the condition number is not squared. Each entry joins the schedule where its own bounds
-    say, and so has the same bits in any batch. The host looks once, for the earliest of them.
+    say, and so has the same bits in any batch. The host synchronises once, for the earliest of them.
     """
     bounds, linear, cubic = _schedule(matrix.device)
     ratio = (smallest / largest.double()).nan_to_num(1)
@@ -54,7 +54,7 @@ def inverse_root_of_gram(tall: Tensor) -> tuple[Tensor, Tensor]:
     side = tall.shape[-1]
     stacked = torch.cat([linalg.identity_like(tall).expand(*tall.shape[:-2], side, side), tall], dim=-2)
     norm = _norm(tall)
-    factor = _orthogonalised(stacked, 1.0, torch.hypot(norm, torch.ones_like(norm)))
+    factor = _orthogonalise(stacked, 1.0, torch.hypot(norm, torch.ones_like(norm)))
     return factor[..., :side, :], factor[..., side:, :]
 
 
@@ -62,7 +62,7 @@ def root_by_products(matrix: Tensor) -> Tensor:
     """The symmetric root of a positive definite matrix: LU, with L its Cholesky factor and U the polar factor of Lᵀ."""
     lower = linalg.cholesky(matrix)
     inverse = torch.linalg.solve_triangular(lower.detach(), linalg.identity_like(lower), upper=False)
-    return lower @ _orthogonalised(lower.mT, 1 / _norm(inverse), _norm(lower))
+    return lower @ _orthogonalise(lower.mT, 1 / _norm(inverse), _norm(lower))
 
 
 def definite_root(matrix: Tensor) -> Tensor:

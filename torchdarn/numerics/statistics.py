@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.numerics import linalg
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.numerics.linalg import identity_like
 
 _RIDGE = 1e-11  # on a correlation matrix, so that a singular one has a Cholesky factor
@@ -21,9 +23,32 @@ def variance(ensemble: Tensor) -> Tensor:
     return split(ensemble)[1].square().sum(-2) / max(ensemble.shape[-2] - 1, 1)
 
 
+@with_kernel(lambda: kernels.ensemble.statistics.moments)
 def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, and the spread: the root of the mean variance. The spread is finite only if every member is."""
     return ensemble.mean(-2), variance(ensemble.detach()).mean(-1).sqrt()
+
+
+@with_kernel(lambda: kernels.ensemble.statistics.mean_if_finite)  # type: ignore[arg-type]  # None is its result too
+def mean_if_finite(ensemble: Tensor) -> Tensor | None:
+    """The first of `moments`, or None unless all spreads are finite. Its kernel saves making a tensor of them."""
+    mean, spread = moments(ensemble)
+    return mean if spread.isfinite().all() else None
+
+
+@with_kernel(lambda: kernels.ensemble.statistics.join)
+def join(mean: Tensor, anomalies: Tensor, only_bad_spreads: bool = False) -> tuple[Tensor, Tensor | None]:
+    """The reverse of `split`, with the spread of `moments`, which may be left out if it is finite."""
+    members = anomalies + mean.unsqueeze(1)
+    spread = moments(members)[1]
+    return members, None if only_bad_spreads and spread.isfinite().all() else spread
+
+
+@with_kernel(lambda: kernels.guarded_map.nonlinearity.anomalies_and_variances)
+def anomalies_and_variances(ensemble: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """X' = X - x̄, and Σ X'² / (N - 1) as [batch, state]."""
+    anomalies = ensemble - mean.unsqueeze(1)
+    return anomalies, anomalies.square().sum(1) / (ensemble.shape[1] - 1)
 
 
 def mean_and_deviation(ensemble: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +65,7 @@ def deviation(variances: Tensor) -> Tensor:
     return torch.where(variances == 0, 0, variances.where(variances != 0, 1).sqrt())
 
 
-def correlated(normals: Tensor, covariance: Tensor) -> Tensor:
+def correlate(normals: Tensor, covariance: Tensor) -> Tensor:
     """Independent standard `normals` [batch, member, state], given this covariance, which may be singular."""
     deviations = deviation(linalg.diagonal(covariance).clamp(min=0))[:, None]
     units, identity = torch.where(deviations > 0, deviations, 1), identity_like(covariance)
@@ -78,6 +103,7 @@ def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return torch.linalg.vector_norm(estimate - truth, dim=-1) / truth.shape[-1] ** 0.5
 
 
+@with_kernel(lambda: kernels.ensemble.statistics.ensemble_scores)
 def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """CRPS = E|X - truth| - ½E|X - X'|, averaged over the state, and the counts of the truth's ranks."""
     batch, members, _ = ensemble.shape
@@ -101,6 +127,7 @@ def _innovation_squares(misfits: Tensor) -> Tensor:
     return (innovation.square() / (1 + anomalies.square().sum(-2) * ((1 + 1 / members) / (members - 1)))).sum(-1)
 
 
+@with_kernel(lambda: kernels.ensemble.statistics.innovation_statistics)
 def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
     """dᵀ(I + SᵀS)⁻¹d and log det(I + SᵀS), and `_innovation_squares`."""
     return *gaussian_fit(*scaled_anomalies(misfits)), _innovation_squares(misfits)

@@ -17,19 +17,19 @@ def mean(members: Tensor, weights: Tensor) -> Tensor:
     return (weights[:, None] @ members)[:, 0]
 
 
-def _unbiased(weights: Tensor) -> Tensor:
+def _bias_correction(weights: Tensor) -> Tensor:
     """w / (1 - Σw²). It is near 0 where one member has all the weight."""
     return weights / (1 - weights.square().sum(-1, keepdim=True)).clamp(min=torch.finfo(weights.dtype).eps)
 
 
 def mean_and_deviation(members: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     centre = mean(members, weights)
-    return centre, statistics.deviation(mean((members - centre[:, None]).square(), _unbiased(weights)))
+    return centre, statistics.deviation(mean((members - centre[:, None]).square(), _bias_correction(weights)))
 
 
 def factors(members: Tensor, weights: Tensor) -> Tensor:
     """S, `[batch, member, state]`, whose SᵀS is the covariance."""
-    return (members - mean(members, weights)[:, None]) * statistics.deviation(_unbiased(weights))[..., None]
+    return (members - mean(members, weights)[:, None]) * statistics.deviation(_bias_correction(weights))[..., None]
 
 
 def parents(weights: Tensor, offsets: Tensor | float) -> Tensor:

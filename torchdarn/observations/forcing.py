@@ -31,14 +31,14 @@ def _from_file(path: Path, name: str, step_length: Any) -> tuple[np.ndarray, np.
     return table.values, table.times
 
 
-def checked_inputs(
+def check_inputs(
     value: Array | str | os.PathLike[str], name: str, steps: list[int], times: np.ndarray, step_length: Any
 ) -> Tensor:
     """[step, input]. Where both have dates, row k's must be that of the observation at step k."""
     if isinstance(value, str | os.PathLike):
         value, dates = _from_file(Path(value).expanduser(), name, step_length)
     else:
-        value, dates, _ = frames.unpacked(value)
+        value, dates, _ = frames.unpack(value)
         dates = frames.plain_times(dates) if dates is not None and frames.holds_dates(dates) else None
     rows = as_tensor(value, name)
     if rows.ndim not in (1, 2) or rows.numel() == 0:

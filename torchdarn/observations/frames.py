@@ -14,7 +14,7 @@ class Frame(NamedTuple):
     sensors: list[str] | None
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     return hasattr(value, "iloc") or hasattr(value, "coords")
 
 
@@ -47,7 +47,7 @@ def _from_xarray(value: Any, by_name: bool) -> Frame:
     return Frame(value.values, times, None if sensors is None else [str(name) for name in sensors])
 
 
-def unpacked(value: Any, by_name: bool = True) -> Frame:
+def unpack(value: Any, by_name: bool = True) -> Frame:
     """With `by_name`, an xarray's time may be any of its dimensions."""
     if hasattr(value, "coords"):
         return _from_xarray(value, by_name)

@@ -12,6 +12,14 @@ from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
 
 
+def _numbers_of(tensor: Tensor) -> list:
+    """Under `torch.func` a tensor cannot become an array directly, nor in torch 2.6 a list."""
+    try:
+        return tensor.tolist()
+    except RuntimeError:
+        return [one.item() for one in tensor.flatten()]
+
+
 class Interpolation:
     """An observation operator: the state, interpolated linearly in each dimension to the observations' `locations`.
 
@@ -63,8 +71,7 @@ class Interpolation:
         return [(below % count, 1 - (position - below)), ((below + 1) % count, position - below)]
 
     def __call__(self, states: Tensor, locations: Array) -> Tensor:
-        # Under `torch.func` a tensor cannot become an array directly.
-        points = np.array(locations.tolist() if isinstance(locations, Tensor) else locations, dtype=np.float64)
+        points = np.array(_numbers_of(locations) if isinstance(locations, Tensor) else locations, dtype=np.float64)
         points, last = points.reshape(-1, len(self._axes)), self._last
         if last is None or last[0] != points.tobytes():
             corners = list(itertools.product(*(self._sides(*own) for own in enumerate(points.T))))

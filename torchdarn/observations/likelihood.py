@@ -5,8 +5,7 @@ p(y | h) ∝ exp(-r²/2) exactly. So a filter that takes any operator takes any 
 unit noise. r² is about χ², but larger by a factor where the tails are heavy, which the guard's tests allow for.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +17,7 @@ from torchdarn.numerics.covariance import against
 from torchdarn.numerics.draws import Draws
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.wrapped import Wrapped
+from torchdarn.process.torch_settings import borrow_generator, unvalidated_distributions
 
 Likelihood = Callable[[Tensor], Distribution]
 
@@ -27,21 +27,10 @@ _USUAL = (1.0, 3.0)  # Cauchy's is 2.8. A likelihood that never falls off has no
 _IMPOSSIBLE = 30.0  # the residual of an h that the distribution does not allow
 
 
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """One h out of range would raise for the whole batch."""
-    usual = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(usual)
-
-
 def _distribution(likelihood: Likelihood, predicted: Tensor) -> tuple[Distribution, Tensor]:
     """With the mask of the entries whose parameters are in range."""
     try:
-        with _unvalidated():
+        with unvalidated_distributions:
             found = likelihood(predicted)
     except Exception as error:
         raise InputError(f"likelihood failed on H(x) of shape {list(predicted.shape)}: {error!r}") from error
@@ -59,15 +48,15 @@ def _distribution(likelihood: Likelihood, predicted: Tensor) -> tuple[Distributi
 
 def log_density(likelihood: Likelihood, predicted: Tensor, values: Tensor) -> Tensor:
     found, allowed = _distribution(likelihood, predicted)
-    with _unvalidated():
+    with unvalidated_distributions:
         logs = found.log_prob(values.to(predicted.dtype).expand_as(predicted)).to(predicted.dtype)
     return torch.where(allowed & logs.isfinite(), logs, -torch.inf)
 
 
-def sampled(likelihood: Likelihood, predicted: Tensor, draws: Draws, labels: Sequence[int]) -> Tensor:
+def sample_observations(likelihood: Likelihood, predicted: Tensor, draws: Draws, labels: Sequence[int]) -> Tensor:
     """y for `predicted` [batch, time, sensor]. Torch's own generator is seeded for each experiment and time."""
     seeds, values = draws.words(labels, 1)[..., 0].tolist(), torch.empty_like(predicted, device="cpu")
-    with torch.random.fork_rng(devices=[]):
+    with borrow_generator():
         for row, (own_seeds, own) in enumerate(zip(seeds, predicted.cpu(), strict=True)):
             for time, (seed, one) in enumerate(zip(own_seeds, own, strict=True)):
                 found, allowed = _distribution(likelihood, one)

@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.numerics import polar
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Dense, against, times_symmetric
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.operators import Operator
 
@@ -22,6 +24,16 @@ def _end_to_end(parts: Sequence[Tensor]) -> Tensor:
     if all(part is first for part in parts):
         return first.expand(len(parts), *first.shape).flatten(0, 1)
     return torch.cat(list(parts))
+
+
+@with_kernel(lambda: kernels.ensemble.arithmetic.whiten_misfits)
+def whiten_misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor:
+    """R^-½(y - H(x)) for a diagonal R and no gaps: y and R^-½ are [batch, sensor], and H(x) [batch, ..., sensor]."""
+    if values.shape[0] > 1:  # else they broadcast as they are
+        values, whitener = against(values, predicted), against(whitener, predicted)
+    misfits = values - predicted
+    in_place = not torch.is_grad_enabled() and misfits.dtype is whitener.dtype
+    return misfits.mul_(whitener) if in_place else misfits * whitener
 
 
 @dataclass(slots=True)
@@ -53,7 +65,7 @@ class Observed:
         return cls(operator, time, values, present, whitener, mask.sum(-1), (mask * variances).sum(-1), log_determinant)
 
     @staticmethod
-    def joined(parts: Sequence["Observed"]) -> "Observed":
+    def join(parts: Sequence["Observed"]) -> "Observed":
         """Several times as one batch, for `misfit_of` alone: the operator and the time are those of the first."""
         if len(parts) == 1:
             return parts[0]
@@ -78,14 +90,14 @@ class Observed:
         """[batch]: the mean square of the truth's whitened misfits, if a likelihood makes it other than 1."""
         if not isinstance(self.operator, Deviance):
             return None
-        return self.masked(self.operator.usual_squares()).sum(-1).to(self.count) / self.count
+        return self.mask_missing(self.operator.usual_squares()).sum(-1).to(self.count) / self.count
 
-    def masked(self, vectors: Tensor) -> Tensor:
+    def mask_missing(self, vectors: Tensor) -> Tensor:
         return vectors if self.present is None else torch.where(against(self.present, vectors), vectors, 0)
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """R^-½ v for `vectors` [batch, ..., sensor]."""
-        vectors = self.masked(vectors)
+        vectors = self.mask_missing(vectors)
         if self.uncorrelated:
             return vectors * against(self.whitener, vectors)
         return times_symmetric(vectors, self.whitener)
@@ -101,15 +113,9 @@ class Observed:
         values, whitener = self.values, self.whitener
         if self.present is not None or whitener.ndim != 2:
             return self.whiten(against(values, predicted) - predicted)
-        if self.backend is not None and not torch.compiler.is_compiling():
-            found = self.backend.kernel("arithmetic.misfits")(values, whitener, predicted)
-            if found is not None:
-                return found
-        if values.shape[0] > 1:  # else they broadcast as they are
-            values, whitener = against(values, predicted), against(whitener, predicted)
-        misfits = values - predicted
-        in_place = not torch.is_grad_enabled() and misfits.dtype is whitener.dtype
-        return misfits.mul_(whitener) if in_place else misfits * whitener
+        if self.backend is None or torch.compiler.is_compiling():
+            return whiten_misfits(values, whitener, predicted)
+        return self.backend.run(whiten_misfits, values, whitener, predicted)
 
     def residual_norm(self, states: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.misfit(states), dim=-1)
@@ -127,7 +133,7 @@ class Observed:
             self.backend,
         )
 
-    def tempered(self, shares: Tensor) -> "Observed":
+    def temper(self, shares: Tensor) -> "Observed":
         """With each whitened observation's likelihood raised to its share [batch, sensor]."""
         roots = shares.sqrt()
         return replace(self, whitener=self.whitener * (roots if self.uncorrelated else roots[:, None]))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -110,9 +110,7 @@ class CustomOperator(Operator):
 
     function: UserFunction
 
-    def __init__(
-        self, function: Callable[..., Any], name: str, sample: Tensor, parameter_count: int, clock: Clock
-    ) -> None:
+    def __init__(self, function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> None:
         self.function = UserFunction(function, name, sample, parameter_count, clock)
         self.size, self.differentiable = self.function.size, self.function.differentiable
         self.own_jacobian = None if parameter_count else getattr(function, "jacobian", None)
@@ -127,12 +125,12 @@ class CustomOperator(Operator):
     def jacobian(self, states: Tensor, time: float) -> Tensor:
         assert self.own_jacobian is not None
         given = states.detach().cpu().numpy() if self.function.takes_numpy else states
-        named = self.function.named(given, time)
+        named = self.function.named_arguments(given, time)
         jacobian = torch.as_tensor(self.own_jacobian(given, **named), dtype=states.dtype, device=states.device)
         return jacobian.expand(len(states), self.size, states.shape[-1])
 
 
-def bound_operator(function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> Operator:
+def bind_operator(function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> Operator:
     if isinstance(function, Pointwise):
         return BoundPointwise(function.kind, sample.shape[-1] - parameter_count, function.stride, sample.device)
     operator = CustomOperator(function, name, sample, parameter_count, clock)

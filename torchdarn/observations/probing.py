@@ -23,20 +23,20 @@ def trial_states(sample: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.cat([sample[:count], -sample[:1]]), statistics.variance(sample).sqrt().clamp(min=1e-3)
 
 
-def _tried(operator: Operator, states: Tensor, time: float) -> Tensor:
+def _try_candidates(operator: Operator, states: Tensor, time: float) -> Tensor:
     values = operator(states, time)
     if operator.function is not None:
         operator.function.errors.clear()  # these states are no members, and so none has failed
     return values
 
 
-def _changed(operator: Operator, time: float, states: Tensor, steps: Tensor, colours: np.ndarray) -> np.ndarray:
+def _find_changes(operator: Operator, time: float, states: Tensor, steps: Tensor, colours: np.ndarray) -> np.ndarray:
     """[colour, sensor]: whether steps in the variables of that colour move it."""
     own, found = torch.from_numpy(colours).to(states.device), []
     for chosen in torch.arange(colours.max() + 1, device=own.device).split(max(1, _VALUES_AT_ONCE // states.numel())):
         # The unchanged states go in the same call, since rounding may depend on its shape.
         offsets = torch.cat([steps[None] * 0, steps * (own == chosen[:, None])])
-        values = _tried(operator, states + offsets[:, None], time)
+        values = _try_candidates(operator, states + offsets[:, None], time)
         found.append(((values[1:] != values[0]) & ~(values[1:].isnan() & values[0].isnan())).any(1))
     return torch.cat(found).cpu().numpy()
 
@@ -61,7 +61,7 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
         for _ in range(_MOST_ROUNDS):
             if certain.all():
                 break
-            kept = _changed(operator, time, states, steps, colours.repeat(width)[:size])[colours[blocks], sensors]
+            kept = _find_changes(operator, time, states, steps, colours.repeat(width)[:size])[colours[blocks], sensors]
             sensors, blocks, certain = sensors[kept], blocks[kept], certain[kept]
             _, group, sizes = np.unique(sensors * count + colours[blocks], return_inverse=True, return_counts=True)
             certain, colours = certain | (sizes[group] == 1), shuffles.permutation(colours)
@@ -72,13 +72,13 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
 @torch.no_grad()
 def constant_slopes(operator: Operator, sample: Tensor, pattern: Pattern) -> Tensor | None:
     """Those of an operator that looks linear. Steps of whole powers of two from zero give a matrix's own numbers."""
-    ends = _tried(operator, torch.stack([sample[0], sample[1], (sample[0] + sample[1]) / 2])[None], 0.0)[0]
+    ends = _try_candidates(operator, torch.stack([sample[0], sample[1], (sample[0] + sample[1]) / 2])[None], 0.0)[0]
     if not ((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all():
         return None
     steps = 2 ** sample.abs().amax(0).log2().ceil().nan_to_num(0, 0, 0)[None]
     offsets = pattern.variable_rows[:, : pattern.variable_colour_count].to(steps.dtype) * steps
     try:
-        values = _tried(operator, torch.cat([0 * steps[None], offsets], dim=1), 0.0)
+        values = _try_candidates(operator, torch.cat([0 * steps[None], offsets], dim=1), 0.0)
     except Exception:  # then it is not linear everywhere
         return None
     changes = (values[:, 1:] - values[:, :1]).mT.gather(2, pattern.colours_read)

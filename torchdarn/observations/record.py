@@ -18,9 +18,10 @@ from torchdarn.observations import frames
 from torchdarn.observations.likelihood import Likelihood
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.schedule import Errors, Schedule
+from torchdarn.process.call import short_call
 
 
-def _checked_steps(steps: Any) -> list[int]:
+def _check_steps(steps: Array) -> list[int]:
     tensor = inputs.as_tensor(steps, "steps")
     if tensor.ndim != 1 or len(tensor) == 0:
         raise InputError(f"steps must be a list of at least one step, got shape {list(tensor.shape)}")
@@ -38,7 +39,7 @@ def _checked_steps(steps: Any) -> list[int]:
     return listed
 
 
-def checked_period(period: Any, like: Tensor, sensors: int | None = None) -> Tensor | None:
+def check_period(period: Any, like: Tensor, sensors: int | None = None) -> Tensor | None:
     """[sensor], with 0 where a sensor does not wrap."""
     if period is None:
         return None
@@ -51,7 +52,7 @@ def checked_period(period: Any, like: Tensor, sensors: int | None = None) -> Ten
     return lengths.nan_to_num(0).expand(sensors)
 
 
-def check_likelihood(likelihood: Any, **others: Any) -> None:
+def check_likelihood(likelihood: object, **others: object) -> None:
     if likelihood is not None and not callable(likelihood):
         raise InputError(f"likelihood must be a function from H(x) to a torch distribution, got {likelihood!r}")
     for name in (name for name, value in others.items() if value is not None and likelihood is not None):
@@ -86,9 +87,10 @@ class Observations:
 
     # Those of a file's times, and of the twin experiment that made the observations.
     _time_name = "time"
-    _time_attributes: dict[str, Any] | None = None
+    _time_attributes: dict[str, object] | None = None
     _climatology: Climatology | None = None
 
+    @short_call
     def __init__(
         self,
         steps: Array | None = None,
@@ -112,7 +114,7 @@ class Observations:
             raise InputError("values are needed. After a DataFrame, name the other arguments: operator=..., noise=...")
         # With steps given, an xarray's axes count by their order, as any array's do.
         by_name = steps is None or step_length is not None
-        values, index, names = frames.unpacked(values, by_name)
+        values, index, names = frames.unpack(values, by_name)
         sensors = names if sensors is None else sensors
         if (steps := index if steps is None else steps) is None:
             raise InputError("steps are needed, unless the values are a pandas or xarray object with an index")
@@ -122,8 +124,8 @@ class Observations:
             raise InputError("start needs step_length")
         if times is None and index is not None and (step_length is not None or frames.holds_dates(index)):
             times = frames.plain_times(index)
-        variances = frames.unpacked(variances, by_name).values
-        self.steps = _checked_steps(steps)
+        variances = frames.unpack(variances, by_name).values
+        self.steps = _check_steps(steps)
         self.values = inputs.as_tensor(values, "values", allow_nan=True)
         if self.values.shape == (len(self.steps),):  # one sensor
             self.values = self.values[:, None]
@@ -137,16 +139,16 @@ class Observations:
             raise InputError(f"operator must be callable, got {type(operator).__name__}")
         self.operator, self.locations, self.sensors, self.times = operator, locations, sensors, times
         self.gross_error = None if gross_error is None else float(inputs.setting(gross_error, "gross_error"))
-        self.noise = None if noise is None else self._checked_noise(noise)
-        self.variances = None if variances is None else self._checked_variances(variances)
+        self.noise = None if noise is None else self._check_noise(noise)
+        self.variances = None if variances is None else self._check_variances(variances)
         self.period, self.likelihood, self._step_length = period, likelihood, frames.in_words(step_length)
-        checked_period(period, self.values)
+        check_period(period, self.values)
         check_likelihood(likelihood, noise=noise, variances=variances, period=period)
         unknown = self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()
         if self.noise is None and likelihood is None and unknown:
             raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
 
-    def _checked_noise(self, noise: Array) -> Tensor:
+    def _check_noise(self, noise: Array) -> Tensor:
         tensor, sensors = inputs.as_tensor(noise, "noise"), self.values.shape[-1]
         if tensor.ndim < 3:
             as_covariance(tensor, "noise", sensors, self.values)
@@ -161,14 +163,7 @@ class Observations:
         batch, missing = f"batch={len(self.values)}, " * (self.values.ndim == 3), int(self.values.isnan().sum())
         return f"Observations({batch}times={count}, sensors={sensors}, missing={missing}, last step={self.steps[-1]})"
 
-    def _time_axis(self) -> tuple[str, np.ndarray, dict[str, Any]]:
-        """The name, the labels and the attributes of the observation times."""
-        times = None if self.times is None else frames.plain_times(self.times)
-        if times is None or times.shape != (len(self.steps),):
-            return "step", np.array(self.steps), {}
-        return self._time_name, times, self._time_attributes or {}
-
-    def _checked_variances(self, variances: Array) -> Tensor:
+    def _check_variances(self, variances: Array) -> Tensor:
         tensor = inputs.as_tensor(variances, "variances", like=self.values, allow_nan=True)
         if tensor.shape not in (self.values.shape, self.values.shape[-2:]):
             raise InputError(
@@ -178,23 +173,50 @@ class Observations:
             raise InputError("variances must be positive wherever there is a value")
         return tensor
 
-    def _schedule(self, operator: Operator, ensemble: Tensor, noise: Covariance | None = None) -> Schedule:
-        batch, sensors = len(ensemble), self.values.shape[-1]
-        if operator.size != sensors:
-            raise InputError(f"operator returns {operator.size} values, but the observations have {sensors} sensors")
-        matrices = (
-            self.noise.to(ensemble) if noise is None and self.noise is not None and self.noise.ndim == 3 else None
-        )
-        given = 1.0 if self.noise is None else self.noise if matrices is None else matrices[0]
-        noise = noise or as_covariance(given, "noise", sensors, ensemble)
-        values, variances = self.values.to(ensemble).expand(batch, -1, -1), None
-        if self.variances is not None:
-            if isinstance(noise, Dense):
-                raise InputError("variances for single observations cannot be combined with a full noise matrix")
-            own = self.variances.to(ensemble)
-            variances = torch.where(own > 0, own, noise.diagonal()[:, None]).expand_as(values)
-        errors = Errors(noise, variances, matrices, checked_period(self.period, values), self.likelihood)
-        return Schedule(self.steps, values, operator, errors)
+
+def time_axis(observations: Observations) -> tuple[str, np.ndarray, dict[str, object]]:
+    """The name, the labels and the attributes of the observation times."""
+    times = None if observations.times is None else frames.plain_times(observations.times)
+    if times is None or times.shape != (len(observations.steps),):
+        return "step", np.array(observations.steps), {}
+    return observations._time_name, times, observations._time_attributes or {}
+
+
+def schedule_of(
+    observations: Observations, operator: Operator, ensemble: Tensor, noise: Covariance | None = None
+) -> Schedule:
+    batch, sensors = len(ensemble), observations.values.shape[-1]
+    if operator.size != sensors:
+        raise InputError(f"operator returns {operator.size} values, but the observations have {sensors} sensors")
+    matrices = (
+        observations.noise.to(ensemble)
+        if noise is None and observations.noise is not None and observations.noise.ndim == 3
+        else None
+    )
+    given = 1.0 if observations.noise is None else observations.noise if matrices is None else matrices[0]
+    noise = noise or as_covariance(given, "noise", sensors, ensemble)
+    values, variances = observations.values.to(ensemble).expand(batch, -1, -1), None
+    if observations.variances is not None:
+        if isinstance(noise, Dense):
+            raise InputError("variances for single observations cannot be combined with a full noise matrix")
+        own = observations.variances.to(ensemble)
+        variances = torch.where(own > 0, own, noise.diagonal()[:, None]).expand_as(values)
+    errors = Errors(noise, variances, matrices, check_period(observations.period, values), observations.likelihood)
+    return Schedule(observations.steps, values, operator, errors)
+
+
+def step_length_of(observations: Observations) -> object:
+    """As it was given, if the steps came from times."""
+    return observations._step_length
+
+
+def climatology_of(observations: Observations) -> Climatology | None:
+    return observations._climatology
+
+
+def attach_climatology(observations: Observations, climatology: Climatology) -> None:
+    """That of the twin experiment which made them."""
+    observations._climatology = climatology
 
 
 def read_observations(

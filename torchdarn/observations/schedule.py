@@ -50,18 +50,14 @@ class Schedule:
         """The positions in `rows` of the experiments that observe something; None if all do."""
         return None if self.everyone_observed[index] else self.has_any[rows, index].nonzero()[:, 0]
 
-    def observed(self, index: int, rows: Tensor, dt: float, backend: Backend) -> Observed:
+    def observations_at(self, index: int, rows: Tensor, dt: float, backend: Backend) -> Observed:
         time = self.steps[index] * dt
         if self.errors.variances is not None or self.errors.matrices is not None or not self.no_partial_gaps[index]:
             values, present = self.values[rows, index], self.present[rows, index]
             return Observed.of(self.operator, time, values, present, self._noise(index, rows))
         if self._complete is None:
             self._complete = Observed.of(self.operator, time, self.values.select(1, index), None, self.errors.noise)
-            if (
-                self.values.dtype is torch.float64
-                and self._complete.uncorrelated
-                and backend.allows_kernels(self.values)
-            ):
+            if self.values.dtype is torch.float64 and self._complete.uncorrelated and backend.allows_kernels:
                 self._complete.backend, self._array = backend, self.values.numpy()
         if self._array is None:
             values = self.values.select(1, index)
@@ -77,7 +73,7 @@ class Schedule:
             return Dense(errors.matrices[index, None])
         return errors.noise.take(rows) if errors.variances is None else Diagonal.of(errors.variances[rows, index])
 
-    def wrapped(self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor) -> Observed:
+    def wrap(self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor) -> Observed:
         """As the filter sees it: with angles on the forecast's turn, or as deviance residuals."""
         period, likelihood = self.errors.period, self.errors.likelihood
         if likelihood is not None and self._peaks is not None:
@@ -88,7 +84,9 @@ class Schedule:
         values = nearest_turn(observed.values, reference, period)
         return replace(observed, operator=Unwrapped(observed.operator, period, reference), values=values)
 
-    def screened(self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor, threshold: float) -> Observed:
+    def drop_gross_errors(
+        self, observed: Observed, index: int, rows: Tensor, ensemble: Tensor, threshold: float
+    ) -> Observed:
         """`observed` without its gross errors: innovations over `threshold` standard deviations.
 
         When most innovations are large the forecast is at fault, not the sensors, so the limit grows with their median.

@@ -12,7 +12,7 @@ from torchdarn.numerics import inputs
 from torchdarn.numerics.clock import Clock, Track
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Array, StateFunction
-from torchdarn.observations.operators import Operator, Pointwise, bound_operator
+from torchdarn.observations.operators import Operator, Pointwise, bind_operator
 
 
 class Leading(Pointwise):
@@ -99,12 +99,12 @@ class BoundMoving(Operator):
         return jacobian.expand(len(states), -1, -1)
 
 
-def bound_sensors(function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> Operator:
+def bind_sensors(function: StateFunction, name: str, sample: Tensor, parameter_count: int, clock: Clock) -> Operator:
     """`bound_operator`, for these operators too."""
     if isinstance(function, MovingSensors):
         return BoundMoving(function, sample.shape[-1] - parameter_count, clock, sample.device)
     if isinstance(function, Leading):
         if function.count > sample.shape[-1] - parameter_count:
             raise InputError(f"{name} reads {function.count} variables, which is more than the state has")
-        return bound_operator(function, name, sample[..., : function.count], 0, clock)
-    return bound_operator(function, name, sample, parameter_count, clock)
+        return bind_operator(function, name, sample[..., : function.count], 0, clock)
+    return bind_operator(function, name, sample, parameter_count, clock)

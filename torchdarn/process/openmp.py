@@ -2,38 +2,48 @@
 
 The threads of GNU OpenMP, which torch uses on Linux, spin while they wait. That is quickest on cores of their own, but
 two such programs starve each other. The policy is read once, as torch loads; what can still be changed is that OpenMP
-all but stops spinning while it has more threads than cores. So while others use our cores, a watcher keeps a spare
-team of sleeping threads. The teams that compute keep their size, and so no result depends on the load.
+all but stops spinning while it has more threads than cores. So while others use our cores, a call keeps a spare team
+of sleeping threads. The teams that compute keep their size, and so no result depends on the load.
 """
 
 import ctypes
 import os
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from typing import Any
 
 import psutil
 import torch
 
+from torchdarn.process.shared_change import SharedChange
+
 _USERS_SETTINGS = ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
 _WINDOW = 0.1  # seconds; the system counts time in hundredths
-_LINGER = 10.0  # seconds that the watcher outlasts the last sign of work
 _CROWDED = 0.3  # cores that are wanted, and not there
 _QUIET_WINDOWS = 3  # in a row, before spinning again
 _PAUSE_SOFT = 1
 
-_wanted_until = 0.0
-_watcher: threading.Thread | None = None
+_first_process: int | None = None  # to make a call
 
 
 @cache
-def _gnu_openmp() -> Any:
+def _gnu_openmp() -> ctypes.CDLL | None:
     if not hasattr(os, "sched_getaffinity"):
         return None
     library = ctypes.CDLL(torch._C.__file__)  # a name is also looked for in what the library loads
-    usable = all(hasattr(library, name) for name in ("GOMP_parallel", "omp_pause_resource_all"))
-    return library if usable and not hasattr(library, "kmp_set_blocktime") else None
+    return library if hasattr(library, "GOMP_parallel") and not hasattr(library, "kmp_set_blocktime") else None
+
+
+def release_team() -> None:
+    """End the calling thread's OpenMP threads, which start again when they are needed.
+
+    A forked child has OpenMP's record of them but not the threads, and would wait for them for ever.
+    """
+    pause = getattr(_gnu_openmp(), "omp_pause_resource_all", None)  # the OpenMP of torch 2.6 lacks it
+    if pause is not None and os.getpid() == _first_process:
+        pause(_PAUSE_SOFT)
 
 
 def _used_by_others(cores: set[int]) -> float:
@@ -42,42 +52,95 @@ def _used_by_others(cores: set[int]) -> float:
     return sum(own.user + own.nice + own.system for own in times) - time.process_time()
 
 
-def _keep_spare_team(openmp: Any, size: int) -> None:
-    if size:
-        openmp.GOMP_parallel(ctypes.cast(openmp.omp_get_thread_num, ctypes.c_void_p), None, size, 0)
-    else:
-        openmp.omp_pause_resource_all(_PAUSE_SOFT)  # it frees only the calling thread's team
+class _SpareTeam(threading.Thread):
+    """A team belongs to the thread that starts it, so this one does nothing else."""
+
+    def __init__(self, openmp: ctypes.CDLL) -> None:
+        super().__init__(name="torchdarn-spare-team", daemon=True)
+        self._openmp, self._dismissed = openmp, threading.Event()
+
+    def run(self) -> None:
+        nothing = ctypes.cast(self._openmp.omp_get_thread_num, ctypes.c_void_p)
+        self._openmp.GOMP_parallel(nothing, None, len(os.sched_getaffinity(0)) + 1, 0)
+        self._dismissed.wait()
+        release_team()
+
+    def dismiss(self) -> None:
+        self._dismissed.set()
+        self.join()
 
 
-def _watch(openmp: Any, threads: int) -> None:
-    cores, quiet, kept = os.sched_getaffinity(0), _QUIET_WINDOWS, False
-    used, then = _used_by_others(cores), time.monotonic()
-    while then < _wanted_until:
-        time.sleep(_WINDOW)
-        (before, began), (used, then) = (used, then), (_used_by_others(cores), time.monotonic())
-        crowded = (used - before) / (then - began) > max(len(cores) - threads, 0) + _CROWDED
-        quiet = 0 if crowded else quiet + 1
-        if kept != (quiet < _QUIET_WINDOWS):
-            kept = not kept
-            _keep_spare_team(openmp, (len(cores) + 1) * kept)
+class _Load:
+    """What is known of the other programs. It outlasts a call, so that short ones in a row add up to a window."""
+
+    def __init__(self) -> None:
+        self.next_reading, self.quiet_windows, self.lock = 0.0, _QUIET_WINDOWS, threading.Lock()
+        self._last: tuple[float, float] | None = None  # the time, and `_used_by_others` then
+        self._team: _SpareTeam | None = None
+
+    def read(self) -> None:
+        self.next_reading, threads = time.monotonic() + _WINDOW, torch.get_num_threads()
+        if threads == 1 or _gnu_openmp() is None or any(name in os.environ for name in _USERS_SETTINGS):
+            self.quiet_windows = _QUIET_WINDOWS
+            return
+        cores = os.sched_getaffinity(0)
+        before, (now, used) = self._last, (time.monotonic(), _used_by_others(cores))
+        self._last = now, used
+        if before is not None:
+            crowded = (used - before[1]) / (now - before[0]) > max(len(cores) - threads, 0) + _CROWDED
+            self.quiet_windows = 0 if crowded else self.quiet_windows + 1
+
+    def forget_if_stale(self) -> None:
+        if time.monotonic() > self.next_reading + _WINDOW:
+            self._last, self.quiet_windows = None, _QUIET_WINDOWS
+
+    def adjust_team(self, in_a_call: bool) -> None:
+        wanted = in_a_call and self.quiet_windows < _QUIET_WINDOWS
+        if wanted and self._team is None and (openmp := _gnu_openmp()) is not None:
+            self._team = _SpareTeam(openmp)
+            self._team.start()
+        elif not wanted and self._team is not None:
+            self._team.dismiss()
+            self._team = None
 
 
-@cache
-def _protect_children() -> None:
-    """A forked child has OpenMP's record of the threads but not the threads, and would wait for them for ever."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+_load = _Load()
+
+
+@SharedChange
+@contextmanager
+def sharing_cores() -> Iterator[None]:
+    with _load.lock:
+        _load.forget_if_stale()
+        _load.adjust_team(in_a_call=True)
+    try:
+        yield
+    finally:
+        with _load.lock:
+            _load.adjust_team(in_a_call=False)
 
 
 def at_work() -> None:
     """To be called now and then while computing. It is cheap enough for every cycle."""
-    global _wanted_until, _watcher
-    if (until := time.monotonic() + _LINGER) < _wanted_until + _WINDOW:
-        return
-    _wanted_until = until
-    if (_watcher is not None and _watcher.is_alive()) or (threads := torch.get_num_threads()) == 1:
-        return
-    _protect_children()
-    if (openmp := _gnu_openmp()) is not None and not any(name in os.environ for name in _USERS_SETTINGS):
-        _watcher = threading.Thread(target=_watch, args=(openmp, threads), name="torchdarn-sharing", daemon=True)
-        _watcher.start()
+    if time.monotonic() >= _load.next_reading:
+        with _load.lock:
+            _load.read()
+            _load.adjust_team(in_a_call=sharing_cores.users > 0)
+
+
+@SharedChange
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    usual = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
+
+
+def safe_after_a_fork() -> AbstractContextManager[None]:
+    """A child of a process that has made a call may have inherited a team, and keeps off it."""
+    global _first_process
+    _first_process = _first_process or os.getpid()
+    return nullcontext() if os.getpid() == _first_process else _one_thread

@@ -3,19 +3,22 @@
 import signal
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from types import FrameType
+from typing import Self
 
 from torchdarn.errors import Interrupted
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 _WARNING = [getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name)]  # a scheduler's
 _LOOK_EVERY = 0.1  # seconds
+_Handler = Callable[[int, FrameType | None], object]
 
 
-def _has_own_handler(number: int) -> bool:
+def _own_handler(number: int) -> _Handler | None:
     handler = signal.getsignal(number)
-    return callable(handler) and handler is not signal.default_int_handler
+    return handler if callable(handler) and handler is not signal.default_int_handler else None
 
 
 class HeldSignals:
@@ -27,13 +30,13 @@ class HeldSignals:
     def __init__(self, stop_file: Path | None = None) -> None:
         self._stop_file, self._next_look = stop_file, 0.0
         self._caught: list[int] = []
-        self._usual: dict[int, Any] = {}
-        self._handlers: dict[int, Any] = {}
+        self._usual: dict[int, _Handler | int] = {}
+        self._handlers: dict[int, _Handler] = {}
         self._told_to_stop = False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {n: signal.getsignal(n) for n in (*_STOPPING, *_WARNING) if _has_own_handler(n)}
+            self._handlers = {n: own for n in (*_STOPPING, *_WARNING) if (own := _own_handler(n))}
             for number in {*_STOPPING, *self._handlers}:
                 self._usual[number] = signal.signal(number, self._catch) or signal.SIG_DFL
         return self

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdarn.filters.belief import innovation_series
 from torchdarn.numerics import host, statistics
-from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.backend import TORCH, Backend
 from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise
@@ -30,12 +30,12 @@ class _Waiting(NamedTuple):
     others: dict[str, Tensor]
 
 
-def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+def _concatenate(parts: tuple[Tensor, ...]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _joined_series(parts: tuple[dict[str, Tensor], ...]) -> dict[str, Tensor]:
-    return {name: _joined(tuple([part[name] for part in parts])) for name in parts[0]}
+def _concatenate_series(parts: tuple[dict[str, Tensor], ...]) -> dict[str, Tensor]:
+    return {name: _concatenate(tuple([part[name] for part in parts])) for name in parts[0]}
 
 
 class CycleSeries:
@@ -51,10 +51,10 @@ class CycleSeries:
         problem, own, others = cycle.problem, cycle.analysis.series, cycle.series | scores
         observed, waiting = problem.observed, self._waiting
         means = problem.mean, cycle.analysis.mean
-        predicted = None if type(observed.operator) is BoundPointwise else observed.predict(host.paired(*means))
+        predicted = None if type(observed.operator) is BoundPointwise else observed.predict(host.stack_pair(*means))
         of_members = problem.predicted if self.diagnostics and "chi_square" not in own else None
         may_wait = (
-            self.backend.allows_kernels(problem.mean)
+            self.backend.allows_kernels
             and observed.uncorrelated
             and (of_members is None or of_members.shape[1] <= _LARGEST_KERNEL_ENSEMBLE)
         )
@@ -62,7 +62,7 @@ class CycleSeries:
             may_wait = False
             if of_members is not None:
                 evidence = observed.operator.log_evidence(problem.ensemble, observed.time)
-                others = {"log_likelihood": observed.masked(evidence).sum(-1)} | others
+                others = {"log_likelihood": observed.mask_missing(evidence).sum(-1)} | others
         if waiting and not (
             may_wait and own.keys() == waiting[0].filters.keys() and others.keys() == waiting[0].others.keys()
         ):
@@ -75,21 +75,20 @@ class CycleSeries:
     def _work_out(self) -> None:
         steps, rows, each_observed, means, predicted, of_members, filters, others = zip(*self._waiting, strict=True)
         self._waiting.clear()
-        self._values, observed = 0, Observed.joined(each_observed)
+        self._values, observed = 0, Observed.join(each_observed)
         if predicted[0] is None:
             states = torch.cat([pair[side] for side in range(2) for pair in means])  # one copy, where a stack needs two
             predicted = (observed.predict(states.unflatten(0, (2, -1)).transpose(0, 1)),)
-        before, after = torch.linalg.vector_norm(observed.misfit_of(_joined(predicted)), dim=-1).unbind(1)
+        before, after = torch.linalg.vector_norm(observed.misfit_of(_concatenate(predicted)), dim=-1).unbind(1)
         series = {"residual_background": before, "residual_analysis": after, "observations": observed.count}
-        series |= _joined_series(filters)
+        series |= _concatenate_series(filters)
         if not self.diagnostics:
             series = {name: values for name, values in series.items() if name not in _OF_INNOVATIONS}
         elif of_members[0] is not None:
-            function = statistics.innovation_statistics
-            if of_members[0].shape[1] <= _LARGEST_KERNEL_ENSEMBLE:
-                function = self.backend.choose("statistics.innovation_statistics", function, before)
-            series |= innovation_series(observed, *function(observed.misfit_of(_joined(of_members))))
-        for name, values in (series | _joined_series(others)).items():
+            backend = self.backend if of_members[0].shape[1] <= _LARGEST_KERNEL_ENSEMBLE else TORCH
+            misfits = observed.misfit_of(_concatenate(of_members))
+            series |= innovation_series(observed, *backend.run(statistics.innovation_statistics, misfits))
+        for name, values in (series | _concatenate_series(others)).items():
             self._tables.add_many(name, steps, rows, values)
 
     def tables(self, steps: list[int]) -> dict[str, Tensor]:

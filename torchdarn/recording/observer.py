@@ -37,13 +37,13 @@ class Observer(Protocol):
     wants_moments: bool  # else it is told of no forecast, and of no spread that is finite
     wants_every_step: bool  # the members of each, so that they are forecast one step at a time
 
-    def forecast(self, start: int, history: History, last: Moment) -> None:
+    def on_forecast(self, start: int, history: History, last: Moment) -> None:
         """The forecasts of steps start + 1, start + 2, ..., and the last of them."""
 
-    def traced(self, step: int, rows: Tensor) -> Tensor | None:
+    def rows_to_trace(self, step: int, rows: Tensor) -> Tensor | None:
         """The positions in `rows` whose iterates are wanted at this analysis."""
 
-    def analysed(self, cycle: Cycle) -> None: ...
+    def on_analysis(self, cycle: Cycle) -> None: ...
 
-    def reached(self, step: int, before: Moment, after: Moment) -> None:
+    def on_observation_time(self, step: int, before: Moment, after: Moment) -> None:
         """Before and after an observation time, observed or not."""

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchdarn.engine.cycle import Cycler
-from torchdarn.engine.description import Description
-from torchdarn.engine.sources import Stretch
 from torchdarn.filters.belief import Estimate
 from torchdarn.models.history import History
 from torchdarn.numerics import statistics, weighted
@@ -20,13 +18,18 @@ from torchdarn.recording.table_builder import TableBuilder
 from torchdarn.recording.truth_scores import Scorer, curves_of
 from torchdarn.reporting.tensorboard.board import Trace
 
+if TYPE_CHECKING:
+    from torchdarn.engine.cycle import Cycler
+    from torchdarn.engine.description import Description
+    from torchdarn.engine.sources import Stretch
+
 
 class Recorder:
     def __init__(
         self,
-        description: Description,
-        cycler: Cycler,
-        stretch: Stretch,
+        description: "Description",
+        cycler: "Cycler",
+        stretch: "Stretch",
         scorer: Scorer | None = None,
         by_step: bool = False,
         trace_steps: Collection[int] = (),
@@ -49,19 +52,19 @@ class Recorder:
     def _spread(self, ensemble: Tensor, estimate: Estimate | None) -> Tensor:
         return statistics.moments(ensemble[..., : self.size])[1] if estimate is None else estimate.spread(self.size)
 
-    def forecast(self, start: int, history: History, last: Moment) -> None:
-        rows, ensemble, estimate = last.rows, self.cycler.shown(last.ensemble), last.estimate
+    def on_forecast(self, start: int, history: History, last: Moment) -> None:
+        rows, ensemble, estimate = last.rows, self.cycler.to_model_space(last.ensemble), last.estimate
         if self.scores_steps:
-            means, spreads = history.stacked()
+            means, spreads = history.stack()
             spreads = self._spread(ensemble, estimate)[:, None] if self.parameters else spreads
             self.forecasts.append((start, rows, means, spreads))
         if "steps" in self.keep and start + 1 not in self._observed_steps:
             self.steps.add_moments("step", start + 1, rows, ensemble, estimate)
 
-    def traced(self, step: int, rows: Tensor) -> Tensor | None:
+    def rows_to_trace(self, step: int, rows: Tensor) -> Tensor | None:
         return rows[:1] if step in self.trace_steps and rows[0] == 0 else None
 
-    def analysed(self, cycle: Cycle) -> None:
+    def on_analysis(self, cycle: Cycle) -> None:
         step, rows, analysis, limits = cycle.step, cycle.rows, cycle.analysis, self.cycler.context.limits
         given = cycle
         if limits is not None and limits.transformed is not None:
@@ -89,14 +92,14 @@ class Recorder:
             predicted = self.cycler.context.operator(forecast, step * self.cycler.dt)
         if (period := self.stretch.schedule.errors.period) is not None:
             predicted = nearest_turn(predicted, circular_mean(predicted, period)[:, None], period)
-        self.fields.add_moments("forecast", step, rows, self.cycler.shown(forecast), estimate)
+        self.fields.add_moments("forecast", step, rows, self.cycler.to_model_space(forecast), estimate)
         weights = None if estimate is None else estimate.weights
         known = None if weights is None else weighted.mean_and_deviation(predicted, weights)
         self.fields.add_moments("predicted", step, rows, predicted, known)
 
-    def reached(self, step: int, before: Moment, after: Moment) -> None:
+    def on_observation_time(self, step: int, before: Moment, after: Moment) -> None:
         self.on_step(step)
-        rows, ensemble, estimate = after.rows, self.cycler.shown(after.ensemble), after.estimate
+        rows, ensemble, estimate = after.rows, self.cycler.to_model_space(after.ensemble), after.estimate
         if "forecast" in self.keep and before.rows.shape[0]:
             self._keep_forecast(step, before.rows, before.ensemble, before.estimate)
         if "analysis" in self.keep:
@@ -115,7 +118,7 @@ class Recorder:
 
     def tables(self, steps: list[int]) -> dict[str, Tensor]:
         """The cycle's series at these steps, each [batch, step]."""
-        tables, beta = self.series.tables(steps), self.cycler.filter.beta
+        tables, beta = self.series.tables(steps), self.cycler.filter.settings.beta
         if "observations" in tables:
             beta = beta[:, None] if isinstance(beta, Tensor) else beta
             tables["residual_bound"] = beta * tables["observations"].sqrt()

@@ -1,12 +1,15 @@
 """The first experiment's fields at a few observation times, if its variables fill a grid in two dimensions."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdarn.engine.cycle import Cycler
-from torchdarn.engine.sources import Source, Stretch
-from torchdarn.numerics.geometry import _Sphere
+from torchdarn.numerics.geometry import Sphere
+
+if TYPE_CHECKING:
+    from torchdarn.engine.cycle import Cycler
+    from torchdarn.engine.sources import Source, Stretch
 
 
 def grid_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -26,20 +29,20 @@ def grid_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | N
 class Snapshots:
     """At the first observation time, the middle one and the last."""
 
-    def __init__(self, source: Source, cycler: Cycler) -> None:
+    def __init__(self, source: "Source", cycler: "Cycler") -> None:
         geometry, times = cycler.context.layout.geometry, source.times()
         self.cycler, self.steps = cycler, [times[at] for at in (0, (len(times) - 1) // 2, -1) if times]
-        self.axes = ("longitude", "latitude") if isinstance(geometry, _Sphere) else ("x", "y")
-        self.grid = grid_of(geometry.points[:, ::-1] if isinstance(geometry, _Sphere) else geometry.points)
+        self.axes = ("longitude", "latitude") if isinstance(geometry, Sphere) else ("x", "y")
+        self.grid = grid_of(geometry.points[:, ::-1] if isinstance(geometry, Sphere) else geometry.points)
 
     def watching(
-        self, stretch: Stretch, on_step: Callable[[int], None], maps: dict[str, np.ndarray]
+        self, stretch: "Stretch", on_step: Callable[[int], None], maps: dict[str, np.ndarray]
     ) -> Callable[[int], None]:
         """`on_step`, which then also puts what is due into `maps`."""
         if (grid := self.grid) is None:
             return on_step
 
-        def taken(step: int) -> None:
+        def take_snapshot(step: int) -> None:
             on_step(step)
             if step not in self.steps:
                 return
@@ -53,4 +56,4 @@ class Snapshots:
                 {f"{name}.{step}": own[0].detach().double().cpu().numpy()[grid[2]] for name, own in fields.items()}
             )
 
-        return taken
+        return take_snapshot

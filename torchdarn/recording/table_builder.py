@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdarn.filters.belief import Estimate
 from torchdarn.numerics import statistics
 
 _WAITING_VALUES = 2**17
@@ -29,7 +29,12 @@ class TableBuilder:
         self._entries[name].append((steps, rows, values))
 
     def add_moments(
-        self, name: str, step: int, rows: Tensor, ensemble: Tensor, known: Sequence[Any] | None = None
+        self,
+        name: str,
+        step: int,
+        rows: Tensor,
+        ensemble: Tensor,
+        known: Estimate | tuple[Tensor, Tensor] | None = None,
     ) -> None:
         """As `<name>_mean` and `<name>_spread`, which `known` may start with. Small ensembles wait, and are reduced
         many at a time."""

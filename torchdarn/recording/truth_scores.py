@@ -1,23 +1,26 @@
 """Scores against the truth. Nothing else in a run sees it."""
 
 import time
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.engine.cycle import Cycler
-from torchdarn.engine.description import RecordingPlan
-from torchdarn.engine.sources import Stretch
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import statistics, weighted
-from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.backend import TORCH, Backend
 from torchdarn.recording.observer import Cycle
 from torchdarn.reporting.tensorboard.board import Trace
 from torchdarn.solvers.trace import IterationTrace
 
+if TYPE_CHECKING:
+    from torchdarn.engine.cycle import Cycler
+    from torchdarn.engine.description import RecordingPlan
+    from torchdarn.engine.sources import Stretch
 
-def curves_of(trace: IterationTrace, step: int, stretch: Stretch, size: int) -> Trace:
+
+def curves_of(trace: IterationTrace, step: int, stretch: "Stretch", size: int) -> Trace:
     """The first experiment's iterations, with their RMSE if there is a truth."""
     length = int((~trace.norms[0].isnan()).sum())
     curves = {"residual_norm": trace.norms[0, :length]}
@@ -33,18 +36,18 @@ def curves_of(trace: IterationTrace, step: int, stretch: Stretch, size: int) -> 
 class Scorer:
     """It scores the first `size` variables: those after them are parameters."""
 
-    def __init__(self, cycler: Cycler, plan: RecordingPlan, size: int) -> None:
+    def __init__(self, cycler: "Cycler", plan: "RecordingPlan", size: int) -> None:
         backend, forecaster, self.plan, self.size = cycler.context.backend, cycler.context.forecaster, plan, size
         assert forecaster is not None
         self.free = cycler.context.first_ensemble  # without assimilation
-        self.forecaster = Forecaster(forecaster.model, forecaster.noise, cycler.draws, Backend(backend.name))
-        self.baseline_seconds, self._shown = 0.0, cycler.shown
+        self.forecaster = Forecaster(
+            forecaster.model, forecaster.noise, cycler.draws, Backend(backend.name, backend.device)
+        )
+        self.baseline_seconds, self._to_model_space = 0.0, cycler.to_model_space
         batch, members, _ = self.free.shape
         self.ranks = self.free.new_zeros(batch, members + 1, dtype=torch.float64)
         self._counted: list[tuple[Tensor, Tensor]] = []
-        self._ensemble_scores = statistics.ensemble_scores
-        if plan.diagnostics and members <= 256:  # the kernel compares all pairs of members
-            self._ensemble_scores = backend.choose("statistics.ensemble_scores", statistics.ensemble_scores, self.free)
+        self._backend = backend if members <= 256 else TORCH  # the kernel of the scores compares all pairs of members
 
     def state(self) -> dict[str, Tensor]:
         return {"free": self.free, "ranks": self.ranks}
@@ -58,7 +61,7 @@ class Scorer:
     def rmse(self, estimates: Tensor, truth: Tensor) -> Tensor:
         return statistics.rmse(self.without_parameters(estimates), self.without_parameters(truth))
 
-    def of_cycle(self, cycle: Cycle, stretch: Stretch) -> dict[str, Tensor]:
+    def of_cycle(self, cycle: Cycle, stretch: "Stretch") -> dict[str, Tensor]:
         assert stretch.truth is not None
         rows, memory, scores = cycle.rows, cycle.analysis.memory, {}
         if self.plan.diagnostics:
@@ -66,7 +69,7 @@ class Scorer:
             truth = self.without_parameters(truth if rows.shape[0] == truth.shape[0] else truth[rows])
             members = self.without_parameters(cycle.ensemble)
             if cycle.estimate is None or cycle.estimate.weights is None:
-                scores["crps"], ranks = self._ensemble_scores(members, truth)
+                scores["crps"], ranks = self._backend.run(statistics.ensemble_scores, members, truth)
             else:
                 scores["crps"], ranks = weighted.ensemble_scores(members, cycle.estimate.weights, truth)
             if cycle.step > self.plan.burn_in:
@@ -85,7 +88,7 @@ class Scorer:
     def baseline(self, first: int, truth: Tensor) -> Tensor:
         """The RMSE without assimilation, for the `truth` from step `first` on."""
         began, rows = time.perf_counter(), torch.arange(len(truth), device=truth.device)
-        means = [self._shown(self.free).mean(1, keepdim=True)] * (first == 0)
+        means = [self._to_model_space(self.free).mean(1, keepdim=True)] * (first == 0)
         if steps := truth.shape[1] - len(means):
             self.free, later, _ = self.forecaster.advance(self.free, max(first - 1, 0), steps, rows)
             means.append(later)

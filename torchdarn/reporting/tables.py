@@ -123,7 +123,7 @@ def csv_text(value: _Value) -> _Value | str:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
-def aligned(lines: list[list[str]]) -> str:
+def align_columns(lines: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
@@ -152,7 +152,7 @@ def as_text(rows: list[Row]) -> str:
     notes += ["* counts only the repeats that did not diverge"] * any(0 < r.diverged < len(r.entries) for r in rows)
     notes += ["! some repeats are worse than climatology"] * any(row.worse for row in rows)
     notes += [f"each row is the best over {', '.join(rows[0].tuned)}"] * bool(rows[0].tuned)
-    return "\n".join([aligned(lines), "; ".join(notes)]).rstrip()
+    return "\n".join([align_columns(lines), "; ".join(notes)]).rstrip()
 
 
 def as_csv(rows: list[Row]) -> str:

@@ -2,7 +2,8 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchdarn.config.cells import Cell, Experiment, Launch
 from torchdarn.config.schema import Settings
 from torchdarn.engine.run import Block, Run
 from torchdarn.errors import InputError
+from torchdarn.filters.settings import settings_in_use
 from torchdarn.process.signals import HeldSignals
 from torchdarn.recording import summary
 from torchdarn.reporting.tensorboard.board import Board, Repeats
@@ -90,7 +92,7 @@ class BatchWriter:
         self.facts |= {"files": self.spool.flush(), "events": self.board.logged() if self.board else 0}
         checkpoints.save(self.checkpoint, self.run.state(), self.facts, self.previous)
 
-    def _write(self, block: Block) -> None:
+    def take(self, block: Block) -> None:
         for name, values in block.series.items():
             self.spool.write(f"series.{name}", block.first_step - self.run.source.first_step, _array(values.mT))
         for name, (first, values) in block.fields.items():
@@ -104,7 +106,7 @@ class BatchWriter:
             self.board.write_series(self._rows_done, last=self.run.done >= self.run.source.last_step)
             self.board.write_traces(block.traces)
 
-    def opened(self) -> HeldSignals:
+    def open(self) -> HeldSignals:
         return self._signals
 
     def wants_pause(self) -> bool:
@@ -114,11 +116,12 @@ class BatchWriter:
         """It stands still during the run without assimilation."""
         return time.perf_counter() - (0 if self.run.scorer is None else self.run.scorer.baseline_seconds)
 
-    def take(self, work: Callable[[], Block]) -> None:
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """And a checkpoint afterwards, if one is due."""
         began = self._clock()
         with self.backend.compile_timer() as compiling:
-            block = work()
-        self._write(block)
+            yield
         self.facts["seconds"] += self._clock() - began - sum(compiling)
         self.facts["compile_seconds"] += sum(compiling)
         if self.wants_pause():
@@ -137,7 +140,8 @@ class BatchWriter:
         used |= {"ensemble_size": members, "model.size": self.run.size}
         for key, default in (("truth.noise", "model.noise"), ("observation.assumed_variance", "observation.variance")):
             used[key] = given[default] if given[key] is None else given[key]
-        for name, value in self.run.cycler.filter._in_use().items():  # a tensor holds all cells' values
+        in_use = settings_in_use(self.run.cycler.filter, self.run.cycler.context.layout)
+        for name, value in in_use.items():  # a tensor holds all cells' values
             used[f"filter.{name}"] = value if isinstance(value, int | float | str) else given.get(f"filter.{name}")
         return used
 
@@ -165,7 +169,7 @@ class BatchWriter:
         for place, entry in enumerate(entries):
             entry["failure"] = run.cycler.failures.sentence(place)
             if run.description.failed_share is not None:
-                entry["replaced_members"] = run.cycler.failures.replaced(place)
+                entry["replaced_members"] = run.cycler.failures.count_replaced(place)
             if smoothed is not None:
                 entry["rmse_smoothed"] = smoothed[place] if entry["status"] == "ok" else None
             entry["rank_histogram"] = ranks[place] if ranks and entry["status"] == "ok" else None
@@ -173,7 +177,7 @@ class BatchWriter:
                 entry |= {f"parameter_{name}_mean": mean, f"parameter_{name}_spread": spread}
         return entries
 
-    def closed(self) -> dict[str, Any]:
+    def close(self) -> dict[str, Any]:
         """The batch's part of the summary."""
         self.spool.flush()
         entries = self._entries()

@@ -72,7 +72,7 @@ def _stored_record(folder: Path, wanted: Settings, key_of_folder: str) -> dict[s
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _lock(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
@@ -129,7 +129,7 @@ def complete(
     folder: Path, identity: Settings, cells: list[Cell], launch: Launch, work: Work, key_of_folder: str
 ) -> bool:
     """Run the batches that are not done, and put their output together. Returns False if the run was finished."""
-    with _locked(folder):
+    with _lock(folder):
         if launch.stop_file is not None and launch.stop_file.exists():
             raise Interrupted(signal.SIGINT, "this job had not begun")
         record = _stored_record(folder, identity, key_of_folder)

@@ -13,18 +13,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.api.result import rows_of_field
 from torchdarn.config.cells import Cell, Experiment, Launch
 from torchdarn.config.schema import FREE_KEYS, Config, Settings, flatten
-from torchdarn.engine.run import Run, execute
+from torchdarn.engine.run import Run, execute, rows_of_field
 from torchdarn.files.table import Table
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, given_settings, per_experiment, traits_of
+from torchdarn.filters.declarations import is_built_in
 from torchdarn.filters.none import NoFilter
+from torchdarn.filters.settings import code_digest
+from torchdarn.models import built_in
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import ODE
 from torchdarn.numerics.per_member import PerMember
 from torchdarn.observations.operators import Pointwise
-from torchdarn.observations.record import Observations
+from torchdarn.observations.record import Observations, time_axis
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
@@ -33,7 +35,7 @@ from torchdarn.store import checkpoints
 _RESULT = "result.safetensors"
 
 
-def _called(function: Any) -> str:
+def _qualified_name(function: object) -> str:
     function = function.tendency if isinstance(function, ODE) else function
     function = function.f if isinstance(function, PerMember) else function
     own = function if hasattr(function, "__qualname__") else type(function)
@@ -41,7 +43,7 @@ def _called(function: Any) -> str:
     return f"{'torchdarn' if module.startswith('torchdarn.') else module}.{own.__qualname__}"  # ours may move
 
 
-def _digest(*values: Any) -> str:
+def _digest(*values: object) -> str:
     digest = hashlib.sha256()
     for value in values:
         array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
@@ -62,10 +64,10 @@ def _plain(value: Any) -> Any:
     held = {} if inspect.isroutine(value) else getattr(value, "__dict__", {})
     own = {name: _plain(entry) for name, entry in held.items() if not name.startswith("_")}
     if isinstance(value, Filter):  # without its defaults, to which a later release may add
-        usual = vars(type(value)() if value._is_built_in() else NoFilter())
+        usual = vars(type(value)() if is_built_in(value) else NoFilter())
         own = {name: entry for name, entry in own.items() if name not in usual or entry != _plain(usual[name])}
-        return (value._name if value._is_built_in() else _called(value)) + f" {json.dumps(own)}"
-    return _called(value) + (f" {json.dumps(own)}" if own else "")
+        return (traits_of(value).name if is_built_in(value) else _qualified_name(value)) + f" {json.dumps(own)}"
+    return _qualified_name(value) + (f" {json.dumps(own)}" if own else "")
 
 
 def _settings(run: Run, observations: Observations) -> Settings:
@@ -74,7 +76,11 @@ def _settings(run: Run, observations: Observations) -> Settings:
     defaults = flatten({key: value for key, value in asdict(Config()).items() if key not in ("grid", "cases")})
     described = ("model.", "truth.", "observation.", "initial.")
     settings = {key: None if key.startswith(described) else value for key, value in defaults.items()}
-    own = model._settings() if isinstance(model, BuiltIn) else {"name": "custom", "function": _called(model)}
+    own: Settings = (
+        built_in.settings_of(model)
+        if isinstance(model, BuiltIn)
+        else {"name": "custom", "function": _qualified_name(model)}
+    )
     own |= {
         "size": run.size,
         "dt": run.cycler.dt,
@@ -83,7 +89,7 @@ def _settings(run: Run, observations: Observations) -> Settings:
     }
     settings |= {f"model.{key}": value for key, value in own.items()}
     gaps = set(np.diff([0, *observations.steps]).tolist()) - {0}
-    own = {"name": "custom", "function": _called(operator)}
+    own = {"name": "custom", "function": _qualified_name(operator)}
     own = {"name": operator.kind, "stride": operator.stride} if isinstance(operator, Pointwise) else own
     own |= {"every": gaps.pop() if len(gaps) == 1 else None, "variance": observations.noise}
     settings |= {
@@ -92,8 +98,12 @@ def _settings(run: Run, observations: Observations) -> Settings:
     settings |= {"observation.period": observations.period, "observation.likelihood": observations.likelihood}
     settings |= {"smooth": given.smooth or None, "failed_share": given.failed_share}
     settings["model.parameter_noise"] = given.parameter_noise if _plain(given.parameter_noise) != 0 else None
-    own = {"name": filter._name} if filter._is_built_in() else {"name": "custom", "function": _called(filter)}
-    settings |= {f"filter.{key}": value for key, value in (filter._given | own).items()}
+    own = (
+        {"name": traits_of(filter).name}
+        if is_built_in(filter)
+        else {"name": "custom", "function": _qualified_name(filter)}
+    )
+    settings |= {f"filter.{key}": value for key, value in (given_settings(filter) | own).items()}
     settings |= {"ensemble_size": like.shape[1], "steps": run.source.last_step, "repeats": len(like)}
     settings |= {"dtype": str(like.dtype).removeprefix("torch."), "device": str(like.device)}
     settings |= {"backend": given.backend.name, "compile": given.backend.compile, "baseline": given.plan.baseline}
@@ -103,10 +113,8 @@ def _settings(run: Run, observations: Observations) -> Settings:
 def _cells(run: Run, settings: Settings) -> list[Cell]:
     """Neighbours with the same settings are the repeats of one cell."""
     model, batch = run.description.model, run.cycler.batch
-    lists = {f"filter.{name}": values for name, values in run.description.filter._per_experiment().items()}
-    lists |= (
-        {f"model.{name}": getattr(model, name) for name in model._batch_sizes()} if isinstance(model, BuiltIn) else {}
-    )
+    lists = {f"filter.{name}": values for name, values in per_experiment(run.description.filter).items()}
+    lists |= {f"model.{name}": getattr(model, name) for name in built_in.batch_sizes(model)}
     columns = {key: values.expand(batch).tolist() for key, values in lists.items()}
     rows = ({key: column[place] for key, column in columns.items()} for place in range(batch))
     groups = [(params, len(list(same))) for params, same in itertools.groupby(rows)]
@@ -125,8 +133,8 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     identity |= {} if given.inputs is None else {"the digest of inputs": _digest(given.inputs)}
     identity["the digest of geometry"] = _digest(context.layout.geometry.points, context.layout.geometry.periods)
     identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}
-    if not given.filter._is_built_in():
-        identity["the digest of the filter's code"] = given.filter._code_digest()
+    if not is_built_in(given.filter):
+        identity["the digest of the filter's code"] = code_digest(type(given.filter))
     assert context.forecaster is not None
     sample, model = context.first_ensemble[:1, :3], context.forecaster.model
     results = {"operator": context.operator(sample, 0.0)}
@@ -148,7 +156,7 @@ class _Work:
         output: BatchWriter = log(self.run)
         execute(self.run, output, "assimilating", self.progress)
         output.save()  # the last state is part of the result
-        return output.closed() | {"variables": self.variables}
+        return output.close() | {"variables": self.variables}
 
     def write_fields(self, path: Path, parts: list[folder.Part]) -> None:
         ((result, spool),), observations = parts, self.observations
@@ -158,12 +166,12 @@ class _Work:
             state[f"field.{name}"] = torch.from_numpy(values).transpose(0, 1)
         checkpoints.save(path / _RESULT, state, {key: facts[key] for key in ("step", "kernels")})
         if self.run.scorer is None:
-            steps, (name, times, attributes) = np.array(observations.steps), observations._time_axis()
+            steps, (name, times, attributes) = np.array(observations.steps), time_axis(observations)
             name, times = (name, times) if times.dtype.kind in "Mif" else ("step", steps)
             write_analyses(path, [(Table(steps, np.empty(0), None, [], times, name, attributes), result, spool)])
 
 
-def logged(run: Run, path: Path, seed: int, variables: list[str], progress: bool | None) -> dict[str, Tensor]:
+def run_in_folder(run: Run, path: Path, seed: int, variables: list[str], progress: bool | None) -> dict[str, Tensor]:
     """Run, resume or recall it in this folder. Returns its fields, and leaves it at its last step."""
     observations = run.description.observations
     assert isinstance(observations, Observations)

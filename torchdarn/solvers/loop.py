@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.errors import InputError
-from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.backend import TORCH, Backend
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.solvers.settle import settle
 from torchdarn.solvers.steps import MatrixFreeStep, Step
 from torchdarn.solvers.trace import IterationTrace
 
-CHUNK = 32  # iterations between looks from the host; it divides 64, the iterations that one word of signs lasts
+CHUNK = 32  # iterations between host synchronisations; it divides 64, the iterations that one word of signs lasts
 COMPILED_PIECE = 8  # iterations in one graph: more take longer to compile
 
 
@@ -44,7 +46,7 @@ class _State(NamedTuple):
 _Chunk = tuple[_State, list[Tensor]]
 
 
-def _unfinished(square: Tensor, counts: Tensor, limits: Tensor, caps: Tensor) -> Tensor:
+def _is_unfinished(square: Tensor, counts: Tensor, limits: Tensor, caps: Tensor) -> Tensor:
     return (square >= limits) & (square < torch.inf) & (counts < caps)
 
 
@@ -62,7 +64,7 @@ def _run_chunk(
         accept = active & (trial_square <= square) if descent_only else active
         states, misfit = torch.where(accept[:, None], trial, states), torch.where(accept[:, None], trial_misfit, misfit)
         square, counts = torch.where(accept, trial_square, square), counts + active
-        active = _unfinished(square, counts, limits, caps)
+        active = _is_unfinished(square, counts, limits, caps)
         if watched is not None:
             history.append((states[watched], square[watched]))
     stacked = [torch.stack([entry[part] for entry in history], dim=1) for part in (0, 1)] if history else []
@@ -71,8 +73,6 @@ def _run_chunk(
 
 @cache
 def _compiler() -> Callable[..., _Chunk]:
-    # Each shape of a sweep is a new graph; past the default limit torch would fall back to eager code.
-    torch._dynamo.config.cache_size_limit = max(torch._dynamo.config.cache_size_limit, 256)
     return torch.compile(_run_chunk, dynamic=False, fullgraph=True)
 
 
@@ -92,15 +92,17 @@ def _chunks(limit: int, compiled: bool) -> Iterator[int]:
         done += length
 
 
-def _iterate_in_torch(
+@with_kernel(lambda: kernels.ensemble.spsa.iterate)
+def iterate(
     start: Tensor, step: Step, rule: Rule, trace: IterationTrace | None, backend: Backend
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """The last iterates [batch, state], NaN where the residual is not finite; their numbers; and γ⁰."""
     first_gamma = rule.gamma_scale
     if rule.adaptive:
         first_gamma = first_gamma * step.projected_trace(start) / step.observed.noise_trace
     misfit = step.observed.misfit(start)
     square, counts, limits = misfit.square().sum(-1), torch.zeros_like(rule.caps), rule.bounds.square()
-    active = _unfinished(square, counts, limits, rule.caps)
+    active = _is_unfinished(square, counts, limits, rule.caps)
     state = _State(start, misfit, square, counts, active, limits, rule.caps, first_gamma)
     compiled = backend.compile and not isinstance(step, MatrixFreeStep)
     watched = None if trace is None else trace.rows
@@ -131,14 +133,12 @@ def _iterate_in_torch(
     return states[: len(start)], state.counts[: len(start)], first_gamma
 
 
-def iterate(
+def nudge(
     start: Tensor, step: Step, rule: Rule, backend: Backend, trace: IterationTrace | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The last iterate of each experiment, NaN where the residual overflowed, and its number of iterations."""
-    if backend.allows_kernels(start) and step.fits_kernel():
-        states, counts, first_gamma = backend.kernel("spsa.iterate")(start, step, rule, trace)
-    else:
-        states, counts, first_gamma = _iterate_in_torch(start, step, rule, trace, backend)
+    """The first two of `iterate`, from its kernel where the step has one."""
+    chooser = backend if backend.allows_kernels and step.fits_kernel() else TORCH
+    states, counts, first_gamma = chooser.run(iterate, start, step, rule, trace, backend)
     if trace is not None:
         trace.gammas = first_gamma[trace.rows, None].detach() * rule.factors[:: trace.stride][: trace.norms.shape[1]]
     return states, counts

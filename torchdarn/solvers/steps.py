@@ -77,7 +77,7 @@ class RankOneStep(Step):
 
     def projected_trace(self, states: Tensor) -> Tensor:
         difference, _, weight = self._probe(states, self.signs(states, 0, 1)[0])
-        return weight * self.observed.masked(difference).square().sum(-1)
+        return weight * self.observed.mask_missing(difference).square().sum(-1)
 
     def increment(self, states: Tensor, misfit: Tensor, gamma: Tensor, signs: Tensor | None) -> Tensor:
         assert signs is not None
@@ -108,7 +108,7 @@ class PointwiseStep(Step):
 
     def projected_trace(self, states: Tensor) -> Tensor:
         slopes, variances, _ = self._parts(states)
-        return (self.observed.masked(slopes).square() * variances).sum(-1)
+        return (self.observed.mask_missing(slopes).square() * variances).sum(-1)
 
     def increment(self, states: Tensor, misfit: Tensor, gamma: Tensor, signs: Tensor | None) -> Tensor:
         slopes, variances, indices = self._parts(states)
@@ -140,7 +140,7 @@ class MatrixFreeStep(Step):
 
     def projected_trace(self, states: Tensor) -> Tensor:
         _, pull = jacobians.products(self.observed, states)
-        pulled = [pull(self.observed.masked(probe)) for probe in self._random_signs(self.observed.values, 0, 16)]
+        pulled = [pull(self.observed.mask_missing(probe)) for probe in self._random_signs(self.observed.values, 0, 16)]
         return torch.stack([(self.covariance.times(vector) * vector).sum(-1) for vector in pulled]).mean(0)
 
     def increment(self, states: Tensor, misfit: Tensor, gamma: Tensor, signs: Tensor | None) -> Tensor:

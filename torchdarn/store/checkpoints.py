@@ -7,6 +7,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
@@ -35,7 +36,7 @@ def save(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any], previous
 
 def load(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
-        with safetensors.safe_open(path, "pt") as file:
+        with torch.device("cpu"), safetensors.safe_open(path, "pt") as file:  # whatever the default device is
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (OSError, safetensors.SafetensorError) as error:

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.api.arguments import checked_ensemble, failing_share
 from torchdarn.config.cells import Experiment
 from torchdarn.config.schema import CUSTOM, Settings, section
-from torchdarn.engine.description import Description, RecordingPlan
+from torchdarn.engine.description import Description, RecordingPlan, check_ensemble, failing_share
 from torchdarn.errors import InputError
 from torchdarn.files import Table, read_named_array, read_table
+from torchdarn.filters.contract import Sizes, values_at_once, working_values
+from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.quasi_geostrophic import QuasiGeostrophic
@@ -25,7 +26,7 @@ from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import StateFunction
-from torchdarn.observations.forcing import checked_inputs
+from torchdarn.observations.forcing import check_inputs
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, check_likelihood
@@ -76,7 +77,7 @@ class Setup:
         members = loading.array(self.settings, "initial.file", vector=False)
         if members is not None and members.ndim != 2:
             raise InputError(f"initial.file must hold [member, state], got shape {list(members.shape)}")
-        return None if members is None else checked_ensemble(members, "initial.file")
+        return None if members is None else check_ensemble(members, "initial.file")
 
     def _shape(self) -> tuple[int, int]:
         members, size = self.settings["ensemble_size"], self.models.size_of("model")
@@ -104,14 +105,14 @@ class Setup:
         if (given := self.settings["model.inputs"]) is None:
             return None
         steps, times = ([], np.empty(0)) if self.is_twin else (self._table.steps.tolist(), self._table.times)
-        return checked_inputs(given, "model.inputs", steps, times, self.settings["observation.step_length"])
+        return check_inputs(given, "model.inputs", steps, times, self.settings["observation.step_length"])
 
     def _parameter_values(self, key: str, model: ModelLike) -> Tensor | None:
         """[batch, parameter]: from the key, or else the built-in model's own."""
         if not self.parameters:
             return None
         if isinstance(model, BuiltIn) and self.settings[key] is None:
-            model._check_estimated(self.parameters, "model.parameters")
+            built_in.check_estimated(model, self.parameters, "model.parameters")
         own = [getattr(model, name) for name in self.parameters] if self.settings[key] is None else self.settings[key]
         columns = [inputs.as_tensor(value, key).expand(self.batch) for value in own]
         return torch.stack(columns, dim=1).to(self.like.device)
@@ -153,7 +154,7 @@ class Setup:
         name = self.settings["observation.name"]
         model = self.models.made("model") if name in ("interpolated", "slow") else None
         if name == "interpolated":
-            own = model._geometry() if isinstance(model, QuasiGeostrophic) else Geometry.ring(self.size)
+            own = built_in.geometry_of(model) if isinstance(model, QuasiGeostrophic) else Geometry.ring(self.size)
             return Interpolation(self._geometry() or own)
         if name == "slow" and isinstance(model, TwoScaleLorenz):
             return Leading(model.slow, self.settings["observation.stride"])
@@ -239,7 +240,7 @@ class Setup:
             observations=observations,
             filter=self.filter,
             draws=Draws.seeded(self.each("seed"), [one.repeat for one in self.experiments], self.like.device),
-            backend=Backend(settings["backend"], settings["compile"], self.batch),
+            backend=Backend(settings["backend"], self.like.device, settings["compile"], self.batch),
             model_noise=settings["model.noise"],
             parameter_noise=settings["model.parameter_noise"] or 0.0,
             inputs=self._inputs,
@@ -263,10 +264,10 @@ class Setup:
         return self.members, self.size, self.size if custom else -(-self.size // self.settings["observation.stride"])
 
     def values_at_once(self) -> int:
-        return self.batch * self.filter._values_at_once(*self._sizes())
+        return self.batch * values_at_once(self.filter, Sizes(*self._sizes()))
 
     def bytes_each(self) -> int:
-        values = self.filter._working_values(*self._sizes())
+        values = working_values(self.filter, Sizes(*self._sizes()))
         hidden = max((self.models.size_of("truth") or 0) - self.size, 0)  # the truth's further variables
         return (values + 6 * self.members * self.size + 1000 * hidden + 10_000) * self.like.element_size()
 

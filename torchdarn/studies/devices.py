@@ -53,7 +53,7 @@ def choose(experiments: list[Experiment], job: int = 0) -> Choice:
 
 
 @contextmanager
-def held(device: torch.device, launch: Launch) -> Iterator[None]:
+def hold(device: torch.device, launch: Launch) -> Iterator[None]:
     """The workers of a sweep wait their turn for a GPU, instead of running it out of memory."""
     if launch.threads is None or device.type != "cuda":
         yield

@@ -7,7 +7,8 @@ from torchdarn.config import checks, filters
 from torchdarn.config.cells import Cell
 from torchdarn.config.schema import CUSTOM, Settings, section
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter
+from torchdarn.filters.settings import config_keys
 from torchdarn.studies import loading
 
 
@@ -19,7 +20,7 @@ def column(cells: list[Settings], key: str) -> Any:
 
 def filter_class(settings: Settings) -> type[Filter]:
     if settings["filter.name"] != CUSTOM:
-        return filters.listed()[settings["filter.name"]].loaded()
+        return filters.listed()[settings["filter.name"]].load()
     found = loading.function(settings, "filter.function")
     if not (isinstance(found, type) and issubclass(found, Filter)) or found.__abstractmethods__:
         raise InputError(f"filter.function={settings['filter.function']} must be a subclass of Filter with an update")
@@ -28,7 +29,7 @@ def filter_class(settings: Settings) -> type[Filter]:
 
 def keys_read(settings: Settings) -> dict[str, bool]:
     """The `filter.*` keys that the cell's filter reads, and whether each may differ within a batch."""
-    own = filter_class(settings)._config_keys(section(settings, "filter"))
+    own = config_keys(filter_class(settings), section(settings, "filter"))
     return {f"filter.{name}": batched for name, batched in own.items()}
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from torchdarn.config import truth
 from torchdarn.config.schema import ModelKeys, Settings, section
 from torchdarn.errors import InputError
+from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import ODE
@@ -20,7 +21,7 @@ from torchdarn.studies import loading
 from torchdarn.studies.filters import column
 
 _KINDS = Lorenz96, Lorenz63, KuramotoSivashinsky, LinearModel, TwoScaleLorenz, TruncatedLorenz, QuasiGeostrophic
-_MODELS = {kind._name: kind for kind in _KINDS}
+_MODELS = {built_in.traits_of(kind).name: kind for kind in _KINDS}
 # The keys that are refused where the model does not read them. Older ones are passed over.
 _STRICT = {
     "model": [*asdict(ModelKeys())],
@@ -37,7 +38,7 @@ class Models:
     @cached_property
     def _true_cells(self) -> list[Settings]:
         found = {id(settings): settings for settings in self.cells}  # the repeats of a cell share theirs
-        found = {key: truth.resolved(settings) for key, settings in found.items()}
+        found = {key: truth.resolve(settings) for key, settings in found.items()}
         return [found[id(settings)] for settings in self.cells]
 
     def cells_of(self, group: str) -> list[Settings]:

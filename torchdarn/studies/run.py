@@ -12,6 +12,8 @@ from torchdarn.config import checks, composing, grid, truth
 from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
 from torchdarn.config.schema import CUSTOM, FREE_KEYS, Settings, flatten
 from torchdarn.engine.run import Run, execute
+from torchdarn.filters.settings import code_digest
+from torchdarn.process.call import long_call
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder as folders
 from torchdarn.store import storage
@@ -30,7 +32,7 @@ def _identity(config: dict[str, Any], cells: list[Cell]) -> Settings:
         with path.open("rb") as file:
             settings[f"the content of {path}"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
     for kind in {filters.filter_class(cell.settings) for cell in cells if cell.settings["filter.name"] == CUSTOM}:
-        settings[f"the digest of {kind.__name__}.update"] = kind._code_digest()
+        settings[f"the digest of {kind.__name__}.update"] = code_digest(kind)
     return json.loads(json.dumps(settings))
 
 
@@ -44,7 +46,7 @@ class _Work:
         batches, places = [], [devices.choose(experiments, launch.job).device for experiments in groups]
         for experiments, device in zip(groups, places, strict=True):
             chosen = experiments[0].cell.settings["memory_gb"]
-            with devices.held(device, launch):
+            with devices.hold(device, launch):
                 limit = chosen * 1e9 if chosen else devices.usable_bytes(device, launch)
                 most = Setup(experiments, device).largest_batch(limit)
             # Half of what fits: the estimate is rough, and a larger batch is no faster.
@@ -52,7 +54,7 @@ class _Work:
             cuts = [len(experiments) * part // count for part in range(count + 1)]
             batches += [[one.index for one in experiments[cuts[part] : cuts[part + 1]]] for part in range(count)]
         for experiments, device in zip(groups, places, strict=True):
-            with devices.held(device, launch):
+            with devices.hold(device, launch):
                 setup = Setup(experiments[:1], device)
                 Run(setup.description())
                 if not setup.is_twin:
@@ -63,11 +65,11 @@ class _Work:
         device, reason = devices.choose(experiments, self.launch.job)
         if experiments[0].cell.settings["device"] == "auto" and torch.cuda.is_available():
             print(f"{title} runs on {device}: {reason}", file=sys.stderr)
-        with devices.held(device, self.launch):
+        with devices.hold(device, self.launch):
             setup = Setup(experiments, device)
             output = log(Run(setup.description()))
             execute(output.run, output, title)
-            result = output.closed() | {"device_reason": reason}
+            result = output.close() | {"device_reason": reason}
         return result if setup.is_twin else result | {"variables": setup.variable_names()}
 
     def write_fields(self, path: Path, parts: list[folders.Part]) -> None:
@@ -78,6 +80,7 @@ class _Work:
         )
 
 
+@long_call
 @torch.no_grad()
 def run_config(config: dict[str, Any], cells: list[Cell], folder: Path, launch: Launch) -> dict[str, Any]:
     """Run, resume or recall the config in `folder`. Returns the summary."""

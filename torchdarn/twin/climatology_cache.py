@@ -40,7 +40,7 @@ def _said_if_slow(line: str) -> Iterator[None]:
         timer.join()
 
 
-def cached(identity: dict[str, object], compute: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+def load_or_compute(identity: dict[str, object], compute: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
     """`identity` is all that the result depends on, with the model's `name`."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
     path = _folder() / f"climatology-1-{digest}.safetensors"

@@ -17,7 +17,7 @@ class Sampled(Climatology):
 
     states: list[Tensor]
 
-    def picked(self, draws: Draws, places: range) -> Tensor:
+    def pick_states(self, draws: Draws, places: range) -> Tensor:
         """[batch, place, variable] of each experiment's shuffle. Place 0 is the truth's; the others go round."""
         count = len(self.states[0])
         order = draws.uniform(label(Purpose.TRUTH_START, 1), count).argsort().cpu()
@@ -41,12 +41,12 @@ class FirstEnsemble:
     def covariance(self, like: Tensor) -> Covariance:
         return as_covariance(0.01 if self.variance is None else self.variance, self.name, like.shape[-1], like)
 
-    def drawn(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:
+    def draw(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:
         normal = draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.like.shape[-1]), self.like.dtype)
         if (centre := truth if self.near_truth else self.mean) is not None:
             members = centre.to(self.like) + self.covariance(self.like).root_times(normal)
         elif isinstance(climate := climatology(), Sampled):
-            members = climate.picked(draws, range(1, self.members + 1)).to(self.like)
+            members = climate.pick_states(draws, range(1, self.members + 1)).to(self.like)
         else:
             assert climate is not None
             members = climate.mean[:, None] + climate.covariance(full=True).root_times(normal)

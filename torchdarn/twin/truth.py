@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.models.binding import ModelLike, bound_model, bound_noise, step_length
+from torchdarn.models import built_in
+from torchdarn.models.binding import ModelLike, bind_model, bind_noise, step_length
 from torchdarn.models.built_in import BuiltIn, FreeRun
 from torchdarn.models.custom import WithKnownParameters
 from torchdarn.models.forecast import Forecaster
+from torchdarn.numerics import kernel_registry
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.covariance import Climatology, Covariance
@@ -67,14 +69,14 @@ class TrueSystem:
 
     @property
     def _free_run(self) -> FreeRun | None:
-        return self.model._free_run if isinstance(self.model, BuiltIn) else None
+        return built_in.traits_of(self.model).free_run
 
     def _first_states(self, draws: Draws) -> Tensor:
         """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
         size = self.like.shape[-1]
         offsets = draws.uniform(label(Purpose.TRUTH_START), size)[:, None] - 0.5
         if isinstance(self.model, BuiltIn):
-            return self.model._started(offsets)
+            return built_in.first_states(self.model, offsets)
         shared = self.shared or size
         first, rest = offsets.to(self.like.dtype).split([shared, size - shared], dim=-1)
         if isinstance(self.start, Tensor):
@@ -84,21 +86,21 @@ class TrueSystem:
             first = self.start.mean.to(first) + self.start.covariance(first).root_times(first * 12**0.5)
         return torch.cat([first, rest], dim=-1)
 
-    def spun_up(self, draws: Draws) -> tuple[Forecaster, Tensor]:
+    def spin_up_truth(self, draws: Draws) -> tuple[Forecaster, Tensor]:
         """The true model, and its states [batch, 1, state] at step 0."""
         if self._free_run is not None and isinstance(climate := replace(self, shared=None).climatology(), Sampled):
-            return self._run_in(climate.picked(draws, range(1)).to(self.like.device), draws)
+            return self._run_in(climate.pick_states(draws, range(1)).to(self.like.device), draws)
         return self._run_in(self._first_states(draws), draws)
 
     def _run_in(self, states: Tensor, draws: Draws) -> tuple[Forecaster, Tensor]:
         sample = states.expand(-1, 2, -1) + states.new_tensor([[0.0], [0.1]])
         clock = Clock(step_length(self.model, self.dt), self.inputs, cyclic=True)
         if self.parameters is None or isinstance(self.model, BuiltIn):
-            model = bound_model(self.model, self.name, sample, clock)
+            model = bind_model(self.model, self.name, sample, clock)
         else:
             model = WithKnownParameters(self.model, self.name, sample, clock, self.parameters[0])
         forecaster = Forecaster(
-            model, bound_noise(self.noise, states), draws, Backend(self.backend), Purpose.TRUTH_NOISE
+            model, bind_noise(self.noise, states), draws, Backend(self.backend, states.device), Purpose.TRUTH_NOISE
         )
         piece = max(10, 2**21 // states.numel())
         for start in range(-self.spin_up, 0, piece):
@@ -122,7 +124,7 @@ class TrueSystem:
             return self._sampled_run(self._free_run)
         size = self.like.shape[-1]
         runs = max(2, min(100, 100_000 // size))
-        forecaster, states = self.spun_up(
+        forecaster, states = self.spin_up_truth(
             Draws.seeded([label(Purpose.CLIMATOLOGY)] * runs, range(runs), self.like.device)
         )
         origin = states.mean((0, 1)).double()
@@ -140,14 +142,16 @@ class TrueSystem:
     def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
         identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
         identity["spin_up"] = self._free_run or self.spin_up
-        return climatology_cache.cached(identity, replace(self, like=self.like.cpu())._long_run)
+        if self._free_run is not None and not kernel_registry.kernels_work():  # its states are not the kernel's
+            identity["backend"] = "torch"
+        return climatology_cache.load_or_compute(identity, replace(self, like=self.like.cpu())._long_run)
 
     @torch.no_grad()
     def climatology(self) -> Climatology:
         """A user's model may change under its name, so its own is never cached."""
         if isinstance(self.model, BuiltIn):
-            models, order = self.model._distinct()
-            found = [replace(self, model=model)._cached_run(model._settings()) for model in models]
+            models, order = built_in.distinct_models(self.model)
+            found = [replace(self, model=model)._cached_run(built_in.settings_of(model)) for model in models]
         else:
             found, order = [self._long_run()], [0]
         shared = slice(self.shared)

@@ -74,7 +74,7 @@ def test_tiles_match_the_whole_domain(operator, monkeypatch):
     values[0, 7] = np.nan
     filter = td.GuardedMAP(localization=4, guard=False)
     tiled = analyse(filter, ensemble, values, operator)
-    monkeypatch.setattr("torchdarn.filters.guarded_map.filter.SMALLEST_TILED", 1000)
+    monkeypatch.setattr("torchdarn.filters.guarded_map.domains.choice.SMALLEST_TILED", 1000)
     whole = analyse(filter, ensemble, values, operator)
     increment = np.abs(whole.mean[:, 0].numpy() - ensemble.mean(1)).max()
     assert 0 < (tiled.mean - whole.mean).abs().max() < 0.03 * increment

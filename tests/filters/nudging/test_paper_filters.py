@@ -76,11 +76,15 @@ def test_descent_only_refuses_steps_that_raise_the_residual():
     def spsa(x, iteration):
         return reference.spsa_jacobian(cubic, x, 30 * np.eye(12), spsa_signs(iteration, 12))
 
-    arguments = (ensemble.mean(0), cubic, spsa, 900 * np.eye(12), np.eye(6), values, 1e-9, 10, RATIOS["exponential"])
-    careful, plain = (reference.nudge(*arguments, descent_only=flag)[0] for flag in (True, False))
+    def nudge(cap, descent_only):
+        given = ensemble.mean(0), cubic, spsa, 900 * np.eye(12), np.eye(6), values, 1e-9
+        return reference.nudge(*given, cap, RATIOS["exponential"], descent_only)[0]
+
+    # The plain iteration is followed for one step only: after that its matrices are singular to rounding.
+    start, plain, careful = ensemble.mean(0), nudge(1, False), nudge(10, True)
     filter = td.IETKFRN(covariance=900.0, descent_only=True, max_iterations=10, beta=1e-9)
     np.testing.assert_allclose(analyse(filter, ensemble, values, cubic).mean[0, 0], careful, atol=1e-8)
-    assert not np.allclose(careful, plain)
+    assert np.linalg.norm(values - cubic(plain)) > 10 * np.linalg.norm(values - cubic(start))
 
 
 def test_each_experiment_stops_by_itself():
@@ -100,7 +104,7 @@ def test_matrix_free_steps_equal_dense_ones(options, monkeypatch):
     _, ensemble, values = problem()
     filter = td.IETKFRN(jacobian="jacrev", schedule="constant", max_iterations=3, beta=1e-6, **options)
     dense = analyse(filter, ensemble, values, cubic)
-    for module in ("solvers.steps", "updates.background"):
+    for module in ("solvers.steps", "filters.nudging.background"):
         monkeypatch.setattr(f"torchdarn.{module}.DENSE_LIMIT", 4)
     monkeypatch.setattr("torchdarn.solvers.jacobians.whitened_jacobian", None)
     torch.testing.assert_close(analyse(filter, ensemble, values, cubic).mean, dense.mean, rtol=0, atol=1e-8)

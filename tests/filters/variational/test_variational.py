@@ -106,15 +106,15 @@ def test_a_step_that_overshoots_is_cut():
 
 
 def test_the_gradient_of_var4d_passes_gradcheck(monkeypatch):
-    costs, minimised = [], Cost.minimised
-    monkeypatch.setattr(Cost, "minimised", lambda cost, *limits: costs.append(cost) or minimised(cost, *limits))
+    costs, minimised = [], Cost.minimise
+    monkeypatch.setattr(Cost, "minimise", lambda cost, *limits: costs.append(cost) or minimised(cost, *limits))
     observations = td.Observations([4], [[[1.0, 2.0]], [[np.nan, -1.0]]], cubic, [0.5, 2.0])
     td.assimilate(td.Lorenz96(4), MEMBERS, observations, td.Var4D(covariance=B))
 
     class WithItsOwnGradient(torch.autograd.Function):
         @staticmethod
         def forward(context, unknown):
-            context.gradient = -costs[0].descent(unknown, costs[0].linearised(unknown)) @ torch.tensor(B)
+            context.gradient = -costs[0].descent(unknown, costs[0].linearise(unknown)) @ torch.tensor(B)
             return costs[0](unknown[:, None])[:, 0]
 
         @staticmethod

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.filters.guarded_map.domains.sensed import Whole
-from torchdarn.filters.guarded_map.gauss_newton import Linearisation, Substitutes
 from torchdarn.numerics import linalg
-from torchdarn.observations.pattern import Pattern
+from torchdarn.solvers.linearisation import Linearisation
 
 
-def _pooled(values: Tensor, taper: Tensor | None) -> Tensor:
+def _pool(values: Tensor, taper: Tensor | None) -> Tensor:
     """Two terms and their variance, [domain, point, 3], each summed over the part of the domain that the taper ties in.
 
     The sum is estimated from twice as far, as so small a part has few sensors.
@@ -74,7 +72,7 @@ class Evidence(NamedTuple):
             linalg.diagonal(influence),
             (influence * influence.mT).sum(-1),
         )
-        increment, freedom, square = _pooled(torch.stack(own, dim=-1), taper).clamp(min=0).unbind(-1)
+        increment, freedom, square = _pool(torch.stack(own, dim=-1), taper).clamp(min=0).unbind(-1)
         slope = torch.zeros_like(count)
         if squared_distances is not None:
             slope = (squared_distances * covariance * (control[:, :, None] * control[:, None] - precision)).sum((1, 2))
@@ -87,14 +85,3 @@ class Evidence(NamedTuple):
             information=square / 2,
             surprise=surprise,
         )
-
-    def of_likelihood(self, substitutes: Substitutes, pattern: Pattern, usual_square: Tensor) -> "Evidence":
-        """With the surprise of the real observations, since the stand-in of an outlier says nothing about the prior."""
-        weights = pattern.matrix(substitutes.rows.detach()).square()
-        surprise = linalg.apply(weights.mT, substitutes.surprise.detach()) / (weights.sum(1) * usual_square[:, None])
-        return self._replace(surprise=torch.where(substitutes.scanned[:, None], surprise, self.surprise))
-
-    def over(self, whole: Whole) -> "Evidence":
-        """From the sensed variables to all."""
-        *sums, surprise = whole.spread_out(self.increment, self.freedom, self.information, self.surprise)
-        return Evidence(*self[:3], *(field.nan_to_num() for field in sums), surprise)  # type: ignore[call-arg]

@@ -1,4 +1,4 @@
-"""The range in which a half-width is learned, and whether each region of the state has its own."""
+"""Adaptive localization: the range of the half-width, whether each region has its own, and how it is learned."""
 
 import math
 import warnings
@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.localization.regions import CORE, SMALLEST_TILED
+from torchdarn.analysis.memory import MemoryPart, stored_as
 from torchdarn.analysis.problem import Context
-from torchdarn.filters.guarded_map.domains.tiles import CORE, SMALLEST_TILED
-from torchdarn.numerics import constants, statistics
-from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics import statistics
+from torchdarn.numerics.geometry import Geometry, GuessedRing, space_of
 
 _REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
 _REACH = 1.5  # in half-widths: past this a taper is under 0.025
@@ -23,6 +24,10 @@ _FAR_SHARE = 0.1  # of the model's response to a change in one variable
 # A narrow taper makes errors that only it explains, so each step leans to a wider one, by so many standard deviations
 # of the slope. It leans harder if the geometry is wrong, or the ensemble spans the state.
 _DRIFT, _RELUCTANT_DRIFT = 0.08, 0.2
+LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the climate: that has no far structure
+SLOPE_MEMORY = 20  # cycles
+AT_WIDEST = 0.999  # of the widest half-width, which stands for no taper
+LONGEST_STRIDE = 4.0  # past half the domain's extent a taper changes little with its width, so its steps grow
 
 
 @torch.no_grad()
@@ -30,7 +35,7 @@ def _is_wrong_guess(context: Context) -> bool:
     """Whether no geometry was given, and one step of the model carries a change far round the ring that stands in."""
     layout, forecaster = context.layout, context.forecaster
     points, reach = layout.geometry.points, layout.automatic_half_width
-    if not (layout.geometry._guessed and reach) or forecaster is None or forecaster.model.draws_noise:
+    if not (isinstance(layout.geometry, GuessedRing) and reach) or forecaster is None or forecaster.model.draws_noise:
         return False
     base, spread = layout.sample[0], statistics.variance(layout.sample).sqrt()
     changed = torch.arange(0, len(points), -(-len(points) // 8), device=base.device)
@@ -43,7 +48,7 @@ def _is_wrong_guess(context: Context) -> bool:
 
 
 @dataclass(frozen=True)
-class Widths:
+class HalfWidthRange:
     narrowest: float
     first: float
     widest: float
@@ -53,12 +58,16 @@ class Widths:
     neighbours: np.ndarray | None = None  # [2, pair]: variables side by side, if the field's smoothness counts
 
     @classmethod
-    def of(cls, context: Context, may_cut: bool) -> "Widths | None":
+    def of(cls, context: Context, may_cut: bool, checks_geometry: bool = True) -> "HalfWidthRange | None":
         """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
         geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
-        if (extent := geometry._extent()) == 0:
+        if (extent := space_of(geometry).extent()) == 0:
             return None
-        size, spacing, wrong = len(geometry.points), geometry._spacing(), _is_wrong_guess(context)
+        size, spacing, wrong = (
+            len(geometry.points),
+            space_of(geometry).spacing(),
+            checks_geometry and _is_wrong_guess(context),
+        )
         untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
         window = round((CORE * size**2 / 2) ** (1 / 3))
@@ -76,14 +85,14 @@ class Widths:
             return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT, extent)
         return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT, extent)
 
-    def for_a_smooth_field(self, geometry: Geometry) -> "Widths":
+    def for_a_smooth_field(self, geometry: Geometry) -> "HalfWidthRange":
         some = np.arange(0, len(geometry.points), max(1, len(geometry.points) // 512))
         near, distances = geometry.neighbours(geometry.points[some], geometry.points, 1.01 * self.narrowest)
         beside = np.isfinite(distances) & (distances > 0) & (near > some[:, None])
         places = np.nonzero(beside)
         return replace(self, neighbours=np.stack([some[places[0]], near[places]])) if beside.any() else self
 
-    def starting(self, ensemble: Tensor) -> Tensor:
+    def first_half_widths(self, ensemble: Tensor) -> Tensor:
         """[batch]. Variables within a correlation length count as one, so the first half-width grows with it."""
         first = ensemble.new_full(ensemble.shape[:1], self.first)
         if self.neighbours is None:
@@ -101,8 +110,23 @@ class Widths:
         """Infinite where there is no taper."""
         if self.regional:
             return half_widths
-        return half_widths.where(half_widths < constants.AT_WIDEST * self.widest, torch.inf)
+        return half_widths.where(half_widths < AT_WIDEST * self.widest, torch.inf)
 
-    def stride(self, half_widths: Tensor) -> Tensor:
-        """A factor on the steps."""
-        return (half_widths * (2 / self.extent)).clamp(1, constants.LONGEST_STRIDE)
+
+@dataclass
+class LearnedHalfWidth(MemoryPart):
+    value: Tensor = stored_as("half_width")  # c, [batch, region]
+    slope_square: Tensor = stored_as("width_slope_square")  # the running mean of s², [batch, region]
+
+    @classmethod
+    def start(cls, widths: HalfWidthRange, ensemble: Tensor, regions: int) -> "LearnedHalfWidth":
+        value = widths.first_half_widths(ensemble)[:, None].repeat(1, regions)
+        return cls(value, torch.zeros_like(value))
+
+    def learn(self, widths: HalfWidthRange, slope: Tensor, rate: Tensor, lost: Tensor | float) -> "LearnedHalfWidth":
+        """ln c += rate · (s / √mean(s²) + drift), for the log-likelihood's slope s = `slope` / c²."""
+        slope, square = slope / self.value.square(), self.slope_square
+        square = torch.where(square > 0, square + (slope.square() - square) / SLOPE_MEMORY, slope.square())
+        step = rate * (slope / square.sqrt() + widths.drift - LOST_DRIFT * lost)
+        stride = (self.value * (2 / widths.extent)).clamp(1, LONGEST_STRIDE)
+        return LearnedHalfWidth((self.value * (step * stride).exp()).clamp(widths.narrowest, widths.widest), square)

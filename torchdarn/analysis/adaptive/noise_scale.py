@@ -5,50 +5,58 @@ sensor's standardised innovation, z' the one before and φ the share of an error
 the factor on R as its mean, whatever the forecast's error is. The factor only scales the evidence; R stays as given.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Memory, Problem
-from torchdarn.numerics import constants, statistics
+from torchdarn.analysis.memory import MemoryPart, stored_as
+from torchdarn.analysis.problem import Problem
+from torchdarn.analysis.window import WindowStart
+from torchdarn.numerics import statistics
+
+NOISE_MEMORY = 200  # cycles
+LARGEST_INNOVATION = 5.0  # standard deviations
+PLAINLY_OFF = 5.0  # standard errors
+TOLERATED = 0.15  # the estimate treats each sensor by itself, and is no more exact than this
+CAUTION = 4.0  # what persists counts so many times: blaming the noise for a forecast's error would lose the truth
+NOISE_SCALES = (0.01, 4.0)  # past 4 the guard acts
 
 
-def first_memory(ensemble: Tensor, sensors: int) -> Memory:
-    batch = len(ensemble)
-    last = {name: ensemble.new_zeros(batch, sensors) for name in ("last_innovation", "last_noise_share")}
-    return last | {"noise_sums": ensemble.new_zeros(batch, 3)}
-
-
-def of(memory: Memory) -> Tensor:
-    """[batch]: the factor on R that fits, or 1 if it is not plainly another."""
-    weight, squares, products = memory["noise_sums"].unbind(1)
+def noise_factor(sums: Tensor) -> Tensor:
+    """[batch]: the factor on R that fits a `NoiseScale`'s sums, or 1 if it is not plainly another."""
+    weight, squares, products = sums.unbind(1)
     excess, persistent = squares / weight - 1, products / weight
-    cautious = (excess - torch.maximum(persistent, constants.CAUTION * persistent)).clamp(min=0)
+    cautious = (excess - torch.maximum(persistent, CAUTION * persistent)).clamp(min=0)
     error = torch.where(excess > 0, cautious, excess - persistent)
-    plain = error.abs() > (constants.PLAINLY_OFF * weight.rsqrt()).clamp(min=constants.TOLERATED)
-    return torch.where(plain, 1 + error, 1).clamp(*constants.NOISE_SCALES)
+    plain = error.abs() > (PLAINLY_OFF * weight.rsqrt()).clamp(min=TOLERATED)
+    return torch.where(plain, 1 + error, 1).clamp(*NOISE_SCALES)
 
 
-@torch.no_grad()
-def learned(problem: Problem, alarmed: Tensor) -> Memory:
-    """An experiment whose guard was `alarmed` has lost its way, and tells nothing about the noise."""
-    observed, memory = problem.observed, problem.memory
-    if observed.operator.is_skewed:  # `Evidence` does without
-        return {}
-    innovation, scaled = statistics.scaled_anomalies(problem.misfits)
-    before = statistics.scaled_anomalies(observed.misfit(memory["start_ensemble"]))[1]
-    noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
-    innovation = (
-        (innovation * noise_share.sqrt())
-        .nan_to_num()
-        .clamp(-constants.LARGEST_INNOVATION, constants.LARGEST_INNOVATION)
-    )
-    survival = ((before * scaled).sum(1) / before.square().sum(1)).nan_to_num(0, 0, 0).clamp(-1, 1)
-    survival = survival * (memory["last_noise_share"] * noise_share).sqrt()
-    precision = ~alarmed[:, None] / (2 * survival.square() + 1)  # times φ², the weight of each sensor's estimate
-    weights = precision * survival.square()
-    sums = weights, weights * innovation.square(), precision * survival * innovation * memory["last_innovation"]
-    return {
-        "last_innovation": innovation,
-        "last_noise_share": observed.masked(noise_share) * ~alarmed[:, None],
-        "noise_sums": memory["noise_sums"] * (1 - 1 / constants.NOISE_MEMORY) + torch.stack(sums, dim=1).sum(-1),
-    }
+@dataclass
+class NoiseScale(MemoryPart):
+    innovation: Tensor = stored_as("last_innovation")  # z', [batch, sensor]
+    noise_share: Tensor = stored_as("last_noise_share")  # of its variance, [batch, sensor]
+    sums: Tensor = stored_as("noise_sums")  # [batch, 3]: of the weights, and with them of z² and of z z'/φ
+
+    @classmethod
+    def start(cls, ensemble: Tensor, sensors: int) -> "NoiseScale":
+        return cls(*(ensemble.new_zeros(len(ensemble), width) for width in (sensors, sensors, 3)))
+
+    @torch.no_grad()
+    def learn(self, problem: Problem, rejected: Tensor) -> "NoiseScale":
+        """An experiment whose prior was `rejected`, [batch], has lost the truth, and tells nothing about the noise."""
+        observed = problem.observed
+        if observed.operator.is_skewed:  # `Evidence` does without
+            return self
+        innovation, scaled = statistics.scaled_anomalies(problem.misfits)
+        before = statistics.scaled_anomalies(observed.misfit(WindowStart.read(problem.memory).ensemble))[1]
+        noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
+        innovation = (innovation * noise_share.sqrt()).nan_to_num().clamp(-LARGEST_INNOVATION, LARGEST_INNOVATION)
+        survival = ((before * scaled).sum(1) / before.square().sum(1)).nan_to_num(0, 0, 0).clamp(-1, 1)
+        survival = survival * (self.noise_share * noise_share).sqrt()
+        precision = ~rejected[:, None] / (2 * survival.square() + 1)  # times φ², the weight of each sensor's estimate
+        weights = precision * survival.square()
+        terms = weights, weights * innovation.square(), precision * survival * innovation * self.innovation
+        sums = self.sums * (1 - 1 / NOISE_MEMORY) + torch.stack(terms, dim=1).sum(-1)
+        return NoiseScale(innovation, observed.mask_missing(noise_share) * ~rejected[:, None], sums)

@@ -1,93 +1,80 @@
 """The inflation of each variable and the half-width of each region, learned from the innovations.
 
 Both climb the innovations' log-likelihood. Each step is the slope over its own standard deviation, so that the rates
-hold in any units and for any number of observations.
+hold in any units and for any number of observations. Nothing is learned in the linear-Gaussian mode.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.adaptive import linear_gaussian, noise_scale
 from torchdarn.analysis.adaptive.evidence import Evidence
-from torchdarn.analysis.adaptive.half_width import Widths
-from torchdarn.analysis.problem import Context, Memory, Problem
+from torchdarn.analysis.adaptive.half_width import HalfWidthRange, LearnedHalfWidth
+from torchdarn.analysis.adaptive.inflation_gain import InflationGain
+from torchdarn.analysis.adaptive.linear_gaussian import LinearGaussianMode
+from torchdarn.analysis.adaptive.noise_scale import NoiseScale
+from torchdarn.analysis.localization.layout import Layout, is_adaptive
+from torchdarn.analysis.memory import Memory, MemoryPart
+from torchdarn.analysis.problem import Context, Problem
 from torchdarn.analysis.window import Window
-from torchdarn.numerics import constants, statistics
+from torchdarn.numerics.inputs import Setting
 
-# λ = 1 + gain · ‖xᵃ - xᵇ‖²_C / (N - 1), as in the finite-size EnKF: sampling error grows with what the
-# data determine, and falls with N. So one gain suits most problems, and only the rest has to be learned.
-_FIRST_GAIN = 0.25
-_TOO_FEW_MEMBERS = 2.0  # the factor on the first gain for an ensemble that does not span the state
+# The step in the logs of gain and half-width. It falls as they settle, but stays large enough to follow a change.
+_FIRST_RATE, LAST_RATE, SETTLING = 0.05, 0.015, 200  # the last in cycles
+
+
+@dataclass
+class LearningRate(MemoryPart):
+    rate: Tensor  # [batch, 1]
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Nothing is inflated, tapered or learned in an experiment while `trust` holds for it."""
-
     context: Context
     window: Window
     regions: int
-    widths: Widths | None  # None if the half-width is not learned
+    widths: HalfWidthRange | None  # None if the half-width is not learned
 
-    def first_memory(self, ensemble: Tensor, step: int) -> Memory:
-        batch, members, size = ensemble.shape
-        gain = _FIRST_GAIN * (1 if members > size else _TOO_FEW_MEMBERS)
-        memory = {"log_gain": ensemble.new_full((batch, size), math.log(gain))}
-        memory["rate"] = ensemble.new_full((batch, 1), constants.FIRST_RATE)
-        if self.widths is not None:
-            half_width = self.widths.starting(ensemble)[:, None].repeat(1, self.regions)
-            memory |= {"half_width": half_width, "width_slope_square": torch.zeros_like(half_width)}
-        memory |= noise_scale.first_memory(ensemble, self.context.operator.size)
-        return memory | linear_gaussian.first_memory(self.context) | self.window.opened(ensemble, step)
+    def start_memory(self, ensemble: Tensor, step: int, linear_gaussian: bool = True) -> Memory:
+        parts = [
+            InflationGain.start(ensemble),
+            LearningRate(ensemble.new_full((len(ensemble), 1), _FIRST_RATE)),
+            *([] if self.widths is None else [LearnedHalfWidth.start(self.widths, ensemble, self.regions)]),
+            NoiseScale.start(ensemble, self.context.operator.size),
+            LinearGaussianMode.start(self.context, linear_gaussian),
+            self.window.open(ensemble, step),
+        ]
+        return {key: value for part in parts for key, value in part.entries().items()}
 
-    @staticmethod
-    def checked(problem: Problem, bend: Tensor) -> Problem:
-        """The problem, with trust withdrawn wherever the model was not linear."""
-        return replace(
-            problem, memory=problem.memory | linear_gaussian.withdrawn(problem.memory, Window.is_bent(problem, bend))
-        )
-
-    @staticmethod
-    def inflated(memory: Memory, evidence: Evidence, anomalies: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
-        """The anomalies, with no variance raised past its `ceiling`, that of the prior; and the mean factor."""
-        excess = (memory["log_gain"].exp() * evidence.increment / (anomalies.shape[1] - 1)).nan_to_num(math.inf)
-        wanted = torch.where(linear_gaussian.holds(memory)[:, None], 1, 1 + excess).clamp(
-            max=constants.LARGEST_INFLATION
-        )
-        variances = statistics.variance(anomalies.detach())
-        factors = torch.minimum(wanted, (ceiling.detach() / variances).nan_to_num(1, 1).clamp(min=1).sqrt())
-        return anomalies * factors[:, None], factors.mean(1)
-
-    @staticmethod
-    def weighed(problem: Problem, evidence: Evidence, alarmed: Tensor, curved: Tensor | bool = False) -> Memory:
-        """The memory, with the trust and the noise's scale after this cycle."""
-        memory = problem.memory | linear_gaussian.weighed(problem.memory, evidence, alarmed | curved)
-        return memory | noise_scale.learned(problem, alarmed)
-
-    def learned(self, memory: Memory, evidence: Evidence, alarms: Tensor, lost: Tensor | float = 0.0) -> Memory:
-        """`alarms` marks the variables whose update the guard made again.
+    def learn(self, memory: Memory, evidence: Evidence, rejected: Tensor, lost: Tensor | float = 0.0) -> Memory:
+        """The entries that change. `rejected` marks the variables whose update the guard made again.
 
         `lost` [batch, region] is the forecast's variance as a share of the climate's.
         """
-        rate = memory["rate"]
-        score = (evidence.increment - evidence.freedom) / (2 * evidence.information.sqrt())
-        step = (
-            rate * score.nan_to_num(0, 0, 0).clamp(-constants.LARGEST_STEP, constants.LARGEST_STEP)
-            + constants.ALARM_STEP * alarms
-        )
-        new = {"log_gain": (memory["log_gain"] + step).clamp(*map(math.log, constants.GAINS))}
-        new["rate"] = rate + (constants.LAST_RATE - rate) / constants.SETTLING
+        rate = LearningRate.read(memory).rate
+        new = InflationGain.read(memory).learn(evidence, rate, rejected).entries()
+        new |= LearningRate(rate + (LAST_RATE - rate) / SETTLING).entries()
         if self.widths is not None:
-            slope, square = evidence.width_slope / memory["half_width"].square(), memory["width_slope_square"]
-            square = torch.where(
-                square > 0, square + (slope.square() - square) / constants.SLOPE_MEMORY, slope.square()
-            )
-            step = rate * (slope / square.sqrt() + self.widths.drift - constants.LOST_DRIFT * lost)
-            half_width = memory["half_width"] * (step * self.widths.stride(memory["half_width"])).exp()
-            new["half_width"] = half_width.clamp(self.widths.narrowest, self.widths.widest)
-            new["width_slope_square"] = square
-        doubted = ~linear_gaussian.holds(memory)[:, None]
-        return {name: torch.where(doubted & value.isfinite(), value, memory[name]) for name, value in new.items()}
+            new |= LearnedHalfWidth.read(memory).learn(self.widths, evidence.width_slope, rate, lost).entries()
+        learns = ~LinearGaussianMode.read(memory).holds[:, None]
+        return {name: torch.where(learns & value.isfinite(), value, memory[name]) for name, value in new.items()}
+
+
+def weigh_innovations(problem: Problem, evidence: Evidence, rejected: Tensor, curved: Tensor | bool = False) -> Memory:
+    """The whole memory, with the linear-Gaussian mode and the noise's scale after this cycle. The masks are [batch]."""
+    mode = LinearGaussianMode.read(problem.memory).test_innovations(evidence, rejected | curved)
+    return problem.memory | mode.entries() | NoiseScale.read(problem.memory).learn(problem, rejected).entries()
+
+
+def known_series(
+    problem: Problem, inflation: Setting | str, localization: Setting | str, layout: Layout
+) -> dict[str, Tensor]:
+    """A filter's inflation and half-width, [batch], as far as they are known before the update. 0 is no taper."""
+    if (learned := LearnedHalfWidth.read(problem.memory).value) is not None:
+        half_width = learned.mean(1)
+    elif isinstance(localization, str):
+        half_width = problem.each(0.0 if is_adaptive(localization) else layout.automatic_half_width)
+    else:
+        half_width = problem.each(localization)
+    return {"half_width": half_width} | ({} if isinstance(inflation, str) else {"inflation": problem.each(inflation)})

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.geometry import Geometry, gaspari_cohn
-from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.observations import probing
 from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.pattern import Pattern
@@ -23,7 +22,15 @@ ADAPTIVE = "adaptive"
 _FEW = 512  # variables: so many are simply tried one by one
 
 
-def checked_half_width(value: Any) -> Setting | str:
+def is_adaptive(setting: Setting | str) -> bool:
+    return isinstance(setting, str) and setting == ADAPTIVE
+
+
+def localizes(half_width: Setting | str) -> bool:
+    return isinstance(half_width, str) or inputs.largest(half_width) > 0
+
+
+def check_half_width(value: PerExperiment | str | None) -> Setting | str:
     """A half-width, "auto", "adaptive", or 0 for no localization."""
     if isinstance(value, str):
         return inputs.choice(value, "localization (if not a half-width)", ["auto", ADAPTIVE])
@@ -60,7 +67,7 @@ class Layout:
             return self.geometry.points[plain.indices.cpu().numpy()]
         return self._sensed_points(step * self.clock.dt)
 
-    def moved(self, step: int) -> bool:
+    def move_sensors(self, step: int) -> bool:
         """Put the sensors where they are at this step. Returns whether anything that uses them is out of date."""
         function = self.operator.function
         if self._sensors is None or not (

@@ -16,6 +16,7 @@ from netCDF4 import Dataset, Variable
 from torchdarn.errors import InputError
 from torchdarn.files import limits
 from torchdarn.files.source import Place, quote
+from torchdarn.process.warning_filters import catch_warnings
 
 _VALUES_AT_ONCE = 2**20  # unpacking and masking make several copies
 _CHUNKS_AT_ONCE = 1024  # HDF5 takes kilobytes for each chunk that a read touches, however small the chunk
@@ -105,7 +106,7 @@ def read_numbers(variable: Variable) -> np.ndarray:
     if not variable.size:
         raise InputError(f"the variable {quote(variable.name)} is empty")
     numbers = np.empty(variable.shape)
-    with warnings.catch_warnings():
+    with catch_warnings():
         warnings.simplefilter("error", UserWarning)  # how the library says that it skips an attribute
         try:
             for block in _blocks(variable):

@@ -1,35 +1,39 @@
-"""All that `guarded_map` learns from one update."""
-
-from dataclasses import dataclass
+"""Adaptive inflation of the analysis, and all that is learned from its innovations."""
 
 from torch import Tensor
 
-from torchdarn.analysis.adaptive.evidence import Evidence
-from torchdarn.analysis.adaptive.tuning import Tuning
-from torchdarn.analysis.problem import Memory, Problem
-from torchdarn.filters.guarded_map import prior_inflation
-from torchdarn.filters.guarded_map.domains.partition import Fields, Partition
+from torchdarn import kernels
+from torchdarn.analysis.adaptive.half_width import LearnedHalfWidth
+from torchdarn.analysis.adaptive.inflation_gain import InflationGain
+from torchdarn.analysis.adaptive.linear_gaussian import LinearGaussianMode
+from torchdarn.analysis.adaptive.tuning import weigh_innovations
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Problem
+from torchdarn.filters.guarded_map.cusum_inflation import InnovationCusum
+from torchdarn.filters.guarded_map.map_update import Update
+from torchdarn.filters.guarded_map.setup import Setup
+from torchdarn.numerics.kernel_registry import with_kernel
 
 
-@dataclass(frozen=True)
-class Learner:
-    tuning: Tuning
-    partition: Partition
-    inflates: bool
-    strains: bool
-
-
-def learned(
-    learner: Learner, forecast: Problem, variances: Tensor, climate: Tensor, found: Fields
+@with_kernel(lambda: kernels.guarded_map.learning.learn)
+def learn(
+    setup: Setup, forecast: Problem, variances: Tensor, found: Update
 ) -> tuple[Tensor, Memory, dict[str, Tensor]]:
-    """The inflated anomalies, the memory and the series. `variances` are those of the forecast after its widening."""
-    tuning, partition, anomalies = learner.tuning, learner.partition, found["anomalies"]
-    evidence, alarms = Evidence(*(found[name] for name in Evidence._fields)), found["guard_weight"] > 0
-    memory = tuning.weighed(forecast, evidence, alarms.any(1), found["scanned"].any(1))
-    series = {name: found[name].mean(1) for name in ("iterations", "guard_weight")}
-    series |= {name: memory[name].mean(1) for name in ("widening", "half_width") if name in memory}
-    if learner.inflates:
-        anomalies, series["inflation"] = tuning.inflated(memory, evidence, anomalies, found["prior_variance"])
-    lost = partition.means((variances.detach() / climate.detach()).nan_to_num().clamp(max=1))
-    memory |= tuning.learned(memory, evidence, partition.spread_out(alarms), lost)
-    return anomalies, memory | (prior_inflation.strained(memory, evidence.surprise) if learner.strains else {}), series
+    """The inflated anomalies, the memory and the series. `variances` [batch, state] are the inflated prior's."""
+    partition, anomalies, evidence, rejected = setup.partition, found.anomalies, found.evidence, found.guard_weight > 0
+    memory = weigh_innovations(forecast, evidence, rejected.any(1), found.curved.any(1))
+    spared, cusum = LinearGaussianMode.read(memory).holds, InnovationCusum.read(memory)
+    half_widths = LearnedHalfWidth.read(memory).value
+
+    series = {"iterations": found.iterations, "guard_weight": found.guard_weight, "widening": cusum.shares}
+    series |= {} if half_widths is None else {"half_width": half_widths}
+    series = {name: values.mean(1) for name, values in series.items()}
+    if setup.mechanisms.adaptive_inflation:
+        gain = InflationGain.read(memory)
+        anomalies, series["inflation"] = gain.inflate(evidence, anomalies, found.prior_variance, spared)
+
+    lost = partition.means((variances.detach() / setup.guard.variances(forecast).detach()).nan_to_num().clamp(max=1))
+    memory |= setup.tuning.learn(memory, evidence, partition.spread_out(rejected), lost)
+    if setup.mechanisms.cusum_test:
+        memory |= cusum.add(evidence.surprise, spared).entries()
+    return anomalies, memory, series

@@ -1,115 +1,167 @@
-"""When the MAP update is iterated through the model, and when the result is kept."""
+"""The outer loop: where the model is nonlinear, the update is made in stages, and the model runs again after each.
+
+`analysis.tempering` plans the stages. This file says when they are needed, and when their result is kept.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.analysis.problem import Problem
-from torchdarn.analysis.tempering import Portions, Progress
-from torchdarn.analysis.window import Window, beyond_rounding
-from torchdarn.filters.guarded_map.domains.partition import Fields
-from torchdarn.filters.guarded_map.map_update import MapUpdate
+from torchdarn.analysis.tempering import Progress, Tempering
+from torchdarn.analysis.window import WindowStart, beyond_rounding
+from torchdarn.filters.guarded_map import map_update
+from torchdarn.filters.guarded_map.domains.covariances import regress
+from torchdarn.filters.guarded_map.domains.partition import Domains
+from torchdarn.filters.guarded_map.map_update import Update
+from torchdarn.filters.guarded_map.setup import Setup
 from torchdarn.numerics import inputs, statistics
-from torchdarn.numerics.inputs import Setting
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.solvers.settle import choose
 
-# The model's bend, in standard deviations of the analysis, over which it runs again; and under which that ends. A small
-# bend matters because a linear update takes it for signal in every cycle.
-_BENT, _STRAIGHT = 0.06, 0.04
-# The log of the result's variance over the plain update's. If it is wider, the portions did not reach the start of the
+# The model's nonlinearity, in standard deviations of the analysis, over which the loop starts; and under which it ends.
+# A small one matters because a linear update takes it for signal in every cycle.
+_STARTS_OVER, _ENDS_UNDER = 0.06, 0.04
+# The log of the result's variance over the plain update's. If it is wider, the stages did not reach the start of the
 # window, as when it is too long, and what they held is lost.
 _WIDER = 0.05
+_WEIGHTS = "nonlinearity_weights"  # they go with the problem's memory, which keeps its rows in step
 
 
-def _bend_weights(problem: Problem, analysis: Fields) -> Tensor:
-    """Each variable counts in units of its analysis variance, and as far as the observations inform it."""
-    after = statistics.variance(analysis["anomalies"].detach())
-    informed = (1 - after / problem.variances.detach()).nan_to_num().clamp(min=0)
+class _Regressed(NamedTuple):
+    start: Tensor  # the members at the start of the window
+    noise: Tensor | None  # the model noise in their forecast
+    cost: Tensor
+
+
+class _LastStage(NamedTuple):
+    mean: Tensor
+    anomalies: Tensor
+    cost: Tensor
+
+
+def _weights(prior: Problem, plain: Update) -> Tensor:
+    """[batch, state]. Each variable counts in units of its analysis variance, and as far as the data inform it."""
+    after = statistics.variance(plain.anomalies.detach())
+    informed = (1 - after / prior.variances.detach()).nan_to_num().clamp(min=0)
     return (informed / informed.sum(-1, keepdim=True) / after).nan_to_num(0, 0)
 
 
-def _size(bend: Tensor, weights: Tensor) -> Tensor:
-    return (weights * bend.square()).sum(-1).sqrt()
+def _norm(nonlinearity: Tensor, weights: Tensor) -> Tensor:
+    return (weights * nonlinearity.square()).sum(-1).sqrt()
 
 
-def is_bent(problem: Problem, plain: Fields, bend: Tensor, limit: float) -> Tensor:
-    """A regression cannot follow a split posterior."""
-    size = _size(beyond_rounding(bend, problem.mean), _bend_weights(problem, plain))
-    return (size > limit) & ~plain["split"].all(1)
+@with_kernel(lambda: kernels.guarded_map.nonlinearity.exceeds)
+def exceeds(prior: Problem, plain: Update, nonlinearity: Tensor, limit: float) -> Tensor:
+    """[batch]: whether √(Σ wᵢ nᵢ²) is over the limit. No regression can follow a multimodal posterior."""
+    size = _norm(beyond_rounding(nonlinearity, prior.mean), _weights(prior, plain))
+    return (size > limit) & ~plain.multimodal.all(1)
 
 
-@dataclass(frozen=True)
-class ThroughModel:
-    update: MapUpdate
-    window: Window
-    guarded: bool
-    model_runs: Setting
+def _most_stages(setup: Setup, prior: Problem) -> Tensor:
+    return prior.each(setup.settings.model_runs) - int(setup.window.noisy)  # one run tells the noise from the model
 
-    def _step(self, noisy: bool, opened: int | None, portion: Problem, progress: Progress) -> Progress:
-        found = self.update.carried_back(portion, progress.start, progress.noise if noisy else None)
-        # Neither the model nor the operator is given a state that overflowed: that experiment ends, as failed.
-        fine = found["start"].isfinite().all((1, 2))
-        start, limits = choose(fine, found["start"], progress.start), self.window.context.limits
-        start = start if limits is None else start.clamp(*limits.inner_bounds)
-        forecast, bend = self.window.run(portion, start, opened)
-        noise = found.get("noise", progress.noise)
-        fine = fine & (forecast + noise).isfinite().all((1, 2))
-        return progress._replace(
-            start=start,
-            forecast=choose(fine, forecast + noise, progress.forecast),
-            noise=noise,
-            cost=torch.where(fine[:, None], progress.cost + found["cost"], torch.inf),
-            active=fine & (_size(bend, portion.memory["bend_weights"]) > _STRAIGHT),
-        )
 
-    def _most_runs(self, problem: Problem) -> Tensor:
-        return problem.each(self.model_runs) - int(self.window.noisy)  # one run tells the noise from the model
+def starting_limit(setup: Setup) -> float:
+    """Infinite if no experiment may run the model again."""
+    may_rerun = setup.window.reruns and inputs.largest(setup.settings.model_runs) - setup.window.noisy > 1
+    return _STARTS_OVER if may_rerun else math.inf
 
-    @property
-    def bent_limit(self) -> float:
-        """Infinite if no experiment may run the model again."""
-        return _BENT if self.window.reruns and inputs.largest(self.model_runs) - self.window.noisy > 1 else math.inf
 
-    def needed(self, problem: Problem, plain: Fields, bend: Tensor) -> Tensor:
-        """[batch]: whether the `plain` update should be iterated."""
-        if (limit := self.bent_limit) == math.inf:
-            return torch.zeros_like(problem.rows, dtype=torch.bool)
-        bent = self.update.backend.choose("window.is_bent", is_bent, bend)(problem, plain, bend, limit)
-        return bent & (self._most_runs(problem) > 1) if isinstance(self.model_runs, Tensor) else bent
+def is_needed(setup: Setup, prior: Problem, plain: Update, nonlinearity: Tensor) -> Tensor:
+    """[batch], given the `plain` update and the model's `nonlinearity` [batch, state]."""
+    if (limit := starting_limit(setup)) == math.inf:
+        return torch.zeros_like(prior.rows, dtype=torch.bool)
+    needed = setup.backend.run(exceeds, prior, plain, nonlinearity, limit)
+    return needed & (_most_stages(setup, prior) > 1) if isinstance(setup.settings.model_runs, Tensor) else needed
 
-    def improved(self, problem: Problem, plain: Fields, at: Tensor, modelled: Tensor) -> Fields:
-        """The `plain` update, iterated in the experiments `at` and kept in the regions that pass the guard's test.
 
-        `modelled` is the part of the forecast that the model made.
-        """
-        weights, most = _bend_weights(problem, plain), self._most_runs(problem)
-        part = replace(problem, memory=problem.memory | {"bend_weights": weights}).take(at)
-        start, partition, opened = part.memory["start_ensemble"], self.update.partition, Window.shared_start(part)
-        noise = part.ensemble - (self.window.run(part, start, opened)[0] if self.window.noisy else modelled[at])
-        portions = Portions.planned(part, plain["mean"][at, None] + plain["anomalies"][at], most[at])
-        step = partial(self._step, self.window.noisy or modelled is not problem.ensemble, opened)
+def _regress_on_start(
+    setup: Setup, stage: Problem, start: Tensor, noise: Tensor | None, domains: Domains
+) -> _Regressed:
+    """The stage's update, carried back to the start of the window through the tapered cross-covariance."""
+    local = map_update.localize(setup, stage, domains, setup.outer_sync)
+    _, minimum, conclusion = map_update.solve(setup, local, with_controls=True)
+    assert conclusion.controls is not None
+    controls = minimum.control[:, None] - conclusion.controls
 
-        def iterated() -> tuple[tuple[Fields, Progress], Tensor]:
-            last, progress = portions.iterate(start, noise, partition.count, step, all_active=True)
-            return (self.update.plain(last), progress), progress.active
+    def move(field: Tensor) -> Tensor:
+        if local.whole is None:
+            return local.problem.backend.run(regress, domains.cut(field), local.anomalies, local.taper, controls)
+        members = domains.each(field)
+        return members + local.whole.shifts(controls, statistics.split(members)[1])
 
-        (found, progress), _ = self.update.sync.through(iterated)
-        limit = plain["limit"][at] if self.guarded else torch.inf
-        passed = (progress.cost + found["cost"] < limit) & ~plain["split"][at]
-        if start.shape[1] <= start.shape[2]:  # members that span the state reach back, and may rightly widen
-            ratios = statistics.variance(found["anomalies"].detach()) / statistics.variance(
-                plain["anomalies"][at].detach()
-            )
-            passed &= partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
-        field = partition.spread_out(passed)
-        kept = {
-            "mean": torch.where(field, found["mean"], plain["mean"][at]),
-            "anomalies": torch.where(field[:, None], found["anomalies"], plain["anomalies"][at]),
-            "prior_variance": torch.where(field, part.variances, plain["prior_variance"][at]),
-            "guard_weight": torch.where(passed, 0, plain["guard_weight"][at]),
-        }
-        runs = plain["model_runs"].index_add(0, at, progress.runs + int(self.window.noisy))
-        return plain | {name: plain[name].index_copy(0, at, new) for name, new in kept.items()} | {"model_runs": runs}
+    return _Regressed(move(start), None if noise is None else move(noise), conclusion.cost)
+
+
+def _take_stage(setup: Setup, noisy: bool, shared_step: int | None, stage: Problem, progress: Progress) -> Progress:
+    regression = partial(_regress_on_start, setup, stage, progress.start, progress.noise if noisy else None)
+    found = setup.partition.solve(stage, regression)
+    # Neither the model nor the operator is given a state that is not finite: that experiment's loop ends, unused.
+    fine = found.start.isfinite().all((1, 2))
+    start, limits = choose(fine, found.start, progress.start), setup.window.context.limits
+    start = start if limits is None else start.clamp(*limits.inner_bounds)
+    forecast, nonlinearity = setup.window.run_model(stage, start, shared_step)
+    noise = progress.noise if found.noise is None else found.noise
+    fine = fine & (forecast + noise).isfinite().all((1, 2))
+    return progress._replace(
+        start=start,
+        forecast=choose(fine, forecast + noise, progress.forecast),
+        noise=noise,
+        cost=torch.where(fine[:, None], progress.cost + found.cost, torch.inf),
+        active=fine & (_norm(nonlinearity, stage.memory[_WEIGHTS]) > _ENDS_UNDER),
+    )
+
+
+def _take_last_stage(setup: Setup, stage: Problem, domains: Domains) -> _LastStage:
+    local = map_update.localize(setup, stage, domains, setup.outer_sync)
+    analysis = map_update.solve(setup, local).to_analysis(local.whole)
+    return _LastStage(analysis.mean, analysis.anomalies, analysis.series["cost"])
+
+
+def _passes(setup: Setup, plain: Update, at: Tensor, anomalies: Tensor, cost: Tensor) -> Tensor:
+    """[experiment, region]: whether the stages' Φ passes the χ² test, and they end no wider than the plain update."""
+    passes = (cost < (plain.limit[at] if setup.mechanisms.chi_square_test else torch.inf)) & ~plain.multimodal[at]
+    # Members that span the state reach back over the window, and may rightly come out wider.
+    if setup.mechanisms.spread_check and anomalies.shape[1] <= anomalies.shape[2]:
+        ratios = statistics.variance(anomalies.detach()) / statistics.variance(plain.anomalies[at].detach())
+        passes &= setup.partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
+    return passes
+
+
+def iterate(setup: Setup, prior: Problem, plain: Update, at: Tensor, modelled: Tensor) -> tuple[Update, Tensor]:
+    """The `plain` update, made again in stages in the experiments `at`; and the model's runs, [batch].
+
+    `modelled` is the part of the forecast that the model made. The rest is noise, and is updated as an addition to it.
+    """
+    window, partition = setup.window, setup.partition
+    part = replace(prior, memory=prior.memory | {_WEIGHTS: _weights(prior, plain)}).take(at)
+    start = WindowStart.read(part.memory)
+    shared_step = start.shared_step()
+    noise = part.ensemble - (window.run_model(part, start.ensemble, shared_step)[0] if window.noisy else modelled[at])
+    tempering = Tempering.plan(part, plain.mean[at, None] + plain.anomalies[at], _most_stages(setup, prior)[at])
+    take_stage = partial(_take_stage, setup, window.noisy or modelled is not prior.ensemble, shared_step)
+    while True:
+        setup.outer_sync.guess()
+        last, progress = tempering.iterate(start.ensemble, noise, partition.count, take_stage, all_active=True)
+        found = partition.solve(last, partial(_take_last_stage, setup, last))
+        if setup.outer_sync.confirm(progress.active) is not None:
+            break
+    passes = _passes(setup, plain, at, found.anomalies, progress.cost + found.cost)
+
+    def keep(old: Tensor, new: Tensor | int, where: Tensor) -> Tensor:
+        return old.index_copy(0, at, torch.where(where, new, old[at]))
+
+    field = partition.spread_out(passes)
+    kept = plain._replace(
+        mean=keep(plain.mean, found.mean, field),
+        anomalies=keep(plain.anomalies, found.anomalies, field[:, None]),
+        prior_variance=keep(plain.prior_variance, part.variances, field),
+        guard_weight=keep(plain.guard_weight, 0, passes),
+    )
+    return kept, prior.each(1.0).index_add(0, at, progress.runs + int(window.noisy))

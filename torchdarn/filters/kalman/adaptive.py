@@ -7,27 +7,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.adaptive import noise_scale, tuning
+from torchdarn.analysis.adaptive import linear_gaussian, tuning
 from torchdarn.analysis.adaptive.evidence import Evidence
-from torchdarn.analysis.adaptive.half_width import Widths
-from torchdarn.analysis.localization.layout import Layout
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
+from torchdarn.analysis.adaptive.half_width import HalfWidthRange, LearnedHalfWidth
+from torchdarn.analysis.adaptive.inflation_gain import InflationGain
+from torchdarn.analysis.adaptive.noise_scale import NoiseScale, noise_factor
+from torchdarn.analysis.localization.gaussian import GaussianTaper
+from torchdarn.analysis.localization.layout import Layout, is_adaptive
+from torchdarn.analysis.localization.regions import SMALLEST_TILED, cut_into_cores
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.analysis.window import Window
-from torchdarn.filters.base import Filter
-from torchdarn.filters.guarded_map.domains.tapers import GaussianTaper
-from torchdarn.filters.guarded_map.domains.tiles import SMALLEST_TILED, cut_into_cores
-from torchdarn.filters.guarded_map.gauss_newton import Linearisation
+from torchdarn.filters.contract import Filter
 from torchdarn.numerics import linalg, memory_limit, statistics
 from torchdarn.numerics.covariance import take
-from torchdarn.numerics.geometry import gaspari_cohn
+from torchdarn.numerics.geometry import gaspari_cohn, space_of
 from torchdarn.numerics.padding import pad_lists
 from torchdarn.solvers.jacobians import is_tall
+from torchdarn.solvers.linearisation import Linearisation
 
 
 def _nearest(layout: Layout, points: np.ndarray) -> np.ndarray:
-    tree, placed = layout.geometry._tree(layout.sensors)
+    tree, placed = space_of(layout.geometry).tree(layout.sensors)
     return (
-        placed[tree.query(layout.geometry._embedded(points))[1]]
+        placed[tree.query(space_of(layout.geometry).embed(points))[1]]
         if len(placed)
         else np.zeros(len(points), dtype=np.int64)
     )
@@ -37,7 +40,9 @@ def _untapered_evidence(problem: Problem) -> Evidence:
     """In the space of the members, where the prior is I and the Jacobian Sᵀ."""
     innovation, scaled = statistics.scaled_anomalies(problem.misfits.detach())
     linear = Linearisation.of(scaled.mT, torch.diag_embed(torch.ones_like(scaled[..., 0])))
-    found = Evidence.of(linear.reduced(innovation), problem.observed.count, linear, noise_scale.of(problem.memory))
+    found = Evidence.of(
+        linear.reduce(innovation), problem.observed.count, linear, noise_factor(NoiseScale.read(problem.memory).sums)
+    )
     return Evidence(*(part.reshape(len(part), -1)[:, :1] for part in found))
 
 
@@ -65,7 +70,7 @@ class _SensorRegions:
         own = torch.arange(batch * regions, device=used.device) % regions
         taper, count = self.taper.at(own, half_widths.flatten()), used.sum(-1)
         linear = Linearisation.of(torch.diag_embed(used), taper * (scaled.mT @ scaled))
-        scale = noise_scale.of(problem.memory).repeat_interleave(regions)
+        scale = noise_factor(NoiseScale.read(problem.memory).sums).repeat_interleave(regions)
         found = Evidence.of(innovation, count, linear, scale, squared_distances=take(self.taper.squares, own))
         found = Evidence(*(part.reshape(batch, regions, -1)[..., 0] for part in found))
         # One variable's update draws on only this share of the region.
@@ -80,20 +85,21 @@ class _SensorRegions:
 class AdaptiveFilter(Filter):
     """A filter that tapers on neighbour lists, and that may learn its half-width and inflation as `GuardedMAP` does."""
 
-    _can_localize = _can_adapt = True
-    _widths: Widths | None = None
+    _widths: HalfWidthRange | None = None
 
-    def _prepare_tuning(self, context: Context) -> Widths | None:
+    def _prepare_tuning(self, context: Context) -> HalfWidthRange | None:
         """Returns the range of the half-width, if that is learned."""
         layout, (batch, members, size) = context.layout, context.first_ensemble.shape
         self._tuning, self._regions, widths = None, None, None
-        if not (self._learns_inflation or self._learns_half_width):
+        if not (is_adaptive(self.inflation) or is_adaptive(self.localization)):
             return None
-        if not self._learns_half_width:
+        if not is_adaptive(self.localization):
             if layout.localization(self.localization) is not None:
                 self._regions = _SensorRegions(layout, size >= SMALLEST_TILED, batch)
         elif members <= size or not is_tall(context.operator.size, size):  # else a taper could only cost
-            widths = self._widths = self._widths or Widths.of(context, may_cut=True)  # once, as it runs the model
+            widths = self._widths = self._widths or HalfWidthRange.of(
+                context, may_cut=True
+            )  # once, as it runs the model
             regional = widths is not None and widths.regional
             self._regions = None if widths is None else _SensorRegions(layout, regional, batch)
         count = 1 if self._regions is None else len(self._regions.sensors)
@@ -110,50 +116,56 @@ class AdaptiveFilter(Filter):
                 torch.from_numpy(indices).to(layout.sample.device),
                 torch.from_numpy(distances).to(layout.sample),
             )
-        elif not self._learns_half_width and (localization := layout.localization(self.localization)) is not None:
+        elif (
+            not is_adaptive(self.localization) and (localization := layout.localization(self.localization)) is not None
+        ):
             self._near = localization.neighbours(*places())
+
+    def _known_series(self, problem: Problem) -> dict[str, Tensor]:
+        return tuning.known_series(problem, self.inflation, self.localization, self._context.layout)
 
     def _half_widths(self, problem: Problem) -> Tensor:
         """[batch, region]; infinite for no taper."""
         assert self._tuning is not None
         if self._tuning.widths is not None:
-            return self._tuning.widths.effective(problem.memory["half_width"])
-        given = self._tuned_series(problem)["half_width"].detach()[:, None].expand(-1, self._tuning.regions)
+            return self._tuning.widths.effective(LearnedHalfWidth.read(problem.memory).value)
+        given = self._known_series(problem)["half_width"].detach()[:, None].expand(-1, self._tuning.regions)
         return torch.where(given > 0, given, torch.inf)
 
     def _neighbours(self, problem: Problem, of_sensors: bool) -> tuple[Tensor, Tensor] | None:
         """The indices [centre, place] near each variable or each sensor, and their tapers [batch, centre, place]."""
         if self._near is None:
             return None
-        if not self._learns_half_width:
+        if not is_adaptive(self.localization):
             return self._near[0], take(self._near[1], problem.rows)
         assert self._regions is not None
         regions = self._regions.of_sensors if of_sensors else self._regions.of_variables
         (indices, distances), half_widths = self._near, self._half_widths(problem)[:, regions, None]
         return indices, gaspari_cohn(torch.where(distances.isinf(), 2, distances / half_widths))
 
-    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
-        return {} if self._tuning is None else self._tuning.first_memory(ensemble, step)
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
+        return {} if self._tuning is None else self._tuning.start_memory(ensemble, step)
 
-    def _guarded_update(self, problem: Problem) -> Analysis:
-        analysis = super()._guarded_update(problem)
-        if self._tuning is None:
-            return analysis
-        problem = self._tuning.checked(problem, self._tuning.window.measured(problem)[0])
-        regions, alarms = self._regions, analysis.series.get("guard_weight", problem.each(0.0)) > 0
+    def _learn(self, learner: tuning.Tuning, problem: Problem, analysis: Analysis) -> Analysis:
+        """The analysis with its adaptive inflation, and with all that was learned as its memory."""
+        problem = linear_gaussian.check_model(problem, learner.window.measure_nonlinearity(problem)[0])
+        regions, rejected = self._regions, analysis.series.get("guard_weight", problem.each(0.0)) > 0
         evidence = (
             _untapered_evidence(problem) if regions is None else regions.evidence(problem, self._half_widths(problem))
         )
-        memory = self._tuning.weighed(problem, evidence, alarms)
-        analysis.series |= self._tuned_series(problem)
-        if self._learns_inflation:
-            analysis.anomalies, analysis.series["inflation"] = self._tuning.inflated(
-                memory, evidence, analysis.anomalies, problem.variances
+        memory = tuning.weigh_innovations(problem, evidence, rejected)
+        analysis.series |= self._known_series(problem)
+        if is_adaptive(self.inflation):
+            spared = linear_gaussian.LinearGaussianMode.read(memory).holds
+            analysis.anomalies, analysis.series["inflation"] = InflationGain.read(memory).inflate(
+                evidence, analysis.anomalies, problem.variances, spared
             )
-        return replace(analysis, memory=memory | self._tuning.learned(memory, evidence, alarms[:, None]))
+        return replace(analysis, memory=memory | learner.learn(memory, evidence, rejected[:, None]))
 
     def _analyse(self, problem: Problem) -> Analysis:
-        analysis = super()._analyse(problem)
-        if self._tuning is not None:
-            analysis.memory |= self._tuning.window.opened(analysis.ensemble, problem.step)
+        if self._tuning is None:
+            return super()._analyse(problem)
+        analysis = self._learn(self._tuning, problem, self._update_under_guard(problem))
+        analysis = self._inflate_and_bound(problem, analysis)
+        analysis.memory |= self._tuning.window.open(analysis.ensemble, problem.step).entries()
         return analysis

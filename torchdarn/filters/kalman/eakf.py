@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.localization.layout import localizes
 from torchdarn.analysis.problem import Context, Problem
+from torchdarn.filters.contract import Sizes, Traits
 from torchdarn.filters.kalman.adaptive import AdaptiveFilter
 from torchdarn.numerics.inputs import PerExperiment
 
@@ -15,11 +17,11 @@ class EAKF(AdaptiveFilter):
     """One observation at a time (Anderson 2003).
 
     Each makes a scalar square-root update, which is regressed, with the taper, on the state and on the observations
-    still to come.
+    still to come. In whitened units, with a prior variance σ², the observed mean moves by σ²/(1 + σ²) of the
+    innovation, and the observed anomalies shrink by 1/√(1 + σ²).
     """
 
-    _name = "eakf"
-    _title = "EAKF"
+    _traits = Traits(name="eakf", title="EAKF", localizes=True, adapts=True)
 
     def __init__(
         self, *, localization: PerExperiment | Literal["auto", "adaptive"] | None = "auto", **common: Any
@@ -30,8 +32,10 @@ class EAKF(AdaptiveFilter):
         layout = context.layout
         self._prepare_neighbours(context, lambda: (layout.sensors, np.vstack([layout.geometry.points, layout.sensors])))
 
-    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
-        return members * (min(size, members) if self._localizes else size)  # the variables near one sensor
+    def _values_at_once(self, sizes: Sizes) -> int:
+        return sizes.members * (
+            min(sizes.size, sizes.members) if localizes(self.localization) else sizes.size
+        )  # the variables near one sensor
 
     def update(self, problem: Problem) -> Tensor:
         _, members, size = problem.ensemble.shape

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdarn.analysis.problem import Analysis, Problem
 from torchdarn.analysis.transform import by_products, transform
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Traits
 from torchdarn.numerics import inputs, linalg, statistics
 from torchdarn.numerics.inputs import PerExperiment
 
@@ -39,8 +39,7 @@ class EnKFN(Filter):
         confidence: the factor on the trust in the ensemble's covariance. A larger one inflates less.
     """
 
-    _name = "enkf_n"
-    _title = "EnKF-N"
+    _traits = Traits(name="enkf_n", title="EnKF-N")
 
     def __init__(self, *, confidence: PerExperiment = 1.0, **common: Any) -> None:
         super().__init__(**common)

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchdarn.analysis.inflation import centred_draws
+from torchdarn.analysis.localization.layout import localizes
 from torchdarn.analysis.problem import Context, Problem
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Sizes
 from torchdarn.numerics import linalg
 from torchdarn.numerics.covariance import take
 from torchdarn.numerics.draws import Purpose, label
@@ -29,13 +30,11 @@ def apply_gain(anomalies: Tensor, scaled: Tensor, targets: Tensor, shift: Tensor
 def perturbations(problem: Problem) -> Tensor:
     """Whitened observation noise for each member, centred so that it does not move the mean."""
     draws = centred_draws(problem.draws, label(Purpose.PERTURBED_OBSERVATIONS, problem.step), problem.misfits)
-    return problem.observed.masked(draws)
+    return problem.observed.mask_missing(draws)
 
 
 class GainFilter(Filter):
     """A filter that applies the gain itself, with the taper on both of its covariances."""
-
-    _can_localize = True
 
     def _prepare(self, context: Context) -> None:
         self._tapers = None
@@ -44,6 +43,7 @@ class GainFilter(Filter):
             self._tapers = localization.within(sensors), localization.between(sensors, localization.geometry.points)
 
     def _increments(self, problem: Problem, targets: Tensor) -> Tensor:
+        """(ρ ∘ X'ᵀS)(ρ ∘ SᵀS + I)⁻¹ t / √(N - 1) as [batch, member, state], for `targets` t [batch, member, sensor]."""
         scaled = scaled_anomalies(problem.misfits)[1]
         if self._tapers is None:
             return apply_gain(problem.anomalies, scaled, targets)
@@ -51,6 +51,6 @@ class GainFilter(Filter):
         cross = across * (scaled.mT @ problem.anomalies) / (scaled.shape[1] - 1) ** 0.5
         return _solve(among * (scaled.mT @ scaled), 1.0, targets.mT).mT @ cross
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        dense = 6 * sensors * (size + sensors) if self._localizes else 0
-        return super()._working_values(members, size, sensors) + dense
+    def _working_values(self, sizes: Sizes) -> int:
+        dense = 6 * sizes.sensors * (sizes.size + sizes.sensors) if localizes(self.localization) else 0
+        return super()._working_values(sizes) + dense

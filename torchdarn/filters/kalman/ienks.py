@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
-from torchdarn.analysis.tempering import Portions, Progress
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
+from torchdarn.analysis.tempering import Progress, Tempering
 from torchdarn.analysis.transform import transform
-from torchdarn.analysis.window import groups
+from torchdarn.analysis.window import group_by_steps
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Sizes, Traits
 from torchdarn.numerics import inputs, linalg, polar, statistics
 from torchdarn.numerics.covariance import take
 from torchdarn.numerics.inputs import PerExperimentCount
@@ -48,12 +49,10 @@ class IEnKS(Filter):
     The state `lag` observation times back is fitted to the newest observation. The result is a smoothed estimate
     there, and its forecast is the analysis.
 
-    With `localization` the observation is taken in at most `max_iterations` portions, each by a local transform.
+    With `localization` the likelihood is tempered in at most `max_iterations` stages, each a local transform.
     """
 
-    _name = "ienks"
-    _title = "IEnKS"
-    _can_localize = True
+    _traits = Traits(name="ienks", title="IEnKS", localizes=True)
 
     def __init__(self, *, lag: int = 1, max_iterations: PerExperimentCount = 10, **common: Any) -> None:
         super().__init__(**common)
@@ -73,9 +72,8 @@ class IEnKS(Filter):
         self._noisy = context.forecaster
         self._forecaster = context.forecaster.without_noise() if self._noise_apart else context.forecaster
 
-    def _starting_memory(self, context: Context) -> Memory:
-        ensemble = context.first_ensemble
-        steps = torch.zeros(len(ensemble), self.lag, dtype=torch.int64, device=ensemble.device)
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
+        steps = torch.full((len(ensemble), self.lag), max(step, 0), device=ensemble.device)
         return {
             "window_ensemble": ensemble,
             "window_steps": steps,
@@ -83,8 +81,8 @@ class IEnKS(Filter):
             "smoothed_step": steps[:, 0].clone(),
         }
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return 2 * super()._working_values(members, size, sensors) + 10 * members**2
+    def _working_values(self, sizes: Sizes) -> int:
+        return 2 * super()._working_values(sizes) + 10 * sizes.members**2
 
     def _forecast(self, ensemble: Tensor, start: int, stop: int, rows: Tensor, mixing: Tensor | None = None) -> Tensor:
         return self._forecaster.advance(ensemble, start, stop - start, rows, mixing)[0] if stop > start else ensemble
@@ -139,21 +137,21 @@ class IEnKS(Filter):
         assert self._local is not None
         problem, (neighbours, taper) = window.problem, self._local
 
-        def moved(members: Tensor, portion: Problem) -> Tensor:
-            local = neighbours, take(taper, portion.rows)
-            return Analysis(*transform(members, portion.misfits, self._context.backend, local)).ensemble
+        def transform_locally(members: Tensor, stage: Problem) -> Tensor:
+            local = neighbours, take(taper, stage.rows)
+            return Analysis(*transform(members, stage.misfits, self._context.backend, local)).ensemble
 
-        def step(portion: Problem, progress: Progress, until: int = problem.step) -> Progress:
-            start = moved(progress.start, portion)
-            noise = progress.noise if window.noise is None else moved(progress.noise, portion)
-            forecast = self._forecast(start, window.start, until, portion.rows) + noise
+        def step(stage: Problem, progress: Progress, until: int = problem.step) -> Progress:
+            start = transform_locally(progress.start, stage)
+            noise = progress.noise if window.noise is None else transform_locally(progress.noise, stage)
+            forecast = self._forecast(start, window.start, until, stage.rows) + noise
             return progress._replace(start=start, forecast=forecast, noise=noise)
 
         noise = torch.zeros_like(problem.ensemble) if window.noise is None else window.noise
         forecast = self._forecast(problem.ensemble, window.start, problem.step, problem.rows) + noise
         ahead = replace(problem, ensemble=forecast, mean=forecast.mean(1))
-        portions = Portions.planned(ahead, moved(forecast, ahead), problem.each(self.max_iterations))
-        progress = step(*portions.iterate(problem.ensemble, noise, 1, step), stop)
+        tempering = Tempering.plan(ahead, transform_locally(forecast, ahead), problem.each(self.max_iterations))
+        progress = step(*tempering.iterate(problem.ensemble, noise, 1, step), stop)
         return progress.start.mean(1), progress.forecast, progress.runs + 1
 
     def update(self, problem: Problem) -> Analysis:
@@ -174,15 +172,15 @@ class IEnKS(Filter):
         members = self._forecast(analysis.ensemble, self._window_steps(problem)[1], problem.step, problem.rows)
         return Analysis(*statistics.split(members), analysis.series, analysis.memory | memory)
 
-    def _moved(self, analysis: Analysis, mean: Tensor) -> Analysis:
+    def _move_mean(self, analysis: Analysis, mean: Tensor) -> Analysis:
         if self.lag > 1:
             raise InputError("lag must be 1 when another filter moves the analysis")
-        moved = super()._moved(analysis, mean)
+        moved = super()._move_mean(analysis, mean)
         return replace(moved, memory=moved.memory | {"window_ensemble": moved.ensemble})
 
     def _analyse(self, problem: Problem) -> Analysis:
-        places = list(groups(problem.memory["window_steps"][:, :2]).values())
+        places = list(group_by_steps(problem.memory["window_steps"][:, :2]).values())
         if len(places) == 1:
             return self._analyse_window(problem)
         parts = [self._analyse_window(problem.take(positions)) for positions in places]
-        return Analysis.gathered(parts, torch.cat(places).argsort())
+        return Analysis.gather(parts, torch.cat(places).argsort())

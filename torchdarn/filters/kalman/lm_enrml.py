@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.analysis.problem import Analysis, Problem
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Traits
 from torchdarn.filters.kalman.gain import apply_gain, perturbations
 from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.inputs import PerExperiment, PerExperimentCount
@@ -35,8 +35,7 @@ class LMEnRML(Filter):
     1 % or reaches the noise level p.
     """
 
-    _name = "lm_enrml"
-    _title = "LM-EnRML"
+    _traits = Traits(name="lm_enrml", title="LM-EnRML")
 
     def __init__(
         self, *, max_iterations: PerExperimentCount = 20, damping: PerExperiment | None = None, **common: Any

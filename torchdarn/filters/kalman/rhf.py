@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from torchdarn.analysis.problem import Context, Problem
+from torchdarn.filters.contract import Sizes, Traits
 from torchdarn.filters.kalman.eakf import EAKF
 from torchdarn.numerics import statistics
 from torchdarn.observations.likelihood import Deviance
@@ -70,7 +71,7 @@ def _quantities(problem: Problem) -> tuple[Tensor, Callable[[Tensor, int], Tenso
     def misfit(values: Tensor, sensor: int) -> Tensor:
         return residual(values[..., None].expand(-1, -1, seen.shape[-1]), observed.time)[..., sensor]
 
-    return observed.masked(seen), misfit
+    return observed.mask_missing(seen), misfit
 
 
 class RHF(EAKF):
@@ -81,9 +82,7 @@ class RHF(EAKF):
     sensor reads. It takes any `likelihood`.
     """
 
-    _name = "rhf"
-    _title = "RHF"
-    _takes_any_likelihood = True
+    _traits = Traits(name="rhf", title="RHF", localizes=True, adapts=True, takes_any_likelihood=True)
 
     def _prepare(self, context: Context) -> None:
         super()._prepare(context)
@@ -92,8 +91,8 @@ class RHF(EAKF):
         self._tails = _tails(self._rungs, members)
         self._levels = torch.arange(1, members + 1, dtype=torch.float64, device=device) / (members + 1)
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return super()._working_values(members, size, sensors) + 8 * len(_RUNGS) * (sensors + 8)
+    def _working_values(self, sizes: Sizes) -> int:
+        return super()._working_values(sizes) + 8 * len(_RUNGS) * (sizes.sensors + 8)
 
     def _room(self, states: Tensor, prior: Tensor, order: Tensor) -> Tensor:
         """[batch, 2]: how far the lowest and the highest value may go on before their members meet a bound."""

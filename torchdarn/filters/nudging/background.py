@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdarn.analysis.problem import Context, Problem
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
+from torchdarn.filters.contract import Filter, Sizes
 from torchdarn.numerics import inputs, statistics
 from torchdarn.numerics.covariance import Covariance, Dense, Diagonal, against, as_covariance, check_covariance, take
 from torchdarn.numerics.inputs import Array, PerExperiment
@@ -49,7 +49,6 @@ class _Hybrid(Covariance):
 class BackgroundFilter(Filter):
     """A filter with a covariance C of its own. `localization` tapers the ensemble's part of it."""
 
-    _can_localize = True
     _usual_kind: ClassVar[str] = "diagonal"
 
     def __init__(self, *, covariance: Array | None, ensemble_weight: PerExperiment | None, **common: Any) -> None:
@@ -69,8 +68,8 @@ class BackgroundFilter(Filter):
     def _place_sensors(self) -> None:
         """Its taper is among the variables."""
 
-    def _in_use(self) -> dict[str, Any]:
-        return super()._in_use() | {"covariance": self._kind}
+    def _resolved_defaults(self) -> dict[str, object]:
+        return {"covariance": self._kind}
 
     def _prepare(self, context: Context) -> None:
         ensemble, size = context.first_ensemble, context.first_ensemble.shape[-1]
@@ -91,10 +90,14 @@ class BackgroundFilter(Filter):
             else:
                 self._neighbours, self._taper = localization.neighbours(points, points)
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        full = getattr(self.covariance, "ndim", 0) == 2 or (self._kind == "full" and size <= DENSE_LIMIT)
-        matrices = 6 * size**2 if full else 6 * size * min(size, DENSE_LIMIT if size <= DENSE_LIMIT else 32)
-        return super()._working_values(members, size, sensors) + matrices * (full or self._uses_ensemble)
+    def _working_values(self, sizes: Sizes) -> int:
+        full = getattr(self.covariance, "ndim", 0) == 2 or (self._kind == "full" and sizes.size <= DENSE_LIMIT)
+        matrices = (
+            6 * sizes.size**2
+            if full
+            else 6 * sizes.size * min(sizes.size, DENSE_LIMIT if sizes.size <= DENSE_LIMIT else 32)
+        )
+        return super()._working_values(sizes) + matrices * (full or self._uses_ensemble)
 
     def _background(self, problem: Problem) -> Covariance:
         fixed = self._fixed.take(problem.rows)

@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import torch
 
+from torchdarn.analysis.localization.layout import localizes
 from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.analysis.transform import transform
 from torchdarn.errors import InputError
+from torchdarn.filters.contract import Sizes, Traits
 from torchdarn.filters.nudging.background import BackgroundFilter
 from torchdarn.numerics import inputs
 from torchdarn.numerics.draws import Purpose, label
@@ -36,9 +38,7 @@ class IETKFRN(BackgroundFilter):
         perturbation: SPSA's α. By default 1e-3, and 3e-2 in float32, where 1e-3 would lose most digits.
     """
 
-    _name = "ietkf_rn"
-    _can_compile = True
-    _title = "IETKF-RN"
+    _traits = Traits(name="ietkf_rn", title="IETKF-RN", localizes=True, compiles=True)
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class IETKFRN(BackgroundFilter):
         self.gamma_ratio = float(inputs.setting(gamma_ratio, "gamma_ratio", high=1))
         self.descent_only = bool(descent_only)
         self.perturbation = None if perturbation is None else float(inputs.setting(perturbation, "perturbation"))
-        if self._localizes and not self._uses_ensemble:
+        if localizes(self.localization) and not self._uses_ensemble:
             raise InputError(
                 "localization tapers the ensemble's part of C, and C has none: set ensemble_weight above 0 "
                 "(on the command line, filter.covariance=ensemble or hybrid)"
@@ -83,12 +83,12 @@ class IETKFRN(BackgroundFilter):
         self._longest = int(inputs.largest(self.max_iterations))
         self._factors = gamma_factors(self.schedule, self._longest + loop.CHUNK, self.gamma_ratio, like)
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        dense = self.jacobian == "differences" or (self.jacobian == "jacrev" and size <= DENSE_LIMIT)
-        return super()._working_values(members, size, sensors) + 4 * loop.CHUNK * size + 8 * size**2 * dense
+    def _working_values(self, sizes: Sizes) -> int:
+        dense = self.jacobian == "differences" or (self.jacobian == "jacrev" and sizes.size <= DENSE_LIMIT)
+        return super()._working_values(sizes) + 4 * loop.CHUNK * sizes.size + 8 * sizes.size**2 * dense
 
-    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
-        return size  # the iteration moves the mean alone
+    def _values_at_once(self, sizes: Sizes) -> int:
+        return sizes.size  # the iteration moves the mean alone
 
     def update(self, problem: Problem) -> Analysis:
         assert self.jacobian is not None and self.perturbation is not None
@@ -111,7 +111,7 @@ class IETKFRN(BackgroundFilter):
             descent_only=self.descent_only,
         )
         trace = None if problem.traced is None else IterationTrace.empty(problem.traced, self._longest, start)
-        mean, iterations = loop.iterate(start, step, rule, backend, trace)
+        mean, iterations = loop.nudge(start, step, rule, backend, trace)
         return Analysis(
             mean,
             transform(problem.ensemble, problem.misfits, backend)[1],
@@ -123,9 +123,13 @@ class IETKFRN(BackgroundFilter):
 class ConstantIETKFRN(IETKFRN):
     """The paper's variant with a constant γ, under a name of its own."""
 
-    _name = "ietkf_rn_const"
-    _title = "IETKF-RN with constant γ"
-    _not_in_configs = ("schedule", "gamma_ratio")
+    _traits = Traits(
+        name="ietkf_rn_const",
+        title="IETKF-RN with constant γ",
+        localizes=True,
+        compiles=True,
+        not_in_configs=("schedule", "gamma_ratio"),
+    )
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(schedule="constant", **settings)

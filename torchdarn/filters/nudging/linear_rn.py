@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.analysis.transform import transform
 from torchdarn.errors import InputError
+from torchdarn.filters.contract import Sizes, Traits
 from torchdarn.filters.nudging.background import BackgroundFilter
 from torchdarn.filters.nudging.linearity import require_linear
 from torchdarn.numerics import inputs, linalg
@@ -44,8 +45,7 @@ class LinearRN(BackgroundFilter):
     a hybrid.
     """
 
-    _name = "linear_rn"
-    _title = "linear residual nudging"
+    _traits = Traits(name="linear_rn", title="linear residual nudging", localizes=True)
     _usual_kind = "hybrid"
 
     def __init__(
@@ -68,8 +68,8 @@ class LinearRN(BackgroundFilter):
         require_linear(context, "linear_rn")
         super()._prepare(context)
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return super()._working_values(members, size, sensors) + 5 * sensors * (size + sensors)
+    def _working_values(self, sizes: Sizes) -> int:
+        return super()._working_values(sizes) + 5 * sizes.sensors * (sizes.size + sizes.sensors)
 
     def update(self, problem: Problem) -> Analysis:
         observed, covariance, delta = problem.observed, self._background(problem), problem.each(self.delta)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
-from torchdarn.filters.base import Filter
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.filters.belief import innovation_series
-from torchdarn.filters.particle.weights import Weighted, jitter, largest_power, log_likelihoods, reweighted
+from torchdarn.filters.contract import ENSEMBLE_SETTINGS, Filter, Traits
+from torchdarn.filters.particle.weights import Weighted, jitter, largest_power, log_likelihoods, reweight
 from torchdarn.numerics import inputs, weighted
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.inputs import PerExperiment, PerExperimentCount
@@ -31,20 +32,19 @@ class _State(NamedTuple):
 class ParticleFilter(Filter):
     """The members are weighted by the likelihood. When few count, they are resampled and the copies are jittered.
 
-    An observation that would leave almost none is taken in portions, with a resampling after each (Musso et al. 2001).
+    An observation that would leave almost none is tempered in stages, each with a resampling (Musso et al. 2001).
     Every mean, spread and score uses the weights. It needs many more members than the state has unstable directions.
 
     Args:
         bandwidth: the jitter, in standard deviations of the members; 0 for none. By default 2 (m / N)^⅓, times the
             innovation's χ² / p where that is over 1, and at most 1.
         resample_below: the effective sample size, as a share of the members, under which they are resampled.
-        max_iterations: the most portions.
+        max_iterations: the most stages.
     """
 
-    _name = "particle"
-    _title = "particle filter"
-    _can_smooth, _takes_any_likelihood = False, True
-    _lacks = ("inflation", "additive_inflation", "relaxation", "rotate", "guard", "exact_noise")
+    _traits = Traits(
+        name="particle", title="particle filter", smooths=False, takes_any_likelihood=True, lacks=ENSEMBLE_SETTINGS
+    )
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class ParticleFilter(Filter):
     def _prepare(self, context: Context) -> None:
         self._belief = Weighted(context)
 
-    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         return {"weights": ensemble.new_full(ensemble.shape[:2], 1 / ensemble.shape[1], dtype=torch.float64)}
 
     def _width(self, problem: Problem, chi_square: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class ParticleFilter(Filter):
     def _within_limits(self, members: Tensor) -> Tensor:
         return members if self._context.limits is None else members.clamp(*self._context.limits.inner_bounds)
 
-    def _resampled(self, problem: Problem, state: _State, misfits: Tensor, logs: Tensor, iteration: int) -> Tensor:
+    def _resample(self, problem: Problem, state: _State, misfits: Tensor, logs: Tensor, iteration: int) -> Tensor:
         members, weights, observed = state.members, state.weights, problem.observed
         uniform = problem.draws.uniform(label(Purpose.REFILL, problem.step, iteration), 1 + members.shape[1])
         parents, key = (
@@ -103,12 +103,12 @@ class ParticleFilter(Filter):
             logs = log_likelihoods(problem.observed, members, misfits)
             fewest = torch.where(counts < limits, (threshold / 2).clamp(max=_FEWEST * (size + 1)), 0)
             power = largest_power(state.weights, logs, state.left, fewest)
-            weights, evidence = reweighted(state.weights, logs, power)
+            weights, evidence = reweight(state.weights, logs, power)
             active = (power < state.left) & evidence.isfinite()
             new = _State(members, weights, state.left - power, state.width, state.evidence + evidence, counts, active)
             resamples = active | (weighted.effective_size(weights) < threshold)
             if not members.is_cpu or resamples.any():
-                members = choose(resamples, self._resampled(problem, new, misfits, logs, iteration), members)
+                members = choose(resamples, self._resample(problem, new, misfits, logs, iteration), members)
                 new = new._replace(members=members, weights=weights.masked_fill(resamples[:, None], 1 / count))
             state = _State(*(choose(state.active, *pair) for pair in zip(new, state, strict=True)))
         return state
@@ -120,11 +120,11 @@ class ParticleFilter(Filter):
         state = _State(problem.ensemble, prior, ones, width, ones - 1, ones - 1, ones > 0)
         chunks = short_chunks(int(inputs.largest(self.max_iterations)), ones.is_cpu)
         state = settle(problem, state, self._advance, chunks)
-        at_once = reweighted(prior, log_likelihoods(observed, problem.ensemble, problem.misfits), ones)[0]
+        at_once = reweight(prior, log_likelihoods(observed, problem.ensemble, problem.misfits), ones)[0]
         own = {"effective_sample_size": weighted.effective_size(at_once), "log_likelihood": state.evidence}
         series |= {name: values.to(problem.mean.dtype) for name, values in (own | {"iterations": state.counts}).items()}
         mean = weighted.mean(state.members, state.weights.to(problem.mean.dtype))
         return Analysis(mean, state.members - mean[:, None], series, {"weights": state.weights})
 
     def _analyse(self, problem: Problem) -> Analysis:
-        return self._updated(problem)
+        return self._call_update(problem)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Memory
+from torchdarn.analysis.memory import Memory
 from torchdarn.filters.belief import Belief, Estimate
 from torchdarn.filters.kalman.gain import apply_gain
 from torchdarn.models.forecast import Witness
@@ -29,7 +29,7 @@ class Weighted(Belief):
         moments = weighted.mean_and_deviation(limits.outward(members), weights)
         return Estimate(*moments, weighted.mean(members, weights), weights)
 
-    def _stepped(
+    def _take_step(
         self, members: Tensor, memory: Memory, rows: Tensor, step: int, witness: Witness | None
     ) -> tuple[Tensor, Memory]:
         assert self.context.forecaster is not None
@@ -46,12 +46,12 @@ def log_likelihoods(observed: Observed, members: Tensor, misfits: Tensor) -> Ten
     if isinstance(operator, Deviance):  # its residuals are finite even for a member that is impossible
         predicted = operator.inner(members, observed.time).double()
         logs = log_density(operator.likelihood, predicted, operator.data[0][:, None])
-        return observed.masked(logs.masked_fill(predicted.isnan(), torch.nan)).sum(-1)
+        return observed.mask_missing(logs.masked_fill(predicted.isnan(), torch.nan)).sum(-1)
     constant = observed.count * math.log(2 * math.pi) + observed.noise_log_determinant
     return -(misfits.double().square().sum(-1) + constant[:, None]) / 2
 
 
-def reweighted(weights: Tensor, logs: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+def reweight(weights: Tensor, logs: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     """By the likelihood to this power. Also the log of its mean."""
     alive = weights > 0
     logs = torch.where(alive, weights.where(alive, 1).log() + power[:, None] * logs, -torch.inf)
@@ -63,7 +63,7 @@ def largest_power(weights: Tensor, logs: Tensor, left: Tensor, fewest: Tensor) -
     """Up to `left`, that leaves an effective size of about `fewest`: by bisection of its logarithm."""
     power = left
     for round in range(11):
-        enough = weighted.effective_size(reweighted(weights, logs, power)[0]) >= fewest
+        enough = weighted.effective_size(reweight(weights, logs, power)[0]) >= fewest
         if round == 0 and power.is_cpu and enough.all():
             break
         factor = 2.0 ** (32 / 2**round)
@@ -82,7 +82,7 @@ def jitter(
     members, misfits, (count, size) = members.double(), misfits.double(), members.shape[1:]
     factors, width = weighted.factors(members, weights), width[:, None, None]
     normals = draws.normal(key, (count, min(count, size)), torch.float64)
-    noise = statistics.correlated(normals, factors.mT @ factors) if size < count else normals @ factors
+    noise = statistics.correlate(normals, factors.mT @ factors) if size < count else normals @ factors
     misfits = misfits.where(weights[..., None] > 0, 0)
     centre, deviations = weighted.mean_and_deviation(misfits, weights)
     misfits = (misfits - centre[:, None]) / deviations.where(deviations > 0, 1)[:, None]

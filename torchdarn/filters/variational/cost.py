@@ -73,7 +73,7 @@ class Cost:
         misfits = self.problem.observed.misfit(self.run(self.states(unknowns), self.window.stop)).double()
         return (((unknowns @ self.covariance) * unknowns).sum(-1) + misfits.square().sum(-1)) / 2
 
-    def linearised(self, unknown: Tensor) -> Linearised:
+    def linearise(self, unknown: Tensor) -> Linearised:
         observed, state, tangent = self.problem.observed, self.states(unknown[:, None])[:, 0], None
         for step in self.window:
             assert self.forecaster is not None
@@ -97,7 +97,7 @@ class Cost:
         innovation = about.misfit + linalg.apply(about.jacobian, linalg.apply(self.covariance, unknown))
         return (about.jacobian.mT @ linalg.solve_with_root(about.root, innovation[..., None]))[..., 0]
 
-    def _fitted(self, unknown: Tensor, first: Linearised, last: Linearised) -> Fitted:
+    def _fit(self, unknown: Tensor, first: Linearised, last: Linearised) -> Fitted:
         gain = linalg.solve_with_root(last.root, last.jacobian @ self.covariance).mT
         kept = linalg.identity_like(self.covariance) - gain @ last.jacobian
         if self.window:
@@ -112,13 +112,13 @@ class Cost:
     def kalman_update(self) -> Fitted:
         """One full step from the background."""
         origin = torch.zeros_like(self.covariance[:, 0])
-        about = self.linearised(origin)
-        return self._fitted(self._target(origin, about), about, about)
+        about = self.linearise(origin)
+        return self._fit(self._target(origin, about), about, about)
 
-    def _iterated(self, state: _State, first: int, length: int) -> _State:
+    def _iterate(self, state: _State, first: int, length: int) -> _State:
         for iteration in range(first, first + length):
             unknown, active, last = state.unknown, state.active, Linearised(*state[1:5])
-            about = self.linearised(unknown) if iteration else last
+            about = self.linearise(unknown) if iteration else last
             step = self._target(unknown, about) - unknown
             lengths = 0.5 ** torch.arange(_HALVINGS, dtype=step.dtype, device=step.device)
             with torch.no_grad():
@@ -133,11 +133,11 @@ class Cost:
             state = _State(unknown, *about, counts, state.limits, moves & ~small & (counts < state.limits))
         return state
 
-    def minimised(self, limits: Tensor, most: int) -> Fitted:
+    def minimise(self, limits: Tensor, most: int) -> Fitted:
         """By at most `limits` [batch] Gauss-Newton steps, each cut to the length that lowers the cost most."""
         origin = torch.zeros_like(self.covariance[:, 0])
-        first = self.linearised(origin)
+        first = self.linearise(origin)
         state = _State(origin, *first, torch.zeros_like(limits), limits, limits > 0)
-        state = settle(self, state, Cost._iterated, short_chunks(most, origin.is_cpu))
-        fitted = self._fitted(state.unknown, first, Linearised(*state[1:5]))
+        state = settle(self, state, Cost._iterate, short_chunks(most, origin.is_cpu))
+        fitted = self._fit(state.unknown, first, Linearised(*state[1:5]))
         return fitted._replace(series=fitted.series | {"iterations": state.counts})

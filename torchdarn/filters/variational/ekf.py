@@ -1,10 +1,14 @@
 """The extended Kalman filter."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
+from torchdarn.filters.contract import Sizes
 from torchdarn.filters.variational.cost import Cost
-from torchdarn.filters.variational.single_state import Normal, SingleStateFilter, matrix_of
+from torchdarn.filters.variational.single_state import ONE_STATE, Normal, SingleStateFilter, matrix_of
 from torchdarn.models.tangent import STEP_TENSORS, differentiable_model, step_with_tangent
 from torchdarn.numerics.covariance import take
 
@@ -16,7 +20,7 @@ class _Propagated(Normal):
         noise = None if context.forecaster is None else context.forecaster.noise
         self.noise = None if noise is None else matrix_of(noise, context.first_ensemble.shape[-1])
 
-    def _moved(self, memory: Memory, rows: Tensor, step: int) -> Memory:
+    def _forecast_state(self, memory: Memory, rows: Tensor, step: int) -> Memory:
         state, tangent = step_with_tangent(self.model, memory["state"], step, rows)
         covariance = tangent @ memory["covariance"] @ tangent.mT
         return {"state": state, "covariance": covariance if self.noise is None else covariance + take(self.noise, rows)}
@@ -30,9 +34,9 @@ class EKF(SingleStateFilter):
     spread, and a chaotic model without noise needs some.
     """
 
-    _name = "ekf"
-    _title = "EKF"
-    _lacks = tuple(name for name in SingleStateFilter._lacks if name != "inflation")
+    _traits = replace(
+        ONE_STATE, name="ekf", title="EKF", lacks=tuple(name for name in ONE_STATE.lacks if name != "inflation")
+    )
 
     def _climatology(self, context: Context) -> None:
         """The first ensemble says how well the first state is known."""
@@ -40,8 +44,8 @@ class EKF(SingleStateFilter):
     def _normal(self, context: Context) -> Normal:
         return _Propagated(context)
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return super()._working_values(members, size, sensors) + STEP_TENSORS * size**2
+    def _working_values(self, sizes: Sizes) -> int:
+        return super()._working_values(sizes) + STEP_TENSORS * sizes.size**2
 
     def update(self, problem: Problem) -> Analysis:
         state, covariance, series = Cost(problem, problem.memory["state"], problem.memory["covariance"]).kalman_update()

@@ -1,8 +1,10 @@
 """Optimal interpolation from the climatology."""
 
+from dataclasses import replace
+
 from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.filters.variational.cost import Cost
-from torchdarn.filters.variational.single_state import SingleStateFilter
+from torchdarn.filters.variational.single_state import ONE_STATE, SingleStateFilter
 
 
 class OptimalInterpolation(SingleStateFilter):
@@ -11,8 +13,7 @@ class OptimalInterpolation(SingleStateFilter):
     μ is the climatology's mean, or without one the first ensemble's. B is that of `Var3D`.
     """
 
-    _name = "optimal_interpolation"
-    _title = "optimal interpolation"
+    _traits = replace(ONE_STATE, name="optimal_interpolation", title="optimal interpolation")
 
     def _prepare(self, context: Context) -> None:
         super()._prepare(context)

@@ -1,20 +1,23 @@
 """What the filters share that carry one state and a covariance. Their members only show that normal distribution."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.errors import InputError
-from torchdarn.filters.base import Filter
 from torchdarn.filters.belief import Advanced, Belief, Estimate
+from torchdarn.filters.contract import ENSEMBLE_SETTINGS, Filter, Sizes, Traits
 from torchdarn.models.forecast import Witness
 from torchdarn.models.noise import with_covariance
 from torchdarn.numerics import inputs, linalg, statistics
 from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Array, PerExperiment
+
+ONE_STATE = Traits(smooths=False, replaces_members=False, lacks=ENSEMBLE_SETTINGS)
 
 
 def matrix_of(covariance: Covariance, size: int) -> Tensor:
@@ -47,11 +50,11 @@ class Normal(Belief):
         normals = statistics.split(draws.normal(label(Purpose.REFILL, step, 1), (count, size), torch.float64))[1]
         if count > size:
             normals = with_covariance(normals, (count - 1) * linalg.identity_like(covariance).expand_as(covariance))
-        drawn, variances = statistics.correlated(normals, covariance), linalg.diagonal(covariance).clamp(min=0)
+        drawn, variances = statistics.correlate(normals, covariance), linalg.diagonal(covariance).clamp(min=0)
         squares = drawn.square().sum(1) / (count - 1)
         return (drawn * statistics.deviation(variances / squares.where(squares > 0, 1))[:, None]).to(like.dtype)
 
-    def _moved(self, memory: Memory, rows: Tensor, step: int) -> Memory:
+    def _forecast_state(self, memory: Memory, rows: Tensor, step: int) -> Memory:
         assert self.forecaster is not None
         state = self.forecaster.advance(memory["state"][:, None], step, 1, rows)[0][:, 0]
         return {"state": state} | self._reset(rows)
@@ -59,12 +62,12 @@ class Normal(Belief):
     def _reset(self, rows: Tensor) -> Memory:
         return {} if self.static is None else {"covariance": self.static[rows]}
 
-    def _stepped(
+    def _take_step(
         self, members: Tensor, memory: Memory, rows: Tensor, step: int, witness: Witness | None
     ) -> tuple[Tensor, Memory]:
-        changed = self._moved(memory, rows, step)
+        changed = self._forecast_state(memory, rows, step)
         if witness is not None:
-            witness.stepped(step + 1, changed["state"][:, None])
+            witness.check_members(step + 1, changed["state"][:, None])
         return members, changed | {"state": self.within_limits(changed["state"])}
 
     def advance(
@@ -76,7 +79,7 @@ class Normal(Belief):
         anomalies = self.anomalies(memory["covariance"], self.forecaster.draws.take(rows), start + steps)
         return found._replace(members=self.within_limits(memory["state"][:, None] + anomalies))
 
-    def handed_in(
+    def hand_in(
         self, members: Tensor, memory: Memory, rows: Tensor, last: int | None, step: int
     ) -> tuple[Tensor, Memory]:
         if last is None or self.forecaster is None:
@@ -88,15 +91,6 @@ class Normal(Belief):
 class SingleStateFilter(Filter):
     """It starts from the first ensemble's mean, with the covariance B: `covariance_scale` times `covariance`."""
 
-    _can_smooth = _can_replace = False
-    _lacks: ClassVar[tuple[str, ...]] = (
-        "inflation",
-        "additive_inflation",
-        "relaxation",
-        "rotate",
-        "guard",
-        "exact_noise",
-    )
     _belief: Normal
 
     def __init__(
@@ -116,7 +110,7 @@ class SingleStateFilter(Filter):
     def _climatology(self, context: Context) -> Climatology | None:
         return context.climatology()
 
-    def _unscaled(self, context: Context) -> Tensor:
+    def _base_covariance(self, context: Context) -> Tensor:
         like, full = context.first_ensemble, self.covariance != "diagonal"
         count, size = like.shape[1:]
         if isinstance(self.covariance, Tensor):
@@ -132,7 +126,7 @@ class SingleStateFilter(Filter):
 
     def _prepare(self, context: Context) -> None:
         like, scale = context.first_ensemble, self.covariance_scale
-        background = self._unscaled(context) * (scale[:, None, None] if isinstance(scale, Tensor) else scale)
+        background = self._base_covariance(context) * (scale[:, None, None] if isinstance(scale, Tensor) else scale)
         if (linalg.diagonal(background) == 0).all(-1).any() and not isinstance(self.covariance, Tensor):
             raise InputError(f"{type(self).__name__} needs covariance=, since the first ensemble has no spread")
         self._background = background.expand(len(like), -1, -1)
@@ -144,14 +138,14 @@ class SingleStateFilter(Filter):
     def _place_sensors(self) -> None:
         """Nothing in it depends on where they are."""
 
-    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         return {"state": ensemble.mean(1), "covariance": self._background.contiguous()}
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return super()._working_values(members, size, sensors) + 8 * (size + sensors) ** 2
+    def _working_values(self, sizes: Sizes) -> int:
+        return super()._working_values(sizes) + 8 * (sizes.size + sizes.sensors) ** 2
 
-    def _values_at_once(self, members: int, size: int, sensors: int) -> int:
-        return size**2
+    def _values_at_once(self, sizes: Sizes) -> int:
+        return sizes.size**2
 
     def _analysis(self, problem: Problem, state: Tensor, covariance: Tensor, series: dict[str, Tensor]) -> Analysis:
         state = self._belief.within_limits(state)
@@ -159,4 +153,4 @@ class SingleStateFilter(Filter):
         return Analysis(state, anomalies, series, {"state": state, "covariance": covariance})
 
     def _analyse(self, problem: Problem) -> Analysis:
-        return self._updated(problem)
+        return self._call_update(problem)

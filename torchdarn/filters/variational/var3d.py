@@ -1,10 +1,11 @@
 """Three-dimensional variational assimilation."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 from torchdarn.analysis.problem import Analysis, Problem
 from torchdarn.filters.variational.cost import Cost
-from torchdarn.filters.variational.single_state import SingleStateFilter
+from torchdarn.filters.variational.single_state import ONE_STATE, SingleStateFilter
 from torchdarn.numerics import inputs
 from torchdarn.numerics.inputs import Array, PerExperiment, PerExperimentCount
 
@@ -21,8 +22,7 @@ class Var3D(SingleStateFilter):
         max_iterations: of Gauss-Newton.
     """
 
-    _name = "var3d"
-    _title = "3D-Var"
+    _traits = replace(ONE_STATE, name="var3d", title="3D-Var")
 
     def __init__(
         self,
@@ -37,5 +37,5 @@ class Var3D(SingleStateFilter):
 
     def update(self, problem: Problem) -> Analysis:
         cost = Cost(problem, problem.memory["state"], self._background[problem.rows])
-        fitted = cost.minimised(problem.each(self.max_iterations), int(inputs.largest(self.max_iterations)))
+        fitted = cost.minimise(problem.each(self.max_iterations), int(inputs.largest(self.max_iterations)))
         return self._analysis(problem, *fitted)

@@ -6,21 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.problem import Analysis, Context, Memory, Problem
-from torchdarn.analysis.window import groups
+from torchdarn.analysis.memory import Memory
+from torchdarn.analysis.problem import Analysis, Context, Problem
+from torchdarn.analysis.window import group_by_steps
+from torchdarn.filters.contract import Sizes
 from torchdarn.filters.variational.cost import Cost
-from torchdarn.filters.variational.single_state import Normal, SingleStateFilter
+from torchdarn.filters.variational.single_state import ONE_STATE, Normal, SingleStateFilter
 from torchdarn.models.tangent import STEP_TENSORS, differentiable_model
 from torchdarn.numerics import inputs
 from torchdarn.numerics.inputs import PerExperimentCount
 
 
 class _Windowed(Normal):
-    def handed_in(
+    def hand_in(
         self, members: Tensor, memory: Memory, rows: Tensor, last: int | None, step: int
     ) -> tuple[Tensor, Memory]:
         """The first window opens where the first members are."""
-        members, changed = super().handed_in(members, memory, rows, last, step)
+        members, changed = super().hand_in(members, memory, rows, last, step)
         opened = {"window_steps": torch.full_like(memory["window_steps"], step)}
         return members, changed | (opened if last is None else {})
 
@@ -33,8 +35,7 @@ class Var4D(SingleStateFilter):
     `covariance`, `covariance_scale` and `max_iterations` are those of `Var3D`.
     """
 
-    _name = "var4d"
-    _title = "4D-Var"
+    _traits = replace(ONE_STATE, name="var4d", title="4D-Var")
 
     def __init__(self, *, lag: int = 1, max_iterations: PerExperimentCount = 10, **common: Any) -> None:
         super().__init__(**common)
@@ -45,13 +46,13 @@ class Var4D(SingleStateFilter):
         differentiable_model(context.forecaster, "Var4D")
         return _Windowed(context)
 
-    def _memory_from(self, ensemble: Tensor, step: int) -> Memory:
+    def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         steps, state = torch.full((len(ensemble), self.lag), max(step, 0), device=ensemble.device), ensemble.mean(1)
         window = {"window_state": state, "window_steps": steps}
-        return super()._memory_from(ensemble, step) | window | {"smoothed_mean": state, "smoothed_step": steps[:, 0]}
+        return super()._start_memory(ensemble, step) | window | {"smoothed_mean": state, "smoothed_step": steps[:, 0]}
 
-    def _working_values(self, members: int, size: int, sensors: int) -> int:
-        return super()._working_values(members, size, sensors) + STEP_TENSORS * size**2
+    def _working_values(self, sizes: Sizes) -> int:
+        return super()._working_values(sizes) + STEP_TENSORS * sizes.size**2
 
     def _cost(self, problem: Problem, start: int) -> Cost:
         background = problem.memory["window_state"], self._background[problem.rows]
@@ -59,7 +60,7 @@ class Var4D(SingleStateFilter):
 
     def _in_window(self, problem: Problem, start: int, next_start: int | None = None) -> Analysis:
         cost, steps = self._cost(problem, start), problem.memory["window_steps"]
-        fitted = cost.minimised(problem.each(self.max_iterations), int(inputs.largest(self.max_iterations)))
+        fitted = cost.minimise(problem.each(self.max_iterations), int(inputs.largest(self.max_iterations)))
         smoothed = self._belief.within_limits(fitted.start)
         next_start = problem.step if next_start is None else next_start
         slid = cost.run(smoothed[:, None], next_start)
@@ -74,6 +75,6 @@ class Var4D(SingleStateFilter):
         return replace(analysis, memory=analysis.memory | memory)
 
     def update(self, problem: Problem) -> Analysis:
-        windows = groups(problem.memory["window_steps"][:, :2])
+        windows = group_by_steps(problem.memory["window_steps"][:, :2])
         parts = [self._in_window(problem.take(positions), *steps) for steps, positions in windows.items()]
-        return Analysis.gathered(parts, torch.cat(list(windows.values())).argsort())
+        return Analysis.gather(parts, torch.cat(list(windows.values())).argsort())

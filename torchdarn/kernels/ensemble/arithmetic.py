@@ -16,22 +16,22 @@ _SMALL = 1024
 
 
 @compiled
-def _scaled(values: np.ndarray, factor: float, out: np.ndarray) -> None:
+def _scale(values: np.ndarray, factor: float, out: np.ndarray) -> None:
     found = out.reshape(-1)
     for at, value in enumerate(values.flat):
         found[at] = value * factor
 
 
-def scaled(values: Tensor, factor: float) -> Tensor | None:
-    """Mirrors `values * factor`."""
+def scale(values: Tensor, factor: float) -> Tensor | None:
+    """Mirrors `inflation.scale`."""
     if (array := array_behind(values)) is None or array.dtype is not _DOUBLE or not array.flags.c_contiguous:
         return None
-    _scaled(array, float(factor), out := np.empty(array.shape))
+    _scale(array, float(factor), out := np.empty(array.shape))
     return tensor_of(out)
 
 
 @Threaded
-def _misfits(values: np.ndarray, whitener: np.ndarray, predicted: np.ndarray, out: np.ndarray) -> None:
+def _whiten_misfits(values: np.ndarray, whitener: np.ndarray, predicted: np.ndarray, out: np.ndarray) -> None:
     batch, sensors = values.shape
     given, found = predicted.reshape(batch, -1, sensors), out.reshape(batch, -1, sensors)
     for task in prange(batch * given.shape[1]):
@@ -50,8 +50,8 @@ def _plain_array(tensor: Tensor) -> np.ndarray | None:
         return None
 
 
-def misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor | None:
-    """Mirrors `Observed.misfit_of`, for a diagonal R in float64 and no gaps."""
+def whiten_misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor | None:
+    """Mirrors `observed.whiten_misfits`."""
     if (array := _plain_array(predicted)) is None or array.ndim < 2 or array.dtype is not _DOUBLE:
         return None
     if (observed := _plain_array(values)) is None or (scales := _plain_array(whitener)) is None:
@@ -59,5 +59,5 @@ def misfits(values: Tensor, whitener: Tensor, predicted: Tensor) -> Tensor | Non
     if not observed.shape == scales.shape == (len(array), array.shape[-1]) or not array.size:
         return None
     out, whole = np.empty(array.shape), np.ascontiguousarray
-    _misfits(1 + out.size // 4096, whole(observed), whole(scales), whole(array), out)
+    _whiten_misfits(1 + out.size // 4096, whole(observed), whole(scales), whole(array), out)
     return tensor_of(out)

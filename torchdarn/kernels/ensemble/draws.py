@@ -30,7 +30,7 @@ def word_at(stream: np.uint64, position: int) -> np.uint64:
 
 
 @compiled
-def skipped(stream: np.uint64, words: int) -> np.uint64:
+def skip_words(stream: np.uint64, words: int) -> np.uint64:
     return stream + np.uint64(words) * _GOLDEN
 
 

@@ -3,25 +3,25 @@
 It does what the kernels for the misfits, the transform, the rotation and the members do in turn, with their bits.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import prange
 from torch import Tensor
 
+from torchdarn.analysis.problem import Analysis, Joined, Problem
 from torchdarn.kernels.ensemble.rotation import rotate_one
 from torchdarn.kernels.ensemble.statistics import join_one
 from torchdarn.kernels.ensemble.transform import transform_one
-from torchdarn.kernels.jit.bridge import to_array
+from torchdarn.kernels.jit.bridge import Arrays, to_array
 from torchdarn.kernels.jit.threads import Threaded
 from torchdarn.numerics.host import tensor_of
 
 
 @Threaded
-def _analysed(given: Any, factors: np.ndarray, rotates: bool, keys: np.ndarray, label: int, out: Any) -> None:
+def _analyse(given: Arrays, factors: np.ndarray, rotates: bool, keys: np.ndarray, label: int, out: Arrays) -> None:
     ensemble, predicted, values, whitener = given
     mean, anomalies, members, spread = out
-    misfits, transformed = np.empty(predicted.shape[1:]), np.empty(ensemble.shape[1:])
+    misfits: np.ndarray = np.empty(predicted.shape[1:])
+    transformed: np.ndarray = np.empty(ensemble.shape[1:])
     for row in prange(len(ensemble)):
         for member in range(len(misfits)):
             for sensor in range(misfits.shape[1]):
@@ -37,8 +37,8 @@ def _analysed(given: Any, factors: np.ndarray, rotates: bool, keys: np.ndarray, 
         spread[row] = join_one(mean[row], anomalies[row], members[row])
 
 
-def analysed(problem: Any, factors: Tensor, label: int | None) -> tuple[Tensor, ...] | None:
-    """Mirrors `Filter._analyse` of an ETKF, as the parts of a `Joined`. Without a `label` there is no rotation."""
+def analyse_plainly(problem: Problem, factors: Tensor, key: int | None) -> Analysis | None:
+    """Mirrors `etkf.analyse_plainly`, in float64 with a diagonal R and no gaps."""
     ensemble, observed = to_array(problem.ensemble), problem.observed
     batch, members, size = shape = ensemble.shape
     predicted, values = to_array(problem.predicted), to_array(observed.values)
@@ -46,5 +46,5 @@ def analysed(problem: Any, factors: Tensor, label: int | None) -> tuple[Tensor, 
         return None  # a user's function has changed its shape, and the kernel checks no bounds
     given = ensemble, predicted, values, to_array(observed.whitener)
     out = np.empty((batch, size)), np.empty(shape), np.empty(shape), np.empty(batch)
-    _analysed(batch, given, to_array(factors), label is not None, to_array(problem.draws.keys), label or 0, out)
-    return tuple(map(tensor_of, out))
+    _analyse(batch, given, to_array(factors), key is not None, to_array(problem.draws.keys), key or 0, out)
+    return Joined(*map(tensor_of, out)).to_analysis({}, {})

@@ -4,7 +4,6 @@ A strip of variables goes through all reflections while it is in the cache. No v
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import prange
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchdarn.kernels.ensemble.draws import fill_normal, open_stream
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled, inlined
-from torchdarn.kernels.jit.simd import LANES, fma, load, load_one, splat, store
+from torchdarn.kernels.jit.simd import LANES, Lanes, fma, load, load_one, splat, store
 from torchdarn.kernels.jit.threads import Threaded, workers
 from torchdarn.numerics.draws import Draws
 
@@ -47,12 +46,12 @@ def _reflections(members: int, key: int, label: int) -> tuple[np.ndarray, np.nda
 
 
 @inlined
-def _row(rows: np.ndarray, at: int) -> Any:
+def _row(rows: np.ndarray, at: int) -> tuple[Lanes, ...]:
     return load(rows, at), load(rows, at + 4), load(rows, at + 8), load(rows, at + 12), load(rows, at + 16)
 
 
 @inlined
-def _put(rows: np.ndarray, at: int, row: Any) -> None:
+def _put(rows: np.ndarray, at: int, row: tuple[Lanes, ...]) -> None:
     store(rows, at, row[0])
     store(rows, at + 4, row[1])
     store(rows, at + 8, row[2])
@@ -61,12 +60,12 @@ def _put(rows: np.ndarray, at: int, row: Any) -> None:
 
 
 @inlined
-def _times(factor: Any, row: Any) -> Any:
+def _times(factor: Lanes, row: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
     return factor * row[0], factor * row[1], factor * row[2], factor * row[3], factor * row[4]
 
 
 @inlined
-def _plus(factor: Any, row: Any, to: Any) -> Any:
+def _plus(factor: Lanes, row: tuple[Lanes, ...], to: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
     a, b, c, d, e = row
     return (
         fma(factor, a, to[0]),
@@ -159,7 +158,7 @@ def _rotate(anomalies: np.ndarray, factor: float, keys: np.ndarray, label: int, 
 
 
 def rotate(anomalies: Tensor, draws: Draws, label: int, factor: float = 1.0) -> Tensor:
-    """Mirrors `updates.inflation.rotate`."""
+    """Mirrors `inflation.rotate`."""
     batch, _, size = (array := to_array(anomalies)).shape
     out, shares = np.empty(array.shape), 1 if size < _SHARED_FROM else workers(size)
     _rotate(batch * shares, array, float(factor), to_array(draws.keys), label, shares, out)

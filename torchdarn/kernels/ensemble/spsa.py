@@ -5,7 +5,6 @@ Observed variables are packed first. The others never feed back into the iterati
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +15,14 @@ from torchdarn.kernels.ensemble.draws import open_stream, word_at
 from torchdarn.kernels.jit import simd
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled, inlined
-from torchdarn.kernels.jit.simd import LANES, fma, load, padded, splat, store, total
+from torchdarn.kernels.jit.simd import LANES, Lanes, fma, load, padded, splat, store, total
 from torchdarn.kernels.jit.threads import Threaded, workers
+from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.covariance import Diagonal
+from torchdarn.observations.operators import BoundPointwise
+from torchdarn.solvers.loop import Rule
+from torchdarn.solvers.steps import RankOneStep, Step
+from torchdarn.solvers.trace import IterationTrace
 
 _KINDS = {"linear": 0, "cubic": 1, "exponential": 2}
 # Rows of the packed table. The first two take turns as the iterate and the trial.
@@ -25,7 +30,7 @@ _ROOT, _DELTA, _VALUE, _PRECISION, _SIGNS, _ROWS = 2, 3, 4, 5, 6, 7
 
 
 @inlined
-def _observe(kind: int, state: Any, delta: Any, alpha: float) -> tuple[Any, Any]:
+def _observe(kind: int, state: Lanes, delta: Lanes, alpha: float) -> tuple[Lanes, Lanes]:
     """H(x) and (H(x + αδ) - H(x - αδ)) / 2α, the difference in a closed form that does not cancel."""
     if kind == 0:
         return state, delta
@@ -142,16 +147,19 @@ def _iterate_one(row: int, inputs: tuple, settings: tuple, outputs: tuple) -> No
 
 
 @Threaded
-def _iterate(threads: int, *arguments: Any) -> None:
+def _iterate(threads: int, *arguments: np.ndarray) -> None:
     for thread in prange(threads):
         # Neighbours in a grid cost about the same, so dealing them out in turn balances the threads.
         for row in range(thread, len(arguments[0]), threads):
             _iterate_one(row, arguments[:11], arguments[11:17], arguments[17:])
 
 
-def iterate(start: Tensor, step: Any, rule: Any, trace: Any) -> tuple[Tensor, Tensor, Tensor]:
+def iterate(
+    start: Tensor, step: Step, rule: Rule, trace: IterationTrace | None, backend: Backend
+) -> tuple[Tensor, Tensor, Tensor]:
     """Mirrors `solvers.loop.iterate` with a `solvers.steps.RankOneStep`."""
-    observed, batch = step.observed, len(start)
+    observed, batch, operator, covariance = step.observed, len(start), step.observed.operator, step.covariance
+    assert isinstance(step, RankOneStep) and isinstance(operator, BoundPointwise) and isinstance(covariance, Diagonal)
     trace_slots = np.full(batch, -1)
     trace_states, trace_norms = np.empty((0, 0, 0)), np.empty((0, 0))
     if trace is not None:
@@ -159,15 +167,15 @@ def iterate(start: Tensor, step: Any, rule: Any, trace: Any) -> tuple[Tensor, Te
         trace_states, trace_norms = to_array(trace.states), to_array(trace.norms)
     states, iterations, first_gammas = np.empty(start.shape), np.empty(batch, np.int64), np.empty(batch)
     tensors = (
-        *(start, observed.values, observed.whitener.square(), step.covariance.roots.expand_as(start)),
-        *(observed.operator.indices, step.draws.keys, rule.bounds, rule.caps, rule.gamma_scale, rule.factors),
+        *(start, observed.values, observed.whitener.square(), covariance.roots.expand_as(start)),
+        *(operator.indices, step.draws.keys, rule.bounds, rule.caps, rule.gamma_scale, rule.factors),
     )
     _iterate(
         batch,
         workers(batch),
         *map(to_array, tensors),
         trace_slots,
-        *(_KINDS[observed.operator.kind], step.perturbation, step.label, rule.adaptive, rule.descent_only),
+        *(_KINDS[operator.kind], step.perturbation, step.label, rule.adaptive, rule.descent_only),
         1 if trace is None else trace.stride,
         *(states, iterations, first_gammas, trace_states, trace_norms),
     )

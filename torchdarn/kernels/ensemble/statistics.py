@@ -77,13 +77,13 @@ def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def mean_if_finite(ensemble: Tensor) -> Tensor | None:
-    """The first of `moments`, or None unless all spreads are finite. It saves making a tensor of them."""
+    """Mirrors `statistics.mean_if_finite`."""
     mean, spread = _mean_and_spread(ensemble)
     return to_tensor(mean, ensemble) if math.isfinite(sum(spread.tolist())) else None
 
 
 @compiled
-def _block_joined(mean: np.ndarray, anomalies: np.ndarray, first: int, last: int, out: np.ndarray) -> float:
+def _join_block(mean: np.ndarray, anomalies: np.ndarray, first: int, last: int, out: np.ndarray) -> float:
     members, size = anomalies.shape
     whole = first + (last - first) // LANES * LANES
     for member in range(members):
@@ -99,22 +99,22 @@ def join_one(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray) -> float:
     """One experiment's members, on one thread. Returns their spread."""
     (members, size), summed = anomalies.shape, 0.0
     for first in range(0, size, _BLOCK):
-        summed += _block_joined(mean, anomalies, first, min(first + _BLOCK, size), out)
+        summed += _join_block(mean, anomalies, first, min(first + _BLOCK, size), out)
     return math.sqrt(summed / (size * max(members - 1, 1)))
 
 
 @Threaded
-def _joined(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray, squares: np.ndarray) -> None:
+def _join(mean: np.ndarray, anomalies: np.ndarray, out: np.ndarray, squares: np.ndarray) -> None:
     for task in prange(len(squares)):
         row, first, last = _place(task, anomalies.shape[2])
-        squares[task] = _block_joined(mean[row], anomalies[row], first, last, out[row])
+        squares[task] = _join_block(mean[row], anomalies[row], first, last, out[row])
 
 
-def joined(mean: Tensor, anomalies: Tensor, only_bad_spreads: bool = False) -> tuple[Tensor, Tensor | None]:
-    """Mirrors `Analysis.ensemble` and the spread of `moments`, which may be left out if it is finite."""
+def join(mean: Tensor, anomalies: Tensor, only_bad_spreads: bool = False) -> tuple[Tensor, Tensor | None]:
+    """Mirrors `statistics.join`."""
     batch, members, size = (array := to_array(anomalies)).shape
     out, spread, squares = np.empty(array.shape), np.empty(batch), np.empty(batch * -(-size // _BLOCK))
-    _joined(len(squares), to_array(mean), array, out, squares)
+    _join(len(squares), to_array(mean), array, out, squares)
     spreads_of(squares, members, size, spread)
     left_out = only_bad_spreads and math.isfinite(sum(spread.tolist()))
     return to_tensor(out, anomalies), None if left_out else to_tensor(spread, anomalies)
@@ -152,7 +152,7 @@ def _scores(ensemble: np.ndarray, truth: np.ndarray, sums: np.ndarray, ranks: np
 
 
 @compiled
-def _added(parts: np.ndarray, batch: int) -> np.ndarray:
+def _add_blocks(parts: np.ndarray, batch: int) -> np.ndarray:
     """`parts` [task, value], summed for each experiment."""
     blocks, out = len(parts) // max(batch, 1), np.zeros((batch, parts.shape[1]))
     for task in range(len(parts)):
@@ -169,7 +169,7 @@ def ensemble_scores(ensemble: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     sums, ranks = np.empty(tasks), np.zeros((tasks, members + 1))
     _scores(tasks, to_array(ensemble), to_array(truth), sums, ranks)
     if tasks > batch:
-        sums, ranks = _added(sums.reshape(-1, 1), batch)[:, 0], _added(ranks, batch)
+        sums, ranks = _add_blocks(sums.reshape(-1, 1), batch)[:, 0], _add_blocks(ranks, batch)
     return to_tensor(sums / (members * size), ensemble), to_tensor(ranks, ensemble)
 
 
@@ -193,7 +193,7 @@ def _block_gram(misfits: np.ndarray, first: int, last: int, gram: np.ndarray) ->
 
 
 @compiled
-def _eliminated(gram: np.ndarray, members: int) -> tuple[float, float]:
+def _eliminate(gram: np.ndarray, members: int) -> tuple[float, float]:
     """Eliminating I + SSᵀ from the bordered Gram matrix leaves dᵀ(I + SᵀS)⁻¹d in its corner."""
     side, log_determinant = len(gram), 0.0
     for pivot in range(members):
@@ -210,7 +210,7 @@ def _innovation_one(misfits: np.ndarray) -> tuple[float, float, float]:
     members, sensors = misfits.shape
     gram = np.empty((padded(members + 1), padded(members + 1)))
     squares = _block_gram(misfits, 0, sensors, gram)
-    chi_square, log_determinant = _eliminated(gram, members)
+    chi_square, log_determinant = _eliminate(gram, members)
     return chi_square, log_determinant, squares
 
 
@@ -237,7 +237,7 @@ def innovation_statistics(misfits: Tensor) -> tuple[Tensor, ...]:
         side = padded(members + 1)
         grams, squares = np.empty((tasks, side, side)), np.empty((tasks, 1))
         _grams(tasks, array, grams, squares)
-        out[2] = _added(squares, batch)[:, 0]
-        for row, gram in enumerate(_added(grams.reshape(tasks, -1), batch)):
-            out[:2, row] = _eliminated(gram.reshape(side, side), members)
+        out[2] = _add_blocks(squares, batch)[:, 0]
+        for row, gram in enumerate(_add_blocks(grams.reshape(tasks, -1), batch)):
+            out[:2, row] = _eliminate(gram.reshape(side, side), members)
     return to_tensor(out[0], misfits), to_tensor(out[1], misfits), to_tensor(out[2], misfits)

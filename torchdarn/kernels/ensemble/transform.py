@@ -6,6 +6,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
+from torchdarn.analysis.transform import Way, by_products
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.jit.simd import LANES, load, padded, splat, store
@@ -48,8 +49,8 @@ def _global(ensemble: np.ndarray, misfits: np.ndarray, mean: np.ndarray, anomali
         transform_one(ensemble[row], misfits[row], mean[row], anomalies[row])
 
 
-def global_transform(ensemble: Tensor, misfits: Tensor) -> tuple[Tensor, Tensor]:
-    """Mirrors `updates.transform.global_transform`."""
+def global_transform(ensemble: Tensor, misfits: Tensor, way: Way = by_products) -> tuple[Tensor, Tensor]:
+    """Mirrors `transform.global_transform`, whose ways all have the same result."""
     batch, _, size = (array := to_array(ensemble)).shape
     mean, anomalies = np.empty((batch, size)), np.empty(array.shape)
     _global(batch, array, to_array(misfits), mean, anomalies)
@@ -105,8 +106,10 @@ def _local(
         _local_share(ensemble[row], misfits[row], neighbours, own_taper, share, shares, mean[row], anomalies[row])
 
 
-def local_transform(ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor) -> tuple[Tensor, Tensor]:
-    """Mirrors `updates.transform.local_transform`."""
+def local_transform(
+    ensemble: Tensor, misfits: Tensor, neighbours: Tensor, taper: Tensor, way: Way = by_products
+) -> tuple[Tensor, Tensor]:
+    """Mirrors `transform.local_transform`."""
     batch, _, size = ensemble.shape
     mean, anomalies = np.empty((batch, size)), np.empty(ensemble.shape)
     shares = math.ceil(workers(batch * size) / batch)  # a small batch splits its domain over the threads

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
+from torchdarn.analysis.adaptive.noise_scale import CAUTION, NOISE_SCALES, PLAINLY_OFF, TOLERATED
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.linalg.factors import padded_copy, solve, whiten
 from torchdarn.kernels.linalg.matrices import add_scaled, dot, multiply
 from torchdarn.kernels.linalg.scalars import clamp, if_finite, maximum
-from torchdarn.numerics import constants
 
 
 @compiled
-def noise_scale(sums: np.ndarray) -> float:
-    """Mirrors `noise_scale.of`."""
+def noise_factor(sums: np.ndarray) -> float:
+    """Mirrors `noise_scale.noise_factor`."""
     excess, persistent = sums[1] / sums[0] - 1, sums[2] / sums[0]
-    cautious = clamp(excess - maximum(persistent, constants.CAUTION * persistent), 0.0, math.inf)
+    cautious = clamp(excess - maximum(persistent, CAUTION * persistent), 0.0, math.inf)
     error = cautious if excess > 0 else excess - persistent
-    plain = abs(error) > clamp(constants.PLAINLY_OFF / math.sqrt(sums[0]), constants.TOLERATED, math.inf)
-    return clamp(1 + error, constants.NOISE_SCALES[0], constants.NOISE_SCALES[1]) if plain else 1.0
+    plain = abs(error) > clamp(PLAINLY_OFF / math.sqrt(sums[0]), TOLERATED, math.inf)
+    return clamp(1 + error, NOISE_SCALES[0], NOISE_SCALES[1]) if plain else 1.0
 
 
 @compiled

@@ -1,22 +1,22 @@
 """A Gauss-Newton step, in two halves. The operator is called between them, so it may be anyone's."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.jit.bridge import to_array, to_tensor
+from torchdarn.filters.guarded_map.gauss_newton import CONVERGED, LENGTHS, Minimum
+from torchdarn.kernels.jit.bridge import Arrays, to_array, to_tensor
 from torchdarn.kernels.jit.simd import padded
 from torchdarn.kernels.jit.threads import Threaded
-from torchdarn.kernels.linalg.factors import innovation_of, linearised, pull_back, solve_vector
+from torchdarn.kernels.linalg.factors import innovation_of, linearise, pull_back, solve_vector
 from torchdarn.kernels.linalg.matrices import add_scaled
 from torchdarn.kernels.linalg.scalars import if_finite, maximum
-from torchdarn.numerics import constants
+from torchdarn.observations.pattern import Pattern
 
-_LENGTHS = np.array(constants.LENGTHS)
+_LENGTHS = np.array(LENGTHS)
 
 
 @Threaded
@@ -36,7 +36,7 @@ def fill_trials(
     new_control = np.empty(size)
     for domain in prange(len(shift)):
         own = places[domain % len(places)]
-        cross, upper, diagonals = linearised(covariance[domain], slopes[domain], own)
+        cross, upper, diagonals = linearise(covariance[domain], slopes[domain], own)
         target, new_shift = innovation_of(slopes[domain], own, misfit[domain], shift[domain]), np.zeros(padded(size))
         weights = np.empty(len(target))
         for sensor in range(len(target)):
@@ -58,8 +58,8 @@ def fill_trials(
                 controls[domain, trial, variable] = control[domain, variable] + _LENGTHS[trial] * new_control[variable]
 
 
-def trials(covariance: Tensor, pattern: Any, slopes: Tensor, state: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Mirrors `solvers.gauss_newton.trials`, where no QR factorisation is needed."""
+def make_trials(covariance: Tensor, pattern: Pattern, slopes: Tensor, state: Minimum) -> tuple[Tensor, Tensor, Tensor]:
+    """Mirrors `gauss_newton.make_trials`, where no QR factorisation is needed."""
     given = list(map(to_array, (covariance, pattern.places, slopes, *state[:3], state.active)))
     count, size = given[3].shape
     shape = count, len(_LENGTHS), size
@@ -69,9 +69,7 @@ def trials(covariance: Tensor, pattern: Any, slopes: Tensor, state: Any) -> tupl
 
 
 @Threaded
-def fill_best(
-    trials: tuple[np.ndarray, ...], numbers: tuple[np.ndarray, ...], was_active: np.ndarray, out: Any
-) -> None:
+def fill_best(trials: Arrays, numbers: Arrays, was_active: np.ndarray, out: Arrays) -> None:
     shifts, controls, misfits, predicted = trials
     expected, last_cost, last_counts, caps = numbers
     shift, control, misfit, cost, counts, active = out
@@ -87,7 +85,7 @@ def fill_best(
             costs[trial] = fit + prior
             chosen = trial if if_finite(costs[trial], math.inf) < if_finite(costs[chosen], math.inf) else chosen
         lowest = cost[domain] = if_finite(costs[chosen], math.inf) if was_active[domain] else last_cost[domain]
-        tolerance = constants.CONVERGED * maximum(lowest, expected[domain])
+        tolerance = CONVERGED * maximum(lowest, expected[domain])
         counts[domain] = last_counts[domain] + was_active[domain]
         goes_on = last_cost[domain] - lowest > tolerance and not abs(costs[1] - predicted[domain, 0]) < tolerance
         active[domain] = was_active[domain] and goes_on and counts[domain] < caps[domain]
@@ -98,14 +96,15 @@ def fill_best(
             misfit[domain, sensor] = misfits[domain, chosen, sensor]
 
 
-def best(
-    shifts: Tensor, controls: Tensor, predicted: Tensor, misfits: Tensor, count: Tensor, state: Any
-) -> tuple[Tensor, ...]:
-    """Mirrors `solvers.gauss_newton.best`."""
+def choose_best_trial(
+    shifts: Tensor, controls: Tensor, predicted: Tensor, misfits: Tensor, count: Tensor, state: Minimum
+) -> Minimum:
+    """Mirrors `gauss_newton.choose_best_trial`."""
     trials = to_array(shifts), to_array(controls), to_array(misfits), to_array(predicted)
     numbers = to_array(count), to_array(state.cost), to_array(state.counts), to_array(state.caps)
     domains, _, size = trials[0].shape
     out = [np.empty(shape) for shape in ((domains, size), (domains, size), trials[2].shape[::2], domains, domains)]
     active = np.empty(domains, np.bool_)
     fill_best(domains, trials, numbers, to_array(state.active), (*out, active))
-    return *[to_tensor(own, shifts) for own in out], state.caps, torch.from_numpy(active)
+    shift, control, misfit, cost, counts = (to_tensor(own, shifts) for own in out)
+    return Minimum(shift, control, misfit, cost, counts, state.caps, torch.from_numpy(active))

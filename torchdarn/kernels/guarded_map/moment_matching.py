@@ -1,22 +1,40 @@
-"""The scan along each observation's own direction. The operator is called between these kernels."""
+"""Moment matching along each observation's own direction. The operator is called between these kernels."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.jit.bridge import to_array, to_tensor
+from torchdarn.filters.guarded_map.gauss_newton import Surrogates
+from torchdarn.filters.guarded_map.moment_matching import (
+    BROAD,
+    FLANK,
+    LEAST_PRECISION,
+    LEAST_VARIANCE,
+    LEAST_WEAK_PRECISION,
+    MOST_PRECISION,
+    PASSES,
+    POINTS,
+    REACH,
+)
+from torchdarn.kernels.jit.bridge import Arrays, to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.jit.simd import padded
 from torchdarn.kernels.jit.threads import Threaded
-from torchdarn.kernels.linalg.factors import factorise, projected, pull_back, solve, solve_vector, sparse_product
+from torchdarn.kernels.linalg.factors import (
+    factorise,
+    project_covariance,
+    pull_back,
+    solve,
+    solve_vector,
+    sparse_product,
+)
 from torchdarn.kernels.linalg.scalars import clamp, if_finite, minimum
-from torchdarn.numerics import constants
+from torchdarn.observations.pattern import Pattern
 
-_SPACING = 2 * constants.REACH / (constants.POINTS - 1)
+_SPACING = 2 * REACH / (POINTS - 1)
 _UNDERFLOW = 1400.0  # in Φ: a piece this much worse than the best has no weight
 
 
@@ -50,10 +68,10 @@ def fill_curved(
             cost[domain] += misfit[domain, sensor] ** 2
 
 
-def curved_sensors(
-    pattern: Any, slopes: Tensor, anomalies: Tensor, misfits: Tensor, misfit: Tensor, share: float
+def find_curved_sensors(
+    pattern: Pattern, slopes: Tensor, anomalies: Tensor, misfits: Tensor, misfit: Tensor, share: float
 ) -> tuple[Tensor, Tensor]:
-    """Mirrors `solvers.scan.curved_sensors`."""
+    """Mirrors `moment_matching.find_curved_sensors`."""
     given = list(map(to_array, (pattern.places, slopes, anomalies, misfits, misfit)))
     curved, cost = np.empty(given[-1].shape, np.bool_), np.empty(len(given[-1]))
     fill_curved(len(cost), *given, share, curved, cost)
@@ -77,8 +95,8 @@ def _directions(
                 lines[domain, sensor, place] = cross[sensor, own[sensor, place]] * scale if seen else 0.0
 
 
-def directions(covariance: Tensor, pattern: Any, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Mirrors `solvers.scan.directions`."""
+def find_directions(covariance: Tensor, pattern: Pattern, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Mirrors `moment_matching.find_directions`."""
     rows, lines = np.empty(slopes.shape), np.empty(slopes.shape)
     _directions(len(rows), to_array(covariance), to_array(pattern.places), to_array(slopes), rows, lines)
     return to_tensor(rows, slopes), to_tensor(lines, slopes)
@@ -90,7 +108,7 @@ def _posterior(
 ) -> tuple[float, float, float, float]:
     cost, mode_square, prior = math.inf, math.nan, 1 / variance
     for piece in range(len(pieces)):
-        start, misfit = piece * _SPACING - constants.REACH, profiles[piece, sensor]
+        start, misfit = piece * _SPACING - REACH, profiles[piece, sensor]
         slope = (profiles[piece + 1, sensor] - misfit) * (1 / _SPACING)
         own = 1 / (prior + slope * slope)
         level = weak and own > _SPACING**2
@@ -125,12 +143,14 @@ def _inverse_diagonal(upper: np.ndarray, inverses: np.ndarray) -> np.ndarray:
 
 
 @Threaded
-def _matched(given: Any, places: np.ndarray, curved: np.ndarray, weak: bool, out: Any, flags: Any) -> None:
+def _match_moments(
+    given: Arrays, places: np.ndarray, curved: np.ndarray, weak: bool, out: Arrays, flags: Arrays
+) -> None:
     covariance, directions, profiles = given
     control, rows, values, cost, square = out
-    replaced, scanned, split = flags
-    sensors, pieces = curved.shape[1], np.empty((constants.POINTS - 1, 4))
-    side, least = padded(sensors), constants.LEAST_WEAK_PRECISION if weak else constants.LEAST_PRECISION
+    replaced, any_curved, multimodal = flags
+    sensors, pieces = curved.shape[1], np.empty((POINTS - 1, 4))
+    side, least = padded(sensors), LEAST_WEAK_PRECISION if weak else LEAST_PRECISION
     mean, variance, noise, diagonal, inverses = (
         np.empty(side),
         np.empty(side),
@@ -143,43 +163,45 @@ def _matched(given: Any, places: np.ndarray, curved: np.ndarray, weak: bool, out
         cross = sparse_product(directions[domain], own, covariance[domain])
         for sensor in range(side):
             mean[sensor], variance[sensor], noise[sensor] = 0.0, 1.0, 1.0
-        for turn in range(constants.PASSES):
+        for turn in range(PASSES):
             for sensor in range(sensors):
                 centre, spread, height, fit = _posterior(profile, sensor, mean[sensor], variance[sensor], weak, pieces)
-                noise[sensor] = 1 / clamp(1 / spread - 1 / variance[sensor], least, constants.MOST_PRECISION)
+                noise[sensor] = 1 / clamp(1 / spread - 1 / variance[sensor], least, MOST_PRECISION)
                 weights[sensor] = centre + (centre - mean[sensor]) * noise[sensor] / variance[sensor]
                 values[domain, sensor], cost[domain, sensor], square[domain, sensor] = weights[sensor], height, fit
-                replaced[domain, sensor] = curved[domain, sensor] and spread > constants.BROAD
-            upper = projected(directions[domain], own, cross)
+                replaced[domain, sensor] = curved[domain, sensor] and spread > BROAD
+            upper = project_covariance(directions[domain], own, cross)
             factorise(upper, noise, diagonal, inverses)
             solve_vector(upper, inverses, weights)
-            if turn + 1 < constants.PASSES:
+            if turn + 1 < PASSES:
                 pivots = _inverse_diagonal(upper, inverses)
                 for sensor in range(sensors):
                     mean[sensor] = values[domain, sensor] - weights[sensor] / pivots[sensor]
-                    variance[sensor] = clamp(1 / pivots[sensor] - noise[sensor], constants.LEAST_VARIANCE, 1.0)
+                    variance[sensor] = clamp(1 / pivots[sensor] - noise[sensor], LEAST_VARIANCE, 1.0)
         pull_back(directions[domain], own, weights, control[domain])
         for variable in range(control.shape[1]):
             control[domain, variable] = if_finite(control[domain, variable], 0.0)
-        scanned[domain] = split[domain] = False
+        any_curved[domain] = multimodal[domain] = False
         for sensor in range(sensors):
-            root, far = 1 / math.sqrt(noise[sensor]), constants.POINTS - 2 - constants.FLANK
+            root, far = 1 / math.sqrt(noise[sensor]), POINTS - 2 - FLANK
             values[domain, sensor] *= root
             for place in range(rows.shape[2]):
                 rows[domain, sensor, place] = directions[domain, sensor, place] * root
-            slope = profile[constants.FLANK + 1, sensor] - profile[constants.FLANK, sensor]
-            scanned[domain] |= curved[domain, sensor]
-            split[domain] |= replaced[domain, sensor] and slope * (profile[far + 1, sensor] - profile[far, sensor]) < 0
+            slope = profile[FLANK + 1, sensor] - profile[FLANK, sensor]
+            any_curved[domain] |= curved[domain, sensor]
+            multimodal[domain] |= (
+                replaced[domain, sensor] and slope * (profile[far + 1, sensor] - profile[far, sensor]) < 0
+            )
 
 
-def matched(
-    covariance: Tensor, pattern: Any, directions: Tensor, profiles: Tensor, curved: Tensor, weak: bool
-) -> tuple[Tensor, ...]:
-    """Mirrors `solvers.scan.matched`."""
+def match_moments(
+    covariance: Tensor, pattern: Pattern, directions: Tensor, profiles: Tensor, curved: Tensor, weak: bool
+) -> tuple[Tensor, Surrogates]:
+    """Mirrors `moment_matching.match_moments`."""
     given, count = (to_array(covariance), to_array(directions), to_array(profiles)), len(curved)
     out = tuple(np.empty(shape) for shape in (covariance.shape[:2], directions.shape, *[curved.shape] * 3))
     flags = tuple(np.empty(shape, np.bool_) for shape in (curved.shape, count, count))
-    _matched(count, given, to_array(pattern.places), to_array(curved), weak, out, flags)
+    _match_moments(count, given, to_array(pattern.places), to_array(curved), weak, out, flags)
     control, rows, values, cost, square = (to_tensor(own, profiles) for own in out)
-    replaced, scanned, split = map(torch.from_numpy, flags)
-    return control, replaced, rows, values, scanned, split, cost, square
+    replaced, any_curved, multimodal = map(torch.from_numpy, flags)
+    return control, Surrogates(replaced, rows, values, any_curved, multimodal, cost, square)

@@ -1,25 +1,27 @@
-"""Whether the model bent the ensemble: at all, and by enough to run it again."""
+"""Whether the model is nonlinear over the window: at all, and by enough for the outer loop."""
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
 
+from torchdarn.analysis.adaptive.linear_gaussian import LINEAR, LinearGaussianMode
+from torchdarn.analysis.problem import Problem
+from torchdarn.analysis.window import ROUNDING
+from torchdarn.filters.guarded_map.map_update import Update
 from torchdarn.kernels.guarded_map.square_root import variances_of
-from torchdarn.kernels.jit.bridge import to_array, to_tensor
+from torchdarn.kernels.jit.bridge import Arrays, to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.jit.threads import Threaded
 from torchdarn.kernels.linalg.scalars import LARGEST, clamp, if_finite, unless_nan
-from torchdarn.numerics import constants
 
 
 @cache
 def rounding(dtype: torch.dtype) -> float:
-    return constants.ROUNDING * torch.finfo(dtype).eps
+    return ROUNDING * torch.finfo(dtype).eps
 
 
 @compiled
@@ -41,61 +43,61 @@ def _split(ensemble: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, varian
         _split_one(ensemble[row], mean[row], anomalies[row], variances[row])
 
 
-def split(problem: Any) -> None:
-    """Mirrors `Problem.anomalies` and `Problem.variances`, and leaves them in the problem."""
-    anomalies, variances = np.empty(problem.ensemble.shape), np.empty(problem.mean.shape)
-    _split(len(variances), to_array(problem.ensemble), to_array(problem.mean), anomalies, variances)
-    problem.anomalies, problem.variances = to_tensor(anomalies, problem.mean), to_tensor(variances, problem.mean)
+def anomalies_and_variances(ensemble: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Mirrors `statistics.anomalies_and_variances`."""
+    anomalies, variances = np.empty(ensemble.shape), np.empty(mean.shape)
+    _split(len(variances), to_array(ensemble), to_array(mean), anomalies, variances)
+    return to_tensor(anomalies, mean), to_tensor(variances, mean)
 
 
 @Threaded
-def fill_checked(
-    given: Any, noise_share: float, anomalies: np.ndarray, variances: np.ndarray, trust: np.ndarray
+def fill_model_check(
+    given: Arrays, noise_share: float, anomalies: np.ndarray, variances: np.ndarray, mode: np.ndarray
 ) -> None:
-    ensemble, mean, bend, doubt, allowance = given
+    ensemble, mean, nonlinearity, cusum, allowance = given
     for row in prange(len(ensemble)):
         _split_one(ensemble[row], mean[row], anomalies[row], variances[row])
-        bent = False
+        nonlinear = False
         for variable in range(mean.shape[1]):
             spread, noise = math.sqrt(variances[row, variable]), noise_share * abs(mean[row, variable])
-            bent |= abs(bend[row, variable]) - noise > constants.LINEAR * spread and spread > noise
-        trust[0, row], trust[1, row] = (math.inf, 0.0) if bent else (doubt[row], allowance[row])
+            nonlinear |= abs(nonlinearity[row, variable]) - noise > LINEAR * spread and spread > noise
+        mode[0, row], mode[1, row] = (math.inf, 0.0) if nonlinear else (cusum[row], allowance[row])
 
 
-def checked(problem: Any, bend: Tensor) -> Any:
-    """Mirrors `Tuning.checked`, in the same problem, which also gets its anomalies and variances."""
-    memory = problem.memory
-    given = tuple(map(to_array, (problem.ensemble, problem.mean, bend, memory["doubt"], memory["allowance"])))
+def check_model(problem: Problem, nonlinearity: Tensor) -> Problem:
+    """Mirrors `linear_gaussian.check_model`, in the same problem, which also gets its anomalies and variances."""
+    old, like = LinearGaussianMode.read(problem.memory), nonlinearity
+    given = tuple(map(to_array, (problem.ensemble, problem.mean, nonlinearity, old.cusum, old.allowance)))
     count, _, size = shape = given[0].shape
-    anomalies, variances, trust = np.empty(shape), np.empty((count, size)), np.empty((2, count))
-    fill_checked(count, given, rounding(bend.dtype), anomalies, variances, trust)
-    problem.anomalies, problem.variances = to_tensor(anomalies, bend), to_tensor(variances, bend)
-    problem.memory = memory | {"doubt": to_tensor(trust[0], bend), "allowance": to_tensor(trust[1], bend)}
+    anomalies, variances, mode = np.empty(shape), np.empty((count, size)), np.empty((2, count))
+    fill_model_check(count, given, rounding(like.dtype), anomalies, variances, mode)
+    problem.anomalies, problem.variances = to_tensor(anomalies, like), to_tensor(variances, like)
+    problem.memory = problem.memory | LinearGaussianMode(to_tensor(mode[0], like), to_tensor(mode[1], like)).entries()
     return problem
 
 
 @Threaded
-def fill_is_bent(given: Any, noise_share: float, limit: float, bent: np.ndarray) -> None:
-    mean, before, anomalies, bend, split = given
+def fill_exceeds(given: Arrays, noise_share: float, limit: float, nonlinear: np.ndarray) -> None:
+    mean, before, anomalies, nonlinearity, multimodal = given
     size = mean.shape[1]
     informed, after = np.empty(size), np.empty(size)
-    for row in prange(len(bent)):
+    for row in prange(len(nonlinear)):
         variances_of(anomalies[row], informed, after)
-        total, square, whole = 0.0, 0.0, False
+        total, square, unimodal = 0.0, 0.0, False
         for variable in range(size):
             informed[variable] = clamp(unless_nan(1 - after[variable] / before[row, variable], 0.0), 0.0, LARGEST)
             total += informed[variable]
         for variable in range(size):
-            own = clamp(abs(bend[row, variable]) - noise_share * abs(mean[row, variable]), 0.0, math.inf)
+            own = clamp(abs(nonlinearity[row, variable]) - noise_share * abs(mean[row, variable]), 0.0, math.inf)
             square += if_finite(informed[variable] / total / after[variable], 0.0) * own * own
-        for region in range(split.shape[1]):
-            whole |= not split[row, region]
-        bent[row] = whole and math.sqrt(square) > limit
+        for region in range(multimodal.shape[1]):
+            unimodal |= not multimodal[row, region]
+        nonlinear[row] = unimodal and math.sqrt(square) > limit
 
 
-def is_bent(problem: Any, plain: dict[str, Tensor], bend: Tensor, limit: float) -> Tensor:
-    """Mirrors `through_model.is_bent`."""
-    given = tuple(map(to_array, (problem.mean, problem.variances, plain["anomalies"], bend, plain["split"])))
-    bent = np.empty(len(given[0]), np.bool_)
-    fill_is_bent(len(bent), given, rounding(bend.dtype), float(limit), bent)
-    return torch.from_numpy(bent)
+def exceeds(prior: Problem, plain: Update, nonlinearity: Tensor, limit: float) -> Tensor:
+    """Mirrors `outer_loop.exceeds`."""
+    given = tuple(map(to_array, (prior.mean, prior.variances, plain.anomalies, nonlinearity, plain.multimodal)))
+    nonlinear = np.empty(len(given[0]), np.bool_)
+    fill_exceeds(len(nonlinear), given, rounding(nonlinearity.dtype), float(limit), nonlinear)
+    return torch.from_numpy(nonlinear)

@@ -24,7 +24,7 @@ def _cut(field: np.ndarray, experiments: np.ndarray, windows: np.ndarray, out: n
 
 
 def cut(field: Tensor, experiments: Tensor, windows: Tensor) -> Tensor:
-    """Mirrors `updates.tiles.cut`."""
+    """Mirrors `tiles.cut`."""
     layers, (count, width) = _in_layers(field), windows.shape
     out = np.empty((count, layers.shape[1], width))
     _cut(count, layers, to_array(experiments), to_array(windows), out)
@@ -43,7 +43,8 @@ def _paste(
                     target[np.uint64(windows[row, place])] = values[row, layer, place]
 
 
-def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, wanted: Tensor) -> None:
-    """Mirrors `updates.tiles.paste`. The field is contiguous, and is written in its own dtype."""
+def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, wanted: Tensor) -> Tensor:
+    """Mirrors `tiles.paste`. The field is contiguous, and is written in its own dtype."""
     layers = field.view(len(field), -1, field.shape[-1]).numpy()
     _paste(len(values), layers, _in_layers(values), *map(to_array, (experiments, windows, wanted)))
+    return field

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from torchdarn.numerics.host import listed, tensor_of
 
+Arrays = tuple[np.ndarray, ...]  # a kernel is called sooner with a plain tuple than with a named one
+
 _DOUBLE = np.dtype(np.float64)
 _NOTHING = [np.empty((0,) * axes) for axes in range(4)]
 

@@ -2,17 +2,22 @@
 
 import hashlib
 import re
+import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from numba.core import caching
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 _ROOT = Path(__file__).parents[3]
+_KERNELS = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^ *(?:from (torchdarn[\w.]*) import (\([^)]*\)|.*)|import (torchdarn[\w.]*))", re.MULTILINE)
+_noted: set[str] = set()
 
 
 @cache
@@ -22,7 +27,7 @@ def source(path: Path) -> str:
 
 
 @cache
-def _imported(path: Path) -> set[Path]:
+def _files_imported_by(path: Path) -> set[Path]:
     modules = set()
     for package, names, module in _IMPORT.findall(source(path)):
         modules |= {package or module, *(f"{package}.{name}" for name in re.findall(r"\w+", names))}
@@ -31,9 +36,15 @@ def _imported(path: Path) -> set[Path]:
 
 
 def sources(path: Path) -> set[Path]:
-    """The file, and those of torchdarn that it imports, directly or not."""
+    """The file, the files of `kernels` that it imports, directly or not, and what those import themselves.
+
+    A kernel takes only constants from the torch code, and from the file that defines them.
+    """
     found = {path}
-    while more := set().union(*map(_imported, found)) - found:
+    while (
+        more := set().union(*(_files_imported_by(own) for own in found if own == path or _KERNELS in own.parents))
+        - found
+    ):
         found |= more
     return found
 
@@ -44,15 +55,58 @@ def digest(path: Path) -> str:
     return hashlib.sha256("".join(sorted(map(source, sources(path)))).encode()).hexdigest()[:12]
 
 
+def has_kernels(path: Path, beside: str) -> bool:
+    """Whether any kernel of this file is cached, given the folder of another file's."""
+    folder = Path(beside)
+    folders = folder.parents[1].glob("*/__pycache__") if folder.name == "__pycache__" else folder.parent.iterdir()
+    return any(any(own.glob(f"{path.stem}.*_{digest(path)}-*.nbi")) for own in folders)
+
+
+def _note(kind: str, text: str) -> None:
+    if kind not in _noted:
+        _noted.add(kind)
+        print(f"note: {text}", file=sys.stderr)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """With a checksum after the machine code, which would crash the process if it were damaged."""
+
+    def _save_data(self, name: str, data: object) -> None:
+        content = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(content + hashlib.sha256(content).digest())
+
+    def _load_data(self, name: str) -> object:
+        content = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(content[:-32]).digest() != content[-32:]:
+            raise ValueError("its checksum does not match")
+        return super()._load_data(name)
+
+
 class _Cache(caching.FunctionCache):
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
         """Numba would first import all that it can compile, and SciPy. Machine code needs only the runtime."""
         rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
+        try:
             return self._load_overload(sig, target_context)
+        except Exception:  # a damaged file may raise anything
+            _note("damaged", f"the cache of kernels in {self.cache_path} is damaged, and is made again")
+            with suppress(OSError):
+                self.flush()
+            return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        super().save_overload(sig, data)
+    def save_overload(self, sig: object, data: CompileResult) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:  # a full disk, or a damaged index that could not be replaced
+            reason = getattr(error, "strerror", None) or error
+            _note("unsaved", f"kernels cannot be cached in {self.cache_path} ({reason}); set NUMBA_CACHE_DIR")
+            return
         path = Path(self._py_func.__code__.co_filename)
         for file in Path(self.cache_path).glob(f"{path.stem}.*_{'[0-9a-f]' * 12}-*.nb[ic]"):
             if digest(path) not in file.name:  # of code that is no more
@@ -68,7 +122,7 @@ def _say_uncached() -> None:
     )
 
 
-def cache_of(function: Any) -> Any:
+def cache_of(function: Callable[..., object]) -> caching.FunctionCache | caching.NullCache:
     try:
         return _Cache(function)
     except RuntimeError:

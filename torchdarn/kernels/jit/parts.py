@@ -6,6 +6,7 @@ in theirs.
 
 from typing import Any
 
+from llvmlite import binding
 from numba.core import codegen, compiler, compiler_machinery, typed_passes
 
 from torchdarn.kernels.jit.borrowing import Borrowing
@@ -14,7 +15,7 @@ from torchdarn.kernels.jit.borrowing import Borrowing
 class Library(codegen.JITCodeLibrary):
     """Its functions are only tidied as they come, since all are optimised in full once they are linked."""
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:
@@ -37,7 +38,7 @@ class _Lowering(typed_passes.NativeLowering):
 
 
 class _Compiler(compiler.Compiler):
-    def define_pipelines(self) -> Any:
+    def define_pipelines(self) -> list[compiler_machinery.PassManager]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, title) for step, title in pipeline.passes
@@ -46,7 +47,7 @@ class _Compiler(compiler.Compiler):
         return [pipeline]
 
 
-def lowered(kernel: Any, arguments: tuple) -> Any:
+def lower_as_part(kernel: Any, arguments: tuple) -> Any:
     """Numba's result of compiling, for arguments of these types. Callers find it under its `library`."""
     flags: Any = compiler.Flags()
     context = kernel.targetctx

@@ -7,7 +7,7 @@ pool. Here the function is compiled once, to do one share of its loop, and the p
 import ast
 import inspect
 import types as python_types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import callconv, cgutils
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 
 from torchdarn.kernels.jit import caching
 from torchdarn.kernels.jit.compiling import Kernel
@@ -27,7 +29,7 @@ _LOOP = ir.FunctionType(ir.VoidType(), [_WORDS, _WORDS, _WORDS, _ADDRESS])
 _POOL = ir.FunctionType(ir.VoidType(), [_LOOP.as_pointer(), *_LOOP.args, _WORD, _WORD, ir.IntType(32)])
 
 
-def _one_share(function: Any) -> Kernel:
+def _one_share(function: Callable[..., None]) -> Kernel:
     """`function(share, shares, ...)`, whose loop takes only that share of its range."""
     code = function.__code__
     tree = ast.parse(caching.source(Path(code.co_filename)))
@@ -40,7 +42,9 @@ def _one_share(function: Any) -> Kernel:
     *before, loop = definition.body[ast.get_docstring(definition) is not None :]
     names = [node for node in ast.walk(definition) if isinstance(node, ast.Name) and node.id == "prange"]
     stored = [node for one in before for node in ast.walk(one) if isinstance(getattr(node, "ctx", None), ast.Store)]
-    plain = all(isinstance(one, ast.Assign) for one in before) and ast.Subscript not in map(type, stored)
+    plain = all(isinstance(one, ast.Assign | ast.AnnAssign) for one in before) and ast.Subscript not in map(
+        type, stored
+    )
     match loop:
         case ast.For(iter=ast.Call(func=name, args=[count]) as call, orelse=[]) if plain and names == [name]:
             bounds = (
@@ -56,7 +60,7 @@ def _one_share(function: Any) -> Kernel:
     return Kernel(python_types.FunctionType(own.replace(co_qualname=f"{code.co_name}_share"), function.__globals__))
 
 
-def _define_loop(context: Any, module: Any, part: Any, frame_type: Any) -> Any:
+def _define_loop(context: Any, module: ir.Module, part: Any, frame_type: ir.Type) -> ir.Function:
     """Its "start" is the number of a share. Its data are the count of shares, the arguments, and room for an error."""
     loop = ir.Function(module, _LOOP, module.get_unique_name("shares"))
     loop.linkage = "internal"
@@ -74,7 +78,7 @@ def _define_loop(context: Any, module: Any, part: Any, frame_type: Any) -> Any:
     return loop
 
 
-def _emit(part: Any, context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _emit(part: Any, context: Any, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> None:
     pool, threads, arguments = values
     fields = cgutils.make_anonymous_struct(builder, [threads, arguments, _ADDRESS(None)])
     frame = cgutils.alloca_once_value(builder, fields)
@@ -95,18 +99,21 @@ def _emit(part: Any, context: Any, builder: Any, signature: Any, values: Any) ->
         builder.ret(callconv.RETCODE_USEREXC)
 
 
-def shared_out(function: Any) -> Callable[..., None]:
+def share_out(function: Callable[..., None]) -> Callable[..., None]:
     """`function(pool, threads, ...)`, where `pool` is the address of `parallel_for`. One thread needs no pool."""
     one_share, code = cache(partial(_one_share, function)), function.__code__
 
-    def run_shares(_: Any, pool: Any, threads: Any, arguments: Any) -> Any:
+    def run_shares(
+        _: TypingContext, pool: types.Type, threads: types.Type, arguments: Any
+    ) -> tuple[Signature, Callable[..., None]]:
         part = one_share().part((types.int64, types.int64, *arguments))
         return types.none(types.int64, types.int64, arguments), partial(_emit, part)
 
     # It has the function's own parameters, as Numba is slower to dispatch on `*arguments`.
     names = [*code.co_varnames[: code.co_argcount]]
     names += [f"*{code.co_varnames[code.co_argcount]}"] if code.co_flags & inspect.CO_VARARGS else []
-    listed, scope = ", ".join(names), {"__name__": function.__module__, "_run": extending.intrinsic(run_shares)}
+    listed = ", ".join(names)
+    scope: dict[str, Any] = {"__name__": function.__module__, "_run": extending.intrinsic(run_shares)}
     entry = f"def {code.co_name}(_pool, _threads, {listed}): _run(_pool, _threads, ({listed.replace('*', '')},))"
     exec(compile("\n" * (code.co_firstlineno - 1) + entry, code.co_filename, "exec"), scope)
     return Kernel(scope[code.co_name])

@@ -5,15 +5,22 @@ hand. `load` and `store` take a flat offset into a C-contiguous array and check 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import models, register_model
 
 from torchdarn.kernels.jit.compiling import inlined
+
+Lanes = float  # for the type checker: a vector has the arithmetic of one number
+Implementation = tuple[Signature, Callable[..., ir.Value | None]]  # of an intrinsic: its types, and what emits its code
 
 intrinsic: Callable[..., Any] = extending.intrinsic  # it removes the first argument, which mypy cannot know
 
@@ -33,51 +40,57 @@ _vector = _VectorType()
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, frontend_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, frontend_type: types.Type) -> None:
         super().__init__(manager, frontend_type, _FLOATS)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _FLOATS.as_pointer())
 
 
-def _shuffle(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+def _shuffle(builder: ir.IRBuilder, value: ir.Value, order: list[int], other: ir.Value | None = None) -> ir.Value:
     """Lanes 4 to 7 are those of the `other`."""
     lanes = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
     return builder.shuffle_vector(value, value if other is None else other, lanes)
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, scalar, ir.IntType(32)(0)), [0] * LANES)
 
 
-def _lowered(signature: Any, emit: Callable[..., Any]) -> Any:
+def _implement(signature: Signature, emit: Callable[..., ir.Value]) -> Implementation:
     return signature, lambda context, builder, _, arguments: emit(builder, *arguments)
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def load(_: TypingContext, array: types.Type, offset: types.Type) -> Implementation:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
     return _vector(array, types.intp), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def store(_: TypingContext, array: types.Type, offset: types.Type, value: types.Type) -> Implementation:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
     return types.void(array, types.intp, _vector), emit
 
 
 @intrinsic
-def load_one(_: Any, array: Any, offset: Any) -> Any:
+def load_one(_: TypingContext, array: types.Type, offset: types.Type) -> Implementation:
     """One element in every lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         address = builder.bitcast(_address(context, builder, signature, arguments), ir.DoubleType().as_pointer())
         return _broadcast(builder, builder.load(address))
 
@@ -85,63 +98,67 @@ def load_one(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
-    return _lowered(_vector(types.float64), _broadcast)
+def splat(_: TypingContext, value: types.Type) -> Implementation:
+    return _implement(_vector(types.float64), _broadcast)
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    def emit(builder: Any, lanes: Any) -> Any:
+def total(_: TypingContext, value: types.Type) -> Implementation:
+    def emit(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
         lanes = builder.fadd(lanes, _shuffle(builder, lanes, [2, 3, 0, 1]))
         lanes = builder.fadd(lanes, _shuffle(builder, lanes, [1, 0, 3, 2]))
         return builder.extract_element(lanes, ir.IntType(32)(0))
 
-    return _lowered(types.float64(_vector), emit)
+    return _implement(types.float64(_vector), emit)
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     function_type = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v4f64"), values)
 
 
 @intrinsic
-def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    return _lowered(_vector(_vector, _vector, _vector), lambda builder, *values: _call(builder, "fmuladd", *values))
+def fma(_: TypingContext, left: types.Type, right: types.Type, addend: types.Type) -> Implementation:
+    return _implement(_vector(_vector, _vector, _vector), lambda builder, *values: _call(builder, "fmuladd", *values))
 
 
 @intrinsic
-def magnitude(_: Any, value: Any) -> Any:
-    return _lowered(_vector(_vector), lambda builder, lanes: _call(builder, "fabs", lanes))
+def magnitude(_: TypingContext, value: types.Type) -> Implementation:
+    return _implement(_vector(_vector), lambda builder, lanes: _call(builder, "fabs", lanes))
 
 
 @intrinsic
-def where_less(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
-    def emit(builder: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+def where_less(
+    _: TypingContext, left: types.Type, right: types.Type, chosen: types.Type, otherwise: types.Type
+) -> Implementation:
+    def emit(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, chosen: ir.Value, otherwise: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", left, right), chosen, otherwise)
 
-    return _lowered(_vector(_vector, _vector, _vector, _vector), emit)
+    return _implement(_vector(_vector, _vector, _vector, _vector), emit)
 
 
 @intrinsic
-def shift_bits(_: Any, value: Any, count: Any) -> Any:
+def shift_bits(_: TypingContext, value: types.Type, count: types.Type) -> Implementation:
     """Shift the bit pattern of each lane to the left."""
 
-    def emit(builder: Any, lanes: Any, count: Any) -> Any:
+    def emit(builder: ir.IRBuilder, lanes: ir.Value, count: ir.Value) -> ir.Value:
         return builder.bitcast(builder.shl(builder.bitcast(lanes, _WORDS), _broadcast(builder, count)), _FLOATS)
 
-    return _lowered(_vector(_vector, types.int64), emit)
+    return _implement(_vector(_vector, types.int64), emit)
 
 
 @intrinsic
-def with_sign(_: Any, value: Any, sign: Any) -> Any:
-    return _lowered(_vector(_vector, _vector), lambda builder, *values: _call(builder, "copysign", *values))
+def with_sign(_: TypingContext, value: types.Type, sign: types.Type) -> Implementation:
+    return _implement(_vector(_vector, _vector), lambda builder, *values: _call(builder, "copysign", *values))
 
 
 @intrinsic
-def transposed_block(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+def transposed_block(
+    _: TypingContext, first: types.Type, second: types.Type, third: types.Type, fourth: types.Type
+) -> Implementation:
     """The columns of the matrix that has these four rows."""
 
-    def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, rows: Sequence[ir.Value]) -> ir.Value:
         pairs = [_shuffle(builder, rows[at], order, rows[at + 1]) for at in (0, 2) for order in _ALTERNATE]
         columns = [_shuffle(builder, pairs[at], order, pairs[at + 2]) for order in _HALVES for at in (0, 1)]
         return context.make_tuple(builder, signature.return_type, columns)
@@ -149,7 +166,7 @@ def transposed_block(_: Any, first: Any, second: Any, third: Any, fourth: Any) -
     return types.UniTuple(_vector, LANES)(*[_vector] * LANES), emit
 
 
-def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
     """Not as an `overload`, which would be compiled as a function."""
     extending.type_callable(symbol)(lambda _: lambda left, right: _vector if left == right == _vector else None)
     extending.lower_builtin(symbol, _VectorType, _VectorType)(
@@ -168,7 +185,7 @@ def padded(size: int) -> int:
 
 
 @inlined
-def exp_positive(value: Any) -> Any:
+def exp_positive(value: Lanes) -> Lanes:
     """exp of lanes that are not negative, to about 2 ulp, and infinite from 709.4 up."""
     rounder = splat(2.0**52 + 1023.0)  # leaves the biased exponent of 2^k in the low bits
     biased = fma(value, splat(1.4426950408889634), rounder)

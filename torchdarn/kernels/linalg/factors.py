@@ -126,7 +126,7 @@ def padded_copy(matrix: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def transposed(matrix: np.ndarray) -> np.ndarray:
+def transposed_copy(matrix: np.ndarray) -> np.ndarray:
     """Padded."""
     rows, columns = matrix.shape
     out = np.zeros((padded(columns), padded(rows)))
@@ -152,10 +152,10 @@ def sparse_product(slopes: np.ndarray, places: np.ndarray, matrix: np.ndarray) -
 
 
 @compiled
-def projected(slopes: np.ndarray, places: np.ndarray, cross: np.ndarray) -> np.ndarray:
+def project_covariance(slopes: np.ndarray, places: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """J C Jᵀ from `cross`, J C. Only what `factorise` reads is right."""
     if slopes.shape[1] > 1:
-        return sparse_product(slopes, places, transposed(cross))
+        return sparse_product(slopes, places, transposed_copy(cross))
     out = np.zeros((len(cross), len(cross)))
     for row in range(len(slopes)):
         for column in range(row, len(slopes)):
@@ -164,10 +164,10 @@ def projected(slopes: np.ndarray, places: np.ndarray, cross: np.ndarray) -> np.n
 
 
 @compiled
-def linearised(covariance: np.ndarray, slopes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
+def linearise(covariance: np.ndarray, slopes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
     """J C, and the factor of J C Jᵀ + I: its upper part, and its diagonal above the inverses of that."""
     cross = sparse_product(slopes, places, covariance)
-    upper, diagonals = projected(slopes, places, cross), np.empty((2, len(cross)))
+    upper, diagonals = project_covariance(slopes, places, cross), np.empty((2, len(cross)))
     for row in range(len(cross)):
         diagonals[0, row] = 1.0
     factorise(upper, diagonals[0], diagonals[0], diagonals[1])

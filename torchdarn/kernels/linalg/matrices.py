@@ -1,19 +1,18 @@
 """Dense algebra on matrices of ensemble size, whose sides are padded to whole vectors."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from torchdarn.kernels.jit.compiling import compiled, inlined
-from torchdarn.kernels.jit.simd import LANES, fma, load, load_one, splat, store, total
+from torchdarn.kernels.jit.simd import LANES, Lanes, fma, load, load_one, splat, store, total
 
 # Newton-Schulz works on I + SSᵀ, and so loses as many digits as this has.
 _LARGEST_CONDITION = 1e5
 
 
 @inlined
-def _store_down(out: np.ndarray, at: int, width: int, first: Any, second: Any, third: Any, fourth: Any) -> None:
+def _store_down(out: np.ndarray, at: int, width: int, first: Lanes, second: Lanes, third: Lanes, fourth: Lanes) -> None:
     store(out, at, first)
     store(out, at + width, second)
     store(out, at + 2 * width, third)

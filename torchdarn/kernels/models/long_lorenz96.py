@@ -14,6 +14,8 @@ from torchdarn.kernels.jit.compiling import compiled, inlined
 from torchdarn.kernels.jit.simd import LANES, fma, load, padded, splat, store, total
 from torchdarn.kernels.jit.threads import Threaded, workers
 from torchdarn.kernels.models.lorenz96 import put_stage
+from torchdarn.models.built_in import Forecast
+from torchdarn.models.lorenz96 import Lorenz96
 
 _SPAN = 768  # variables: the four rows of a step fit the first cache, and 20 members the second
 _DEPTH = 12  # the most steps in one pass over the ring
@@ -137,7 +139,7 @@ def _pass(
         _share(ensemble, forcing, dt, (start, stop), own, out, means, squares)
 
 
-def _advanced(ensemble: Tensor, forcing: Tensor, dt: float, steps: int, kept: int) -> tuple[np.ndarray, ...]:
+def _advance(ensemble: Tensor, forcing: Tensor, dt: float, steps: int, kept: int) -> tuple[np.ndarray, ...]:
     """`kept` is `steps`, or 0 for no moments."""
     batch, members, size = (states := to_array(ensemble)).shape
     spans, passes = -(-size // _SPAN), -(-steps // _DEPTH)
@@ -151,12 +153,12 @@ def _advanced(ensemble: Tensor, forcing: Tensor, dt: float, steps: int, kept: in
     return states, means, spreads
 
 
-def forecast(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Mirrors `Forecaster.advance` with `Lorenz96`."""
-    out, means, spreads = _advanced(ensemble, forcing, dt, steps, steps)
+def forecast_long_ring(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    """Mirrors `lorenz96.forecast_long_ring`."""
+    out, means, spreads = _advance(ensemble, values["forcing"], model.dt, steps, steps)
     return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)
 
 
-def last_states(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> Tensor:
-    """The first of those alone."""
-    return to_tensor(_advanced(ensemble, forcing, dt, steps, 0)[0], ensemble)
+def last_states_of_long_ring(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Tensor:
+    """Mirrors `lorenz96.last_states_of_long_ring`."""
+    return to_tensor(_advance(ensemble, values["forcing"], model.dt, steps, 0)[0], ensemble)

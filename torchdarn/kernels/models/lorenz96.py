@@ -4,7 +4,6 @@ The operations are those of the torch code, in its order and unfused, so both gi
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import prange
@@ -12,13 +11,15 @@ from torch import Tensor
 
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled, inlined
-from torchdarn.kernels.jit.simd import LANES, fma, load, padded, splat, store, total, transposed_block
+from torchdarn.kernels.jit.simd import LANES, Lanes, fma, load, padded, splat, store, total, transposed_block
 from torchdarn.kernels.jit.threads import Threaded
+from torchdarn.models.built_in import Forecast
+from torchdarn.models.lorenz96 import Lorenz96
 
 
 @inlined
 def put_stage(
-    state: np.ndarray, ahead: np.ndarray, slopes: np.ndarray, at: int, slope: Any, dt: float, stage: int
+    state: np.ndarray, ahead: np.ndarray, slopes: np.ndarray, at: int, slope: Lanes, dt: float, stage: int
 ) -> None:
     if stage == 3:
         store(ahead, at, load(state, at) + splat(dt / 6) * (load(slopes, at) + slope))
@@ -124,9 +125,9 @@ def _forecast(
         _forecast_one(ensemble[row], forcing[row], dt, out[row], means[row], spreads[row])
 
 
-def forecast(ensemble: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Mirrors `Forecaster.advance` with `Lorenz96`."""
+def forecast(model: Lorenz96, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    """Mirrors `lorenz96.forecast`."""
     batch, _, size = (array := to_array(ensemble)).shape
     out, means, spreads = np.empty(array.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
-    _forecast(batch, array, to_array(forcing), dt, out, means, spreads)
+    _forecast(batch, array, to_array(values["forcing"]), model.dt, out, means, spreads)
     return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)

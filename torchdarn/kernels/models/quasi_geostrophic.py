@@ -6,7 +6,6 @@ parts the odd waves from the even ones, and halves the products again. It equals
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,9 +15,11 @@ from torch import Tensor
 from torchdarn.kernels.ensemble import statistics
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled, inlined
-from torchdarn.kernels.jit.simd import LANES, fma, load, splat, store
+from torchdarn.kernels.jit.simd import LANES, Lanes, fma, load, splat, store
 from torchdarn.kernels.jit.threads import Threaded, workers
 from torchdarn.kernels.linalg.matrices import multiply
+from torchdarn.models.built_in import Forecast
+from torchdarn.models.quasi_geostrophic import QuasiGeostrophic
 
 
 @lru_cache(maxsize=16)
@@ -39,7 +40,7 @@ def _solver(side: int, froude: float) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 @inlined
-def _five_points(field: np.ndarray, at: int, width: int) -> Any:
+def _five_points(field: np.ndarray, at: int, width: int) -> Lanes:
     around = (load(field, at + 1) + load(field, at - 1)) + (load(field, at + width) + load(field, at - width))
     return fma(splat(-4.0), load(field, at), around)
 
@@ -141,16 +142,15 @@ def _step(
                     kept[x] = found[x]
 
 
-def forecast(
-    ensemble: Tensor, friction: Tensor, side: int, froude: float, rossby: float, dt: float, steps: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Mirrors `Forecaster.advance` with `QuasiGeostrophic`."""
+def forecast(model: QuasiGeostrophic, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    """Mirrors `quasi_geostrophic.forecast`."""
+    side, friction = model.side, values["friction"]
     frictions, history = np.repeat(to_array(friction), ensemble.shape[1]), []
     shares = workers(len(frictions))
     for _ in range(steps):
         states = to_array(ensemble).reshape(-1, side, side)
         out = np.empty_like(states)
-        _step(shares, states, frictions, rossby, dt, _solver(side, froude), shares, out)
+        _step(shares, states, frictions, model.rossby, model.dt, _solver(side, model.froude), shares, out)
         ensemble = to_tensor(out.reshape(ensemble.shape), ensemble)
         history.append(statistics.moments(ensemble))
     means, spreads = (torch.stack(parts, 1) for parts in zip(*history, strict=True))

@@ -9,6 +9,8 @@ from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.jit.simd import LANES, load, splat
 from torchdarn.kernels.jit.threads import Threaded
 from torchdarn.kernels.models.lorenz96 import from_lanes, moments_in_lanes, put_stage, to_lanes
+from torchdarn.models.built_in import Forecast
+from torchdarn.models.two_scale_lorenz import TwoScaleLorenz
 
 
 @compiled
@@ -62,11 +64,11 @@ def _forecast(
         _forecast_one(ensemble[row], settings, out[row], means[row], spreads[row])
 
 
-def forecast(
-    ensemble: Tensor, forcing: Tensor, coupling: Tensor, slow: int, b: float, c: float, dt: float, steps: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Mirrors `Forecaster.advance` with `TwoScaleLorenz`."""
+def forecast(model: TwoScaleLorenz, ensemble: Tensor, values: dict[str, Tensor], steps: int) -> Forecast:
+    """Mirrors `two_scale_lorenz.forecast`."""
+    given = map(to_array, (ensemble, values["forcing"], values["coupling"]))
+    settings = model.slow, model.amplitude_ratio, model.speed_ratio, model.dt
     batch, _, size = ensemble.shape
     out, means, spreads = np.empty(ensemble.shape), np.empty((batch, steps, size)), np.empty((batch, steps))
-    _forecast(batch, *map(to_array, (ensemble, forcing, coupling)), (slow, b, c, dt), out, means, spreads)
+    _forecast(batch, *given, settings, out, means, spreads)
     return to_tensor(out, ensemble), to_tensor(means, ensemble), to_tensor(spreads, ensemble)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchdarn.process.warning_filters import catch_warnings
 from torchdarn.reporting.tables import printable
 from torchdarn.store import storage
 
@@ -36,7 +37,7 @@ def silence_matplotlib() -> Iterator[None]:
     level = log.level
     log.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings():
+        with catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
             yield
     finally:

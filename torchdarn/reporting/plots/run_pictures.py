@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,8 @@ import netCDF4
 import numpy as np
 
 from torchdarn.config.schema import Settings
-from torchdarn.process.collector import uncollected
+from torchdarn.process import collector
+from torchdarn.process.warning_filters import catch_warnings
 from torchdarn.reporting.plots import figures, maps, space_time, words
 from torchdarn.reporting.summary_json import Entry, Summary
 
@@ -40,7 +40,7 @@ def _curve(file: netCDF4.Dataset, name: str, repeats: list[int]) -> tuple[np.nda
     steps, variable = file["step"], file[name]
     width = -(-len(steps) // _MOST_POINTS)
     length, means = width * -(-1024 // width), []
-    with warnings.catch_warnings(action="ignore"):  # the mean of no values
+    with catch_warnings(action="ignore"):  # the mean of no values
         for first in range(0, len(steps), length):
             values = np.nanmedian(variable[: repeats[-1] + 1, first : first + length][repeats], axis=0)
             padded = np.pad(values, (0, -len(values) % width), constant_values=np.nan)
@@ -122,7 +122,7 @@ def _diagnostics_figure(file: netCDF4.Dataset, entries: list[Entry], heading: st
     return figure
 
 
-@uncollected()
+@collector.paused
 def draw_run(folder: Path, summary: Summary, settings: Settings | None = None) -> None:
     """`series.png`, a twin run's `diagnostics.png` and a grid's `maps.png`, of the first cell, whose are `settings`."""
     params = summary["experiments"][0]["params"]

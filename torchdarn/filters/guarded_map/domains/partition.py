@@ -1,8 +1,9 @@
 """The small problems that an analysis is cut into: whole experiments, or tiles of them."""
 
-from collections import defaultdict
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchdarn.observations.pattern import Pattern
 
 _GROUP_VALUES = 2**21  # tiles are solved in groups whose covariances hold this many numbers
 _MOST_GROUPS = 6  # of an experiment, if each evaluates the operator on the whole state
-Fields = dict[str, Tensor]
+Found = TypeVar("Found", bound=tuple)  # a named tuple of tensors, of None, and of further such tuples
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,19 @@ class Domains:
             return self.each(field)
         return self.tiles.cut(field, self.experiments, self.regions, self.tiles.variables)
 
-    def sensed(self, values: Tensor, observed: Observed) -> Tensor:
+    def cut_sensors(self, values: Tensor, observed: Observed) -> Tensor:
         """Their sensors' parts of [batch, ..., sensor]. `observed` is their own."""
         if self.tiles is None:
             return values
-        return observed.masked(self.tiles.cut(values, self.experiments, self.regions, self.tiles.sensors))
+        return observed.mask_missing(self.tiles.cut(values, self.experiments, self.regions, self.tiles.sensors))
 
     def own(self, values: Tensor) -> Tensor:
         """Their entries of [batch, region]."""
         return values.view(-1) if self.is_batch else values[self.experiments, self.regions]
 
-    def observed(self, problem: Problem, pattern: Pattern) -> Observed:
+    def observations(self, problem: Problem, pattern: Pattern) -> Observed:
         if self.tiles is not None:
-            return self.tiles.observed(problem.observed, problem.mean, self.experiments, self.regions, pattern)
+            return self.tiles.observations(problem.observed, problem.mean, self.experiments, self.regions, pattern)
         return problem.observed
 
 
@@ -76,21 +77,29 @@ class Partition:
         groups = everything.tensor_split(-(-len(everything) // max(fewest, _GROUP_VALUES // tiles.values_each)))
         return (Domains(tiles, group // self.count, group % self.count) for group in groups)
 
-    def solve(self, problem: Problem, solve: Callable[[Domains], Fields]) -> Fields:
+    def solve(self, problem: Problem, solve: Callable[[Domains], Found]) -> Found:
         """Put together what `solve` gives: a number for each domain as [batch, region], and fields as whole ones."""
+        whole = None
+        for domains in (self.whole(problem.mean),) if self.tiles is None else self._groups(self.tiles, problem):
+            whole = self._insert(whole, solve(domains), domains, problem.mean)
+        assert whole is not None
+        return whole
+
+    def _insert(self, whole: Any, part: Any, domains: Domains, like: Tensor) -> Any:
+        if not isinstance(part, Tensor):
+            pairs = zip(whole or itertools.repeat(None), part or (), strict=False)
+            return part and type(part)(*[self._insert(*pair, domains, like) for pair in pairs])
         if self.tiles is None:
-            found = solve(self.whole(problem.mean))
-            return {name: values.unsqueeze(1) if values.ndim == 1 else values for name, values in found.items()}
-        (batch, size), fields, numbers = problem.mean.shape, {}, defaultdict(list)
-        for domains in self._groups(self.tiles, problem):
-            for name, values in solve(domains).items():
-                if values.ndim == 1:
-                    numbers[name].append(values)
-                    continue
-                if name not in fields:
-                    fields[name] = values.new_zeros(batch, *values.shape[1:-1], size)
-                self.tiles.paste(fields[name], values, domains.experiments, domains.regions)
-        return fields | {name: torch.cat(parts).view(batch, -1) for name, parts in numbers.items()}
+            return part.unsqueeze(1) if part.ndim == 1 else part
+        if whole is None:
+            whole = part.new_zeros(
+                len(like), *((self.count,) if part.ndim == 1 else (*part.shape[1:-1], like.shape[1]))
+            )
+        if part.ndim == 1:
+            whole[domains.experiments, domains.regions] = part
+        else:
+            self.tiles.paste(whole, part, domains.experiments, domains.regions)
+        return whole
 
     def spread_out(self, values: Tensor) -> Tensor:
         """[batch, region] as a field [batch, state], or one that broadcasts as such."""

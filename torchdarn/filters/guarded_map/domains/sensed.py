@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.adaptive.evidence import Evidence
 from torchdarn.analysis.localization.layout import Layout
 from torchdarn.filters.guarded_map.domains.tiles import Tiles
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.geometry import gaspari_cohn
+from torchdarn.numerics.geometry import gaspari_cohn, space_of
 
 _SMALLEST = 512  # variables; below that the dense form is cheap
 _SPARSE = 8  # variables for each one that is read
@@ -40,7 +41,7 @@ def _with_a_slope(layout: Layout) -> np.ndarray:
 
 
 @torch.no_grad()
-def _read(layout: Layout, spacing: float, most: int) -> np.ndarray | None:
+def _find_variables_read(layout: Layout, spacing: float, most: int) -> np.ndarray | None:
     """The variables that the sensors read, with some to spare; None if they are over `most`."""
     geometry, radius, sloping = layout.geometry, _NEAREST * spacing, _with_a_slope(layout)
     while True:
@@ -60,7 +61,10 @@ class Sensed(Tiles):
 
     def __init__(self, layout: Layout, backend: Backend) -> None:
         like, geometry, self.backend = layout.sample, layout.geometry, backend
-        self._spacing, self._places = geometry._spacing(), torch.from_numpy(geometry._on_chords()).to(like.device)
+        self._spacing, self._places = (
+            space_of(geometry).spacing(),
+            torch.from_numpy(space_of(geometry).on_chords()).to(like.device),
+        )
         self.colours = torch.zeros(1, dtype=torch.int64, device=like.device)
         self.sensors = torch.arange(layout.operator.size, device=like.device)[None]
         self.real_sensors = torch.ones_like(self.sensors, dtype=torch.bool)
@@ -70,16 +74,22 @@ class Sensed(Tiles):
     def suits(layout: Layout) -> bool:
         size = len(layout.geometry.points)
         most = min(size // _SPARSE, _MOST_READ, _MOST_PAIRS // size)
-        if size < _SMALLEST or layout.operator.size > most or not np.isfinite(spacing := layout.geometry._spacing()):
+        if (
+            size < _SMALLEST
+            or layout.operator.size > most
+            or not np.isfinite(spacing := space_of(layout.geometry).spacing())
+        ):
             return False
-        return _read(layout, spacing, most) is not None
+        return _find_variables_read(layout, spacing, most) is not None
 
     @property
     def values_each(self) -> int:
         return self.squares.numel()
 
     def place_sensors(self, layout: Layout) -> None:
-        self.variables = torch.as_tensor(_read(layout, self._spacing, len(self._places)), device=self.sensors.device)
+        self.variables = torch.as_tensor(
+            _find_variables_read(layout, self._spacing, len(self._places)), device=self.sensors.device
+        )
         own, self.variables = self._places[self.variables], self.variables[None]
         self.real_variables = torch.ones_like(self.variables, dtype=torch.bool)
         self.squares = layout.sample.new_zeros(len(own), len(self._places))  # the squared chords [sensed, state]
@@ -122,7 +132,13 @@ class Whole:
         sums = torch.cat([stacked.nan_to_num(), (~stacked.isnan()).to(stacked.dtype)], dim=1) @ self.taper.detach()
         return (sums[:, : len(values)] / sums[:, len(values) :]).unbind(1)
 
-    def scaled(self, factors: Tensor) -> "Whole":
+    def spread_evidence(self, evidence: Evidence) -> Evidence:
+        """From the sensed variables to all."""
+        *sums, surprise = self.spread_out(evidence.increment, evidence.freedom, evidence.information, evidence.surprise)
+        increment, freedom, information = (field.nan_to_num() for field in sums)
+        return evidence._replace(increment=increment, freedom=freedom, information=information, surprise=surprise)
+
+    def scale(self, factors: Tensor) -> "Whole":
         """With the anomalies multiplied by a smooth field that has about these `factors` at the sensed variables."""
         field = self.spread_out(factors)[0].nan_to_num(1)
         return Whole(self.mean, self.anomalies * field[:, None], self.variables, self.taper)

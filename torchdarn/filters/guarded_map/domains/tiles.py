@@ -5,45 +5,34 @@ rows of the batch, so cost grows in step with the state, and each tile has a gua
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn import kernels
 from torchdarn.analysis.localization.layout import Layout
+from torchdarn.analysis.localization.regions import cut_into_cores
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import against
-from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.geometry import Geometry, space_of
+from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.numerics.padding import padded_rows
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.sensors import BoundMoving
 
-SMALLEST_TILED = 128
-CORE = 32
 _POINTS_AT_ONCE, _CANVAS_VALUES = 2**14, 2**21
 
 
-def cut_into_cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
-    """Cut along the longest side, again and again, into pieces of about `CORE` points."""
-    pieces = -(-len(indices) // CORE)
-    if pieces == 1:
-        return [indices]
-    own = points[indices]
-    ordered = indices[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
-    cut = len(indices) * (pieces // 2) // pieces
-    return cut_into_cores(points, ordered[:cut]) + cut_into_cores(points, ordered[cut:])
-
-
-def _reached(
+def _points_in_reach(
     geometry: Geometry, owners: np.ndarray, points: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each core, the `points` within the radius of any of its variables, padded; and which of them are real."""
-    keys, tree = [], geometry._tree(points)
+    keys, tree = [], space_of(geometry).tree(points)
     for first in range(0, len(owners), _POINTS_AT_ONCE):
-        centres, near = geometry._pairs_within(geometry.points[first : first + _POINTS_AT_ONCE], tree, radius)
+        centres, near = space_of(geometry).pairs_within(geometry.points[first : first + _POINTS_AT_ONCE], tree, radius)
         keys.append(np.unique(owners[first + centres] * len(points) + near))
     tiles, near = np.divmod(np.unique(np.concatenate(keys)), len(points))
     return padded_rows(near, np.bincount(tiles, minlength=owners.max() + 1))
@@ -62,15 +51,18 @@ def _colours(windows: list[np.ndarray], size: int) -> np.ndarray:
     return np.array(colours)
 
 
+@with_kernel(lambda: kernels.guarded_map.tiles.cut)
 def cut(field: Tensor, experiments: Tensor, windows: Tensor) -> Tensor:
     """The `windows` [row, variable] of a `field` [batch, ..., state], as [row, ..., variable]."""
     return field.movedim(-1, 1)[experiments[:, None], windows].movedim(1, -1)
 
 
-def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, wanted: Tensor) -> None:
-    """The reverse, for the `wanted` places of the windows, into a field that is zero there."""
+@with_kernel(lambda: kernels.guarded_map.tiles.paste)
+def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, wanted: Tensor) -> Tensor:
+    """The reverse, for the `wanted` places of the windows, into a field that is zero there. Returns that field."""
     values = values.where(against(wanted, values), 0).movedim(-1, 1)
     field.movedim(-1, 1).index_put_((experiments[:, None], windows), values, accumulate=True)
+    return field
 
 
 class Tiles:
@@ -82,7 +74,7 @@ class Tiles:
             self._owners[core] = tile
         # The margin holds the variables that a sensor at the edge reads.
         margin = 1.01 * max(geometry.reach(4), min(layout.sensor_reach(), radius))
-        variables, real = _reached(geometry, self._owners, points, radius + margin)
+        variables, real = _points_in_reach(geometry, self._owners, points, radius + margin)
         in_core = real & (self._owners[variables] == np.arange(len(variables))[:, None])
         colours = _colours([window[own] for window, own in zip(variables, real, strict=True)], size)
         tensors = (torch.from_numpy(own).to(like.device) for own in (variables, real, in_core, self._owners, colours))
@@ -91,16 +83,15 @@ class Tiles:
         self.place_sensors(layout)
 
     def place_sensors(self, layout: Layout) -> None:
-        lists = _reached(layout.geometry, self._owners, layout.sensors, self._radius)
+        lists = _points_in_reach(layout.geometry, self._owners, layout.sensors, self._radius)
         self.sensors, self.real_sensors = (torch.from_numpy(array).to(layout.sample.device) for array in lists)
 
     def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor, windows: Tensor) -> Tensor:
-        return self.backend.choose("tiles.cut", cut, field)(field, experiments, windows[tiles])
+        return self.backend.run(cut, field, experiments, windows[tiles])
 
     def paste(self, field: Tensor, values: Tensor, experiments: Tensor, tiles: Tensor) -> None:
         """Put the cores of these windows into the field."""
-        own = self.variables[tiles], self.in_core[tiles]
-        self.backend.choose("tiles.paste", paste, field)(field, values, experiments, *own)
+        self.backend.run(paste, field, values, experiments, self.variables[tiles], self.in_core[tiles])
 
     def spread_out(self, values: Tensor) -> Tensor:
         """[batch, tile] as a field."""
@@ -119,12 +110,12 @@ class Tiles:
         """Whether a tile can be observed without the rest of the state."""
         return isinstance(whole.operator, BoundPointwise | BoundMoving)
 
-    def observed(
+    def observations(
         self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor, pattern: Pattern
     ) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
         present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]
-        if self.observes_alone(whole):
+        if isinstance(whole.operator, BoundPointwise | BoundMoving):
             operator: Operator = _PointwiseOnTiles(whole.operator, pattern.places[..., 0].expand(len(tiles), -1))
         else:
             operator = _OperatorOnTiles(self, whole.operator, background, experiments, tiles)
@@ -166,9 +157,9 @@ class _OperatorOnTiles(Operator):
             max(1, _CANVAS_VALUES // self.around.numel()), dim=1
         ):
             canvas = self.around[:, None].repeat(1, own.shape[1], 1)
-            backend.choose("tiles.paste", paste, own)(canvas, own, self.layer, self.windows, self.real)
+            backend.run(paste, canvas, own, self.layer, self.windows, self.real)
             predicted = whole.on_scratch(canvas, time)
-            parts.append(backend.choose("tiles.cut", cut, own)(predicted, self.layer, self.sensors))
+            parts.append(backend.run(cut, predicted, self.layer, self.sensors))
         # Padding stands for a sensor of another tile, to which no derivative may flow.
         predicted = (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).where(self.real_sensors[:, None], 0)
         return predicted.reshape(*states.shape[:-1], self.size)
@@ -177,7 +168,7 @@ class _OperatorOnTiles(Operator):
 class _PointwiseOnTiles(Operator):
     pointwise = has_jacobian = True
 
-    def __init__(self, whole: Any, places: Tensor) -> None:
+    def __init__(self, whole: BoundPointwise | BoundMoving, places: Tensor) -> None:
         self.whole, self.places, self.size = whole, places, places.shape[1]
 
     def take(self, rows: Tensor) -> Operator:

@@ -24,7 +24,7 @@ def _by_adjoint(observed: Observed, states: Tensor, pattern: Pattern) -> tuple[T
     keeps_graph, rows = torch.is_grad_enabled(), pattern.sensor_rows.to(states.dtype)
     with torch.enable_grad():
         copies = states[:, None].repeat(1, rows.shape[1], 1).requires_grad_()
-        total = (observed.masked(observed.predict(copies)) * rows).sum()
+        total = (observed.mask_missing(observed.predict(copies)) * rows).sum()
         (pulled,) = torch.autograd.grad(total, copies, create_graph=keeps_graph)
     slopes = pulled.flatten(1).gather(1, pattern.coloured_places.expand(len(states), -1))
     slopes = slopes.view(len(states), *pattern.places.shape[1:]).where(pattern.real, 0)

@@ -72,12 +72,12 @@ class Sparsity:
         if self.tiles is not None and self._whole.checked and self._whole.constant is None:
             whitened_slopes(problem.observed, problem.mean, self.method, self._whole, problem.variances, sync)
 
-    def of(self, problem: Problem) -> Pattern:
+    def pattern_of(self, problem: Problem) -> Pattern:
         if self._follows and problem.observed.time != self._time:
             self.place(problem.observed.time)
         return self._pattern if problem.observed.uncorrelated else self._full
 
-    def _found_again(self, problem: Problem) -> np.ndarray | None:
+    def _find_again(self, problem: Problem) -> np.ndarray | None:
         """Sensors that move get a new pattern, and others a larger one."""
         members, found = problem.ensemble[:, :8].detach(), self._pairs
         for sample in members[:1] if self._moves else members:
@@ -96,16 +96,16 @@ class Sparsity:
             stacklevel=1,
         )
 
-    def checked(self, problem: Problem, work: Callable[[], Result]) -> Result:
+    def retry(self, work: Callable[[Problem], Result], problem: Problem) -> Result:
         """`work`, done again on fewer assumptions until they hold."""
         time, failures = problem.observed.time, 0
         while True:
             try:
-                result = work()
+                result = work(problem)
             except NotLinear:
                 pass
             except WrongPattern:
-                self._pairs, failures = None if failures else self._found_again(problem), failures + 1
+                self._pairs, failures = None if failures else self._find_again(problem), failures + 1
             else:
                 if failures and (self._pairs is None or not self._moves):
                     self._warn(problem)

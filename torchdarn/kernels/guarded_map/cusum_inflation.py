@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.kernels.ensemble.draws import fill_normal, open_stream, skipped
+from torchdarn.kernels.ensemble.draws import fill_normal, open_stream, skip_words
 from torchdarn.kernels.guarded_map.square_root import variances_of
 from torchdarn.kernels.jit.bridge import to_array, to_tensor
 from torchdarn.kernels.jit.threads import Threaded
@@ -14,7 +14,7 @@ from torchdarn.numerics.draws import Draws
 
 
 @Threaded
-def _with_noise(ensemble: np.ndarray, shares: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray) -> None:
+def _inflate_by_noise(ensemble: np.ndarray, shares: np.ndarray, keys: np.ndarray, label: int, out: np.ndarray) -> None:
     members, size = ensemble.shape[1:]
     column, mean, pair = np.empty((members, 1)), np.empty(1), np.empty(2)
     before, shift, after = np.empty(1), np.empty(1), np.empty(1)
@@ -30,7 +30,7 @@ def _with_noise(ensemble: np.ndarray, shares: np.ndarray, keys: np.ndarray, labe
             variances_of(column, mean, before)
             for member in range(members):
                 place = member * size + at
-                fill_normal(skipped(open_stream(keys[row], label), place // 2), pair)
+                fill_normal(skip_words(open_stream(keys[row], label), place // 2), pair)
                 column[member, 0] += pair[place % 2] * math.sqrt(shares[row, at] * before[0]) - mean[0]
             variances_of(column, shift, after)
             factor = math.sqrt(before[0] * (1 + shares[row, at]) / after[0]) if after[0] > 0 else 1.0
@@ -38,8 +38,8 @@ def _with_noise(ensemble: np.ndarray, shares: np.ndarray, keys: np.ndarray, labe
                 out[row, member, at] = mean[0] + (column[member, 0] - shift[0]) * factor
 
 
-def with_noise(ensemble: Tensor, shares: Tensor, draws: Draws, label: int) -> Tensor:
-    """Mirrors `updates.widening.with_noise`, for no more members than variables."""
+def inflate_by_noise(ensemble: Tensor, shares: Tensor, draws: Draws, key: int) -> Tensor:
+    """Mirrors `cusum_inflation.inflate_by_noise`, for no more members than variables."""
     out = np.empty(ensemble.shape)
-    _with_noise(len(out), to_array(ensemble), to_array(shares), to_array(draws.keys), label, out)
+    _inflate_by_noise(len(out), to_array(ensemble), to_array(shares), to_array(draws.keys), key, out)
     return to_tensor(out, ensemble)

@@ -19,14 +19,14 @@ def counted(model):
 
 @pytest.mark.parametrize("model_noise", [0.0, 0.2])
 @pytest.mark.parametrize("correlated", [False, True])
-def test_on_a_linear_model_the_portions_add_up_to_one_update(model_noise, correlated, monkeypatch):
+def test_on_a_linear_model_the_stages_add_up_to_one_update(model_noise, correlated, monkeypatch):
     rng = np.random.default_rng(0)
     model, operator = linear_operator(rng.normal(size=(5, 5)) / 2), linear_operator(rng.normal(size=(3, 5)))
     noise = random_covariance(rng, 3) if correlated else [0.1, 1, 10]
     observations = td.Observations([2, 3, 6], rng.normal(size=(3, 3)), operator, noise)
     members = rng.normal(size=(9, 5))
     once = td.assimilate(model, members, observations, td.GuardedMAP(), model_noise)
-    for name in ("_BENT", "_STRAIGHT"):
+    for name in ("_STARTS_OVER", "_ENDS_UNDER"):
         monkeypatch.setattr(f"torchdarn.filters.guarded_map.outer_loop.{name}", -1)
     iterated = td.assimilate(model, members, observations, td.GuardedMAP(), model_noise)
     assert once.diagnostics["model_runs"].max() == 1 < iterated.diagnostics["model_runs"].min()

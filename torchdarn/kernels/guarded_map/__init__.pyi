@@ -1,0 +1,10 @@
+from . import covariances as covariances
+from . import cusum_inflation as cusum_inflation
+from . import fast_path as fast_path
+from . import finishing as finishing
+from . import gauss_newton as gauss_newton
+from . import learning as learning
+from . import moment_matching as moment_matching
+from . import nonlinearity as nonlinearity
+from . import square_root as square_root
+from . import tiles as tiles
