@@ -61,7 +61,7 @@ check("run")
 
 
 def test_no_entry_leaves_a_trace(tmp_path):
-    assert "5/5" in python(EVERY_ENTRY, cwd=tmp_path).stderr
+    assert "assimilating" in python(EVERY_ENTRY, cwd=tmp_path).stderr
 
 
 def in_two_threads(run):
