@@ -1,5 +1,6 @@
 """The internal switches, and the typed memory."""
 
+import weakref
 from dataclasses import fields
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from helpers import identity
 
 import torchdarn as td
-from torchdarn.filters.guarded_map import memory
+from torchdarn.filters.guarded_map import cycle, memory
 from torchdarn.filters.guarded_map.filter import without
 from torchdarn.filters.guarded_map.mechanisms import Mechanisms
+from torchdarn.process import collector
 from torchdarn.store import checkpoints
 
 
@@ -98,3 +100,11 @@ def test_a_subclass_that_drops_what_was_learned_is_told_so():
 
     with pytest.raises(td.InputError, match="must return the Analysis of GuardedMAP"):
         td.assimilate(*linear(), Forgetful())
+
+
+def test_a_finished_run_is_freed_without_the_collector(monkeypatch):
+    setups, analyse = [], cycle.analyse
+    monkeypatch.setattr(cycle, "analyse", lambda setup, own: setups.append(weakref.ref(setup)) or analyse(setup, own))
+    with collector.paused:
+        td.assimilate(*cold_start(), td.GuardedMAP(), backend="torch")
+        assert setups and setups[0]() is None

@@ -78,7 +78,8 @@ class GuardedMAP(Filter):
 
     def _prepare(self, context: Context) -> None:
         assert self._bound_guard is not None
-        self._setup = Setup.of(self, context, self._bound_guard, self._mechanisms, self._rotates_if_nonlinear)
+        settings = copy.copy(self)  # as a cycle of references would keep a large run's arrays until a full collection
+        self._setup = Setup.of(settings, context, self._bound_guard, self._mechanisms, self._rotates_if_nonlinear)
 
     def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         return memory.start_memory(self._setup, ensemble, step)
@@ -90,15 +91,20 @@ class GuardedMAP(Filter):
 
     def _analyse(self, problem: Problem) -> Analysis:
         setup = self._setup
-        if type(self).update is GuardedMAP.update and setup.fast_path.is_worth_trying(setup, problem):
+        if type(self).update is not GuardedMAP.update:
+            return cycle.finish(replace(setup, settings=self), problem, self._call_subclass(problem))
+        if setup.fast_path.is_worth_trying(setup, problem):
             return setup.backend.run(cycle.analyse, setup, problem)
+        return cycle.analyse(setup, problem)
+
+    def _call_subclass(self, problem: Problem) -> Analysis:
         analysis = self._call_update(problem)
         if LinearGaussianMode.read(analysis.memory).cusum is None:
             raise InputError(
                 f"{type(self).__name__}.update must return the Analysis of GuardedMAP.update, which holds what was "
                 "learned. Change its mean and anomalies"
             )
-        return cycle.finish(setup, problem, analysis)
+        return analysis
 
     def _resolved_defaults(self) -> dict[str, object]:
         return {"jacobian": self._setup.jacobian, "rotate": "auto" if self._rotates_if_nonlinear else self.rotate}

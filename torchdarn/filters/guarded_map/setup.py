@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Setup:
-    settings: "GuardedMAP"  # the filter itself, for its public attributes
+    settings: "GuardedMAP"  # a copy of the filter, for its public attributes
     mechanisms: Mechanisms  # as the settings leave them: `guard=False` switches off both tests, and so on
     frozen_parts: list[type[MemoryPart]]
     backend: Backend
