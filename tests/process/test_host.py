@@ -65,15 +65,15 @@ def test_no_entry_leaves_a_trace(tmp_path):
 
 
 def in_two_threads(run):
-    """`run(meet)` in each, where `meet` lets the first leave a stretch of code while the second is still in it."""
-    both_inside, first_done = threading.Barrier(2, timeout=2), threading.Event()
+    """`run(meet)` in each, where `meet` makes the first enter a stretch of code first, and leave it first."""
+    both_inside, first_inside, first_done = threading.Barrier(2, timeout=2), threading.Event(), threading.Event()
 
     def work(second):
         met = []
 
         def meet():
             if not met:
-                met.append(True)
+                met.append(first_inside.set())
                 try:
                     both_inside.wait()
                 except threading.BrokenBarrierError:  # they take turns here
@@ -81,6 +81,7 @@ def in_two_threads(run):
                 assert not second or first_done.wait(60)
 
         try:
+            assert not second or first_inside.wait(60)
             run(meet)
         finally:
             first_done.set()
