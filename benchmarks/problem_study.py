@@ -24,12 +24,15 @@ class Score(NamedTuple):
     coverage: float
 
 
-def score(result: td.Result, truth: Tensor) -> Score:
-    """Over the last two thirds of the cycles. Each variable's error counts in standard deviations of its truth."""
+def errors(result: td.Result, truth: Tensor) -> Tensor:
+    """Of each repeat, over the last two thirds of the cycles, in standard deviations of each true variable."""
     kept = slice(truth.shape[1] // 3, None)
-    errors = (result.mean - truth)[:, kept]
-    error = (errors / truth[:, kept].std((0, 1))).square().mean(-1).sqrt().nanmean().item()
-    coverage = (errors.abs() < 1.645 * result.spread[:, kept]).double().mean().item()
+    return ((result.mean - truth)[:, kept] / truth[:, kept].std((0, 1))).square().mean(-1).sqrt().mean(1)
+
+
+def score(result: td.Result, truth: Tensor) -> Score:
+    kept, error = slice(truth.shape[1] // 3, None), errors(result, truth).nanmean().item()
+    coverage = ((result.mean - truth)[:, kept].abs() < 1.645 * result.spread[:, kept]).double().mean().item()
     return Score(result.status.count("diverged"), error if math.isfinite(error) else math.inf, coverage)
 
 
