@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from torchdarn.reporting.summary_json import Summary
 from torchdarn.reporting.tables import align_columns, estimate
 from torchdarn.studies.run import run_overrides
 
 OVERRIDES = ["device=cpu"]
 BARE = "baseline=false diagnostics=false log.tensorboard=false"
-Summary = dict[str, Any]
 TARGETS: list[list[str]] = []
 
 

@@ -5,7 +5,8 @@ import time
 import numpy as np
 from torch import Tensor
 
-from benchmarks.common import BARE, Summary, reach, run, score, show
+from benchmarks.common import BARE, reach, run, score, show
+from torchdarn.reporting.summary_json import Summary
 
 
 def in_torch(states: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import BARE, OVERRIDES, Summary, medians, score, show
+from benchmarks.common import BARE, OVERRIDES, medians, score, show
+from torchdarn.reporting.summary_json import Summary
 
 
 def in_own_process(command: str, folder: str | None = None) -> tuple[Summary, float]:

@@ -9,7 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import OVERRIDES, Summary, median_seconds, reach, score, show
+from benchmarks.common import OVERRIDES, median_seconds, reach, score, show
+from torchdarn.reporting.summary_json import Summary
 
 COMMAND = [sys.executable, "-m", "torchdarn"]
 ROUNDS = 7
