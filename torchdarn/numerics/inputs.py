@@ -12,9 +12,8 @@ from torch import Tensor
 from torchdarn.errors import InputError
 
 Array = Tensor | ArrayLike
-StateFunction = Callable[
-    ..., Any
-]  # on [..., state], as a tensor or a NumPy array; it may also take `t` or `parameters`
+# On [..., state], as a tensor or a NumPy array. It may also take `t` or `parameters`.
+StateFunction = Callable[..., Any]
 # The marks tell a grid that cells which differ in such a setting can share a batch.
 PerExperiment = Annotated[float | Sequence[float] | np.ndarray | Tensor, "PerExperiment"]
 PerExperimentCount = Annotated[int | Sequence[int] | np.ndarray | Tensor, "PerExperiment"]

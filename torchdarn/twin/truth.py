@@ -43,9 +43,8 @@ class TrueSystem:
     noise: Array = 0.0
     spin_up: int = 500
     dt: float = 1.0
-    start: FirstEnsemble | Tensor | None = (
-        None  # where a user's model starts: round a mean, or round these members' mean
-    )
+    # Where a user's model starts: round a mean, or round these members' mean.
+    start: FirstEnsemble | Tensor | None = None
     parameters: Tensor | None = None  # [batch, parameter]: the true values of those that are estimated
     backend: str = "auto"
     name: str = "model"

@@ -61,13 +61,10 @@ class HalfWidthRange:
     def of(cls, context: Context, may_cut: bool, checks_geometry: bool = True) -> "HalfWidthRange | None":
         """None if all variables are in one place. Regions limit the taper, so only a large state is cut into them."""
         geometry, automatic = context.layout.geometry, context.layout.automatic_half_width
-        if (extent := space_of(geometry).extent()) == 0:
+        space = space_of(geometry)
+        if (extent := space.extent()) == 0:
             return None
-        size, spacing, wrong = (
-            len(geometry.points),
-            space_of(geometry).spacing(),
-            checks_geometry and _is_wrong_guess(context),
-        )
+        size, spacing, wrong = len(geometry.points), space.spacing(), checks_geometry and _is_wrong_guess(context)
         untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
         window = round((CORE * size**2 / 2) ** (1 / 3))

@@ -67,9 +67,8 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
     if len(columns) > 1:
         joined = " ".join if names.role(name) == "date" else _join_date_parts
         if joined is _join_date_parts:
-            columns[:5] = [
-                _as_digits(sheet, position, numerals) for position in positions[:5]
-            ]  # seconds have fractions
+            # Not the seconds, which have fractions.
+            columns[:5] = [_as_digits(sheet, position, numerals) for position in positions[:5]]
             if any(len(year) == 2 for year in columns[0]):
                 sheet.notes.append("Took years of two digits for 1969 to 2068.")
         cells, name = [joined(parts) for parts in zip(*columns, strict=True)], "time"

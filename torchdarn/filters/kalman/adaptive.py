@@ -97,9 +97,8 @@ class AdaptiveFilter(Filter):
             if layout.localization(self.localization) is not None:
                 self._regions = _SensorRegions(layout, size >= SMALLEST_TILED, batch)
         elif members <= size or not is_tall(context.operator.size, size):  # else a taper could only cost
-            widths = self._widths = self._widths or HalfWidthRange.of(
-                context, may_cut=True
-            )  # once, as it runs the model
+            # Only once, as it runs the model.
+            widths = self._widths = self._widths or HalfWidthRange.of(context, may_cut=True)
             regional = widths is not None and widths.regional
             self._regions = None if widths is None else _SensorRegions(layout, regional, batch)
         count = 1 if self._regions is None else len(self._regions.sensors)

@@ -33,9 +33,8 @@ class EAKF(AdaptiveFilter):
         self._prepare_neighbours(context, lambda: (layout.sensors, np.vstack([layout.geometry.points, layout.sensors])))
 
     def _values_at_once(self, sizes: Sizes) -> int:
-        return sizes.members * (
-            min(sizes.size, sizes.members) if localizes(self.localization) else sizes.size
-        )  # the variables near one sensor
+        near_one_sensor = min(sizes.size, sizes.members) if localizes(self.localization) else sizes.size
+        return sizes.members * near_one_sensor
 
     def update(self, problem: Problem) -> Tensor:
         _, members, size = problem.ensemble.shape

@@ -97,9 +97,8 @@ def _etkf(study: Study) -> Figure:
         diverged[down, across], mean = row.diverged / len(row.entries), row.score("rmse").mean
         text = f"{row.diverged}/{len(row.entries)}\n{'-' if mean is None else number(mean)}"
         axes.text(across, down, text, ha="center", va="center", fontsize=8)
-    image = axes.imshow(
-        diverged, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto", origin="lower"
-    )  # light, for the text
+    # The scale ends past 1, so that the cells stay light enough for the text.
+    image = axes.imshow(diverged, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto", origin="lower")
     figure.colorbar(image, label="share of the runs that diverge").ax.set_ylim(0, 1)
     axes.set_xticks(range(len(widths)), widths)
     axes.set_yticks(range(len(inflations)), inflations)

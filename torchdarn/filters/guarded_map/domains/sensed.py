@@ -61,10 +61,8 @@ class Sensed(Tiles):
 
     def __init__(self, layout: Layout, backend: Backend) -> None:
         like, geometry, self.backend = layout.sample, layout.geometry, backend
-        self._spacing, self._places = (
-            space_of(geometry).spacing(),
-            torch.from_numpy(space_of(geometry).on_chords()).to(like.device),
-        )
+        space = space_of(geometry)
+        self._spacing, self._places = space.spacing(), torch.from_numpy(space.on_chords()).to(like.device)
         self.colours = torch.zeros(1, dtype=torch.int64, device=like.device)
         self.sensors = torch.arange(layout.operator.size, device=like.device)[None]
         self.real_sensors = torch.ones_like(self.sensors, dtype=torch.bool)
