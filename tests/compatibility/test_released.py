@@ -10,6 +10,8 @@ import pytest
 
 # The scores of a Kuramoto-Sivashinsky twin, whose chaotic spin-up magnifies the rounding of the machine's FFT.
 CHAOTIC = {("13caacf", "twins"): [6, 7, 22, 23, 38, 39]}
+# The log-likelihood under a distribution, which was the sum of each sensor's own, and is now that of them all together.
+CORRECTED = {("206259e", "counts"): [3]}
 
 
 @pytest.mark.parametrize(
@@ -24,5 +26,5 @@ def test_a_released_program_passes_unchanged(program, tmp_path):
     assert found.keys() == released.keys()
     for name, numbers in released.items():
         kept = np.ones(np.shape(numbers), bool)
-        kept.flat[CHAOTIC.get((program.stem, name), [])] = False
+        kept.flat[(CHAOTIC | CORRECTED).get((program.stem, name), [])] = False
         np.testing.assert_allclose(np.array(found[name])[kept], np.array(numbers)[kept], rtol=1e-6, err_msg=name)

@@ -5,6 +5,7 @@ p(y | h) ∝ exp(-r²/2) exactly. So a filter that takes any operator takes any 
 unit noise. r² is about χ², but larger by a factor where the tails are heavy, which the guard's tests allow for.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import statistics
 from torchdarn.numerics.covariance import against
 from torchdarn.numerics.draws import Draws
 from torchdarn.observations.operators import Operator
@@ -24,6 +26,7 @@ Likelihood = Callable[[Tensor], Distribution]
 _FLAT = 1e-4  # nearer to the maximum than this, the root loses its digits, and a straight line stands in
 _OCTAVES = 20  # of the distance from the maximum, in the sum over h; from _FLAT, a kink takes 17 to fall off
 _USUAL = (1.0, 3.0)  # Cauchy's is 2.8. A likelihood that never falls off has no such mean
+_ENOUGH_MEMBERS = 100  # effective ones, for the mean of their densities
 _IMPOSSIBLE = 30.0  # the residual of an h that the distribution does not allow
 
 
@@ -46,10 +49,21 @@ def _distribution(likelihood: Likelihood, predicted: Tensor) -> tuple[Distributi
     return found, allowed
 
 
+def _within_support(found: Distribution, values: Tensor) -> Tensor | bool:
+    """Only its ends count: a Poisson `log_prob` serves well for counts that have been scaled."""
+    try:
+        support = found.support
+    except NotImplementedError:
+        return True
+    ends = (0, 1) if support is constraints.boolean else (-torch.inf, torch.inf)
+    return (values >= getattr(support, "lower_bound", ends[0])) & (values <= getattr(support, "upper_bound", ends[1]))
+
+
 def log_density(likelihood: Likelihood, predicted: Tensor, values: Tensor) -> Tensor:
     found, allowed = _distribution(likelihood, predicted)
     with unvalidated_distributions:
-        logs = found.log_prob(values.to(predicted.dtype).expand_as(predicted)).to(predicted.dtype)
+        values = values.to(predicted.dtype).expand_as(predicted)
+        logs, allowed = found.log_prob(values).to(predicted.dtype), allowed & _within_support(found, values)
     return torch.where(allowed & logs.isfinite(), logs, -torch.inf)
 
 
@@ -88,7 +102,7 @@ class Peaks(NamedTuple):
             best.copy_(torch.where(found > height, trial, best))
             height.copy_(torch.maximum(found, height))
 
-        for trial in (values, values.log(), torch.zeros_like(values)):
+        for trial in (values, values.log().nan_to_num(0, 0, 0), torch.zeros_like(values)):
             attempt(trial)
         for decade in range(-12, 13):
             attempt(torch.full_like(values, 10.0**decade))
@@ -140,7 +154,15 @@ class Deviance(Wrapped):
     def usual_squares(self) -> Tensor:
         return Peaks(*self.data).usual_square
 
-    def log_evidence(self, ensemble: Tensor, time: float) -> Tensor:
-        """[batch, sensor]: the log of each observation's density, averaged over the members."""
-        logs = log_density(self.likelihood, self.inner(ensemble, time).double(), self.data[0][:, None])
-        return (logs.logsumexp(1) - logs.new_full((), ensemble.shape[1]).log()).to(ensemble.dtype)
+    def log_evidence(self, misfits: Tensor, present: Tensor | None) -> Tensor:
+        """[batch]: the log of the observations' joint density, given the members' residuals [batch, member, sensor].
+
+        The mean of the members' densities is right if many of them count in it. Else the residuals are taken as normal.
+        """
+        heights, residuals = Peaks(*self.data).height, misfits.double()
+        logs = residuals.square().sum(-1) / -2
+        sampled = logs.logsumexp(1) - math.log(logs.shape[1])
+        normal = sum(statistics.gaussian_fit(*statistics.scaled_anomalies(residuals))) / -2
+        trust = 1 / (1 + (_ENOUGH_MEMBERS * logs.softmax(1).square().sum(1)) ** 4)
+        total = (heights if present is None else heights * present).sum(-1)
+        return (total + trust * sampled + (1 - trust) * normal).to(misfits.dtype)

@@ -61,8 +61,7 @@ class CycleSeries:
         if isinstance(observed.operator, Deviance):
             may_wait = False
             if of_members is not None:
-                evidence = observed.operator.log_evidence(problem.ensemble, observed.time)
-                others = {"log_likelihood": observed.mask_missing(evidence).sum(-1)} | others
+                others = {"log_likelihood": observed.operator.log_evidence(problem.misfits, observed.present)} | others
         if waiting and not (
             may_wait and own.keys() == waiting[0].filters.keys() and others.keys() == waiting[0].others.keys()
         ):
