@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run lint quick test test-lowest setup paper scores guard-study problem-study ablation bench million reference
+.PHONY: run lint quick test test-lowest setup paper scores guard-study problem-study field-study ablation bench million reference
 
 run: setup
 	$(BIN)/torchdarn $(ARGS)
@@ -57,6 +57,9 @@ guard-study: setup
 
 problem-study: setup
 	$(BIN)/python -m benchmarks.problem_study $(ARGS)
+
+field-study: setup
+	$(BIN)/python -m benchmarks.field_study
 
 ablation: setup
 	$(BIN)/python -m benchmarks.ablation $(ARGS)

@@ -58,8 +58,7 @@ def main(scored=slice("2014", "2016"), members=100, seed=0):
     # Step 0 is the eve of the first day, so a day's weather leads to that day's flow.
     calendar = {"step_length": "1d", "start": "2011-12-31"}
     gauge = td.Observations(flow**0.5, operator=root_of_flow, noise=GAUGE_ERROR**2, **calendar)
-    # One run of the model a day: on this record more of them make the forecasts worse.
-    filter = td.GuardedMAP(bounds=(lower, upper), transform=bounded, model_runs=1)
+    filter = td.GuardedMAP(bounds=(lower, upper), transform=bounded)
     result = td.assimilate(
         hymod, first, gauge, filter, noise[:6], inputs=weather, parameters=5, parameter_noise=noise[6:]
     )

@@ -38,6 +38,7 @@ from .models.lorenz96 import Lorenz96 as Lorenz96
 from .models.quasi_geostrophic import QuasiGeostrophic as QuasiGeostrophic
 from .models.two_scale_lorenz import TruncatedLorenz as TruncatedLorenz
 from .models.two_scale_lorenz import TwoScaleLorenz as TwoScaleLorenz
+from .numerics.correlated import Correlated as Correlated
 from .numerics.geometry import Geometry as Geometry
 from .numerics.inputs import PerExperiment as PerExperiment
 from .numerics.per_member import PerMember as PerMember

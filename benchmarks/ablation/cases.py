@@ -23,7 +23,13 @@ _COLD_STARTS = {
     "exponential": "observation=exponential",
     "absolute value": "observation=custom observation.function=hard_operators.absolute",
     "F = 6 for 8": "model.forcing=6",
-    "R stated 4 times too large": "observation.assumed_variance=4",
+}
+_ALL_SEEN = "observation=linear observation.stride=1"
+_HANDICAPS = {
+    "R stated half its size": "observation.every=1 steps=500 burn_in=250 observation.assumed_variance=0.5",
+    "R stated 3 times too large": "observation.every=1 steps=500 burn_in=250 observation.assumed_variance=3",
+    "every 12 steps, N = 5": "observation.every=12 ensemble_size=5 steps=720",
+    "Lorenz-63, N = 50": "model=lorenz63 observation.every=12 observation.variance=8 ensemble_size=50 steps=2400",
 }
 _CHEAP_ROWS = ("sakov_oke_etkf", "sakov_oke_letkf", "sakov_oke_var4d", "bocquet_2016_ienks", "sakov_2012_ienks")
 
@@ -45,17 +51,16 @@ def _from_twin(make: Callable[[], problems.Twin]) -> np.ndarray:
 
 
 def _from_field(make: Callable[[], fields.Field]) -> np.ndarray:
-    return make().errors(td.GuardedMAP(), 3, SEED)
+    return make().scores(td.GuardedMAP(), 3, SEED)[0].errors
 
 
 def _from_river() -> np.ndarray:
-    """√(1 - NSE) over 2014, with the outer loop that the example turns off."""
-    main, kind = runpy.run_path(str(Path(__file__).parents[2] / "examples/river.py"))["main"], td.GuardedMAP
+    """√(1 - NSE) over 2014."""
+    main = runpy.run_path(str(Path(__file__).parents[2] / "examples/river.py"))["main"]
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
         contextlib.redirect_stdout(io.StringIO()),
-        mock.patch.object(td, "GuardedMAP", lambda model_runs, **settings: kind(**settings)),
         mock.patch("matplotlib.pyplot.subplots", lambda *_, **__: (mock.Mock(), [mock.Mock()] * 2)),
     ):
         return np.sqrt([1 - main(slice("2014", "2014"), seed=SEED)["forecast"]])
@@ -67,6 +72,10 @@ def cases() -> list[Case]:
     published = {row.title: " ".join([*row.commands(quick=False)[row.guarded], "repeats=4"]) for row in rows}
     return [
         *(Case("Cold starts", name, partial(_from_command, own)) for name, own in cold.items()),
+        *(
+            Case("Handicaps", name, partial(_from_command, f"filter=guarded_map repeats=4 {_ALL_SEEN} {own}"))
+            for name, own in _HANDICAPS.items()
+        ),
         *(
             Case("Eight problems", own.__name__.replace("_", " "), partial(_from_twin, own))
             for own in problems.PROBLEMS

@@ -23,7 +23,7 @@ VARIANTS = (DEFAULTS, *(field.name for field in fields(Mechanisms)), "exact_nois
 def switched_off(mechanism: str) -> AbstractContextManager[object]:
     """For every `GuardedMAP`, since configs and examples make their own."""
     if mechanism == "exact_noise":
-        return mock.patch.object(Forecaster, "with_exact_noise", lambda forecaster: forecaster)
+        return mock.patch.object(Forecaster, "with_exact_noise", lambda forecaster, _: forecaster)
     if mechanism == DEFAULTS:
         return nullcontext()
     return mock.patch.object(td.GuardedMAP, "_mechanisms", Mechanisms(**{mechanism: False}))

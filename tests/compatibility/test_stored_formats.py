@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray
 from helpers import every_second, lorenz96, series
+from safetensors.numpy import load_file
 
 import torchdarn as td
 from torchdarn.reporting.command import report
@@ -76,3 +77,15 @@ def test_a_format_2_logdir_opens(state, tmp_path, capsys):
     stored, fresh = (td.assimilate(*given, truth=np.ones((5, 4)), logdir=logdir) for logdir in (tmp_path / "out", None))
     assert ("resuming at step 3" if "un" in state else "finished already") in capsys.readouterr().err
     np.testing.assert_allclose([stored.mean, stored.forecast_spread], [fresh.mean, fresh.forecast_spread])
+
+
+def test_the_half_widths_of_format_2s_tiles_become_one(tmp_path, capsys):
+    stored = Path(__file__).with_name("stored") / "206259e/tiles.safetensors"
+    analyser, before = td.Analyser(td.GuardedMAP(), td.Pointwise(stride=2), 1.0), load_file(stored)
+    analyser.load(stored)
+    analyser.analyse(before["ensemble"], np.zeros(80))
+    analyser.save(tmp_path / "later")
+    after, widths = load_file(tmp_path / "later"), before["memory.half_width"]
+    assert widths.shape == (1, 5) and widths.std() > 0 and after["memory.half_width"].shape == (1, 1)
+    assert analyser.diagnostics["half_width"].item() == pytest.approx(widths.mean())
+    assert after["memory.climate_count"] == before["memory.climate_count"] + 1 and not capsys.readouterr().err

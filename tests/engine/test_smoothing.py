@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdarn as td
+from benchmarks import fields
 from torchdarn.engine.smoother import Smoother
 
 STEPS = [0, 1, 4, 5, 9, 10]
@@ -137,3 +138,51 @@ def test_a_transformed_variable_is_smoothed_in_its_own_space():
     result = td.assimilate(identity, members, observations, td.ETKF(bounds=(0, None), transform=True), smooth=True)
     logs = result.ensemble.log()
     assert result.smoothed[0, 0].item() == pytest.approx((logs.mean() + logs.var() / 2).exp().item())
+
+
+def coverage(result, truth, times):
+    return ((result.smoothed - truth).abs() < 1.645 * result.smoothed_spread)[:, times].double().mean().item()
+
+
+@pytest.mark.parametrize("lag", [1, 5, True])
+@pytest.mark.parametrize(
+    ("members", "filter"),
+    [
+        (5, td.GuardedMAP()),
+        (24, td.GuardedMAP()),
+        (24, td.LETKF(localization=6, inflation=1.02)),
+        (40, td.ETKF(inflation=1.05)),
+    ],
+)
+def test_with_model_noise_it_beats_its_filter_and_is_honest(members, filter, lag, monkeypatch):
+    monkeypatch.setattr(fields, "MEMBERS", members)
+    filtered, smoother, _ = fields.make_field((24,), 3, spacing=4).scores(filter, 6, 0, smooth=lag)
+    assert smoother.error < filtered.error and filtered.coverage - 0.08 < smoother.coverage < 0.96
+
+
+def test_noise_between_the_observations_feigns_no_tie():
+    field = fields.replace(fields.make_field((60,), 3, spacing=3, damping=0.95), every=8)
+    filtered, smoother, _ = field.scores(td.GuardedMAP(), 3, 0, smooth=True)
+    assert smoother.error < filtered.error and smoother.coverage > 0.85
+
+
+@pytest.mark.parametrize(("members", "filter"), [(10, td.GuardedMAP()), (50, td.ETKF(inflation=1.02))])
+def test_a_long_lag_on_lorenz_96_is_honest(members, filter):
+    twin = td.simulate(td.Lorenz96(), steps=150, members=members, near_truth=True, initial_variance=0.1)
+    result, truth = (
+        td.assimilate(td.Lorenz96(), twin.ensemble, twin.observations, filter, smooth=True),
+        twin.truth[:, 1:],
+    )
+    assert 0.82 < coverage(result, truth, slice(30, 100)) < 0.98
+    assert (result.smoothed - truth).norm() < 0.8 * (result.mean - truth).norm()
+
+
+def test_a_large_state_is_regressed_window_by_window(monkeypatch):
+    monkeypatch.setattr(fields, "CYCLES", 4)
+    field = fields.make_field((200,), 2, spacing=2)
+    _, members, values = field.simulate(2, 0)
+    whole = field.assimilate(members, values, td.GuardedMAP(), True)
+    monkeypatch.setattr("torchdarn.engine.backward_regression._WINDOW", 100)
+    cut, alone = (field.assimilate(members[rows], values[rows], td.GuardedMAP(), True) for rows in (slice(2), slice(1)))
+    assert 0 < (cut.smoothed - whole.smoothed).std() < 0.02 * (whole.smoothed - whole.mean).std()
+    torch.testing.assert_close(cut.smoothed[0], alone.smoothed[0])

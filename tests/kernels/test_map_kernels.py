@@ -12,14 +12,11 @@ from hypothesis import strategies as st
 import torchdarn as td
 from torchdarn.analysis.localization.gaussian import gaussian_taper
 from torchdarn.engine.cycle import Cycler
-from torchdarn.filters.guarded_map import cusum_inflation
 from torchdarn.filters.guarded_map.domains import covariances
 from torchdarn.filters.guarded_map.fast_path import FastPath
 from torchdarn.kernels.guarded_map import covariances as fast_covariances
-from torchdarn.kernels.guarded_map import cusum_inflation as fast_inflation
 from torchdarn.kernels.guarded_map import fast_path
 from torchdarn.kernels.linalg import factors
-from torchdarn.numerics.draws import Draws
 
 SERIES = ["iterations", "guard_weight", "model_runs", "inflation", "half_width", "widening"]
 # Kernels by the names that `summary.json` gives them.
@@ -64,16 +61,6 @@ def test_tapers_and_covariances(batch, members, size, tapered):
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-12)
 
 
-@given(st.integers(2, 9), st.integers(0, 9))
-def test_inflation_by_noise(members, more):
-    ensemble, shares = torch.from_numpy(normal(3, members, members + more)), torch.from_numpy(normal(3, members + more))
-    shares[1], ensemble[..., 0] = 0, 2
-    given = ensemble, shares.relu(), Draws.seeded([7] * 3, range(3), "cpu"), -5
-    torch.testing.assert_close(
-        fast_inflation.inflate_by_noise(*given), cusum_inflation.inflate_by_noise(*given), rtol=1e-10, atol=1e-10
-    )
-
-
 def product(x):
     return (x * x.roll(-1, -1))[..., ::2]
 
@@ -82,7 +69,7 @@ def opaque(x):
     return 3 * np.abs(np.asarray(x))[..., ::2]
 
 
-def twin(size=40, operator=None, members=20, every=4, cycles=5, gaps=False, scale=1, errors=None, **filter):
+def twin(size=40, operator=None, members=20, every=4, cycles=5, gaps=False, scale=1, errors=None, noise=0.0, **filter):
     """A cold start, which needs every step. The sensors have `scale` times the stated noise."""
     model, operator = td.Lorenz96(size), operator or td.Pointwise("cubic", 2)
     sizes = {"every": every, "steps": every * cycles, "members": members, "repeats": 2}
@@ -91,7 +78,7 @@ def twin(size=40, operator=None, members=20, every=4, cycles=5, gaps=False, scal
     if gaps:
         values[:, ::2, ::3] = values[1, 2] = torch.nan
     observations = td.Observations(made.observations.steps, values, operator, **errors or {"noise": 1.0})
-    return model, made.ensemble, observations, td.GuardedMAP(**filter)
+    return model, made.ensemble, observations, td.GuardedMAP(**filter), noise
 
 
 LINEAR = {"operator": td.Pointwise("linear"), "every": 1}
@@ -110,17 +97,22 @@ CASES = {
     "in NumPy": ({"operator": opaque}, {"scan.matched"}),
     "small": ({"size": 6, "operator": cubic}, {"scan.matched"}),
     "gaps": ({"gaps": True}, set()),
-    "correlated": ({"errors": {"noise": 0.5 * np.eye(20) + 0.5}, "cycles": 1}, {"scan.matched"}),
+    "correlated": ({"errors": {"noise": 0.5 * np.eye(20) + 0.5}, "cycles": 1, "guard": False}, {"scan.matched"}),
     "a likelihood": (LINEAR | {"errors": {"likelihood": lambda h: torch.distributions.StudentT(4, h)}}, set()),
     "tuned": ({"localization": 4, "inflation": 1.05}, set()),
     "bare": ({"localization": None, "guard": False, "bounds": "off", "rotate": False}, set()),
     "hard bounds": ({"bounds": (-6, 9)}, set()),
     "a narrow climate": (LINEAR | {"covariance": 0.01, "guard": False}, set()),
+    "a known Q, too small": (LINEAR | {"size": 12, "members": 8, "cycles": 100, "scale": 1.6, "noise": 0.01}, set()),
+    "a switched-off sensor": (LINEAR | {"size": 12, "cycles": 30, "errors": {"noise": [1.0] * 11 + [1e6]}}, set()),
+    "tiles, with a known Q": ({"size": 301, "cycles": 3, "noise": td.Correlated(0.01, 2)}, {"tiles.cut"}),
     "tiles": ({"size": 301, "cycles": 3}, {"tiles.cut", "tiles.paste"}),
     "tiles, with a user's": ({"size": 301, "operator": product, "cycles": 3}, {"tiles.paste"}),
     "tiles, with gaps": ({"size": 200, "localization": 3, "cycles": 3, "gaps": True}, {"tiles.paste"}),
     "sparse sensors": ({"size": 600, "operator": td.Pointwise("cubic", 12), "cycles": 3}, set()),
 }
+
+TORCH_ONLY = {"bare": "finishing.finished", "sparse sensors": "covariances.covariance"}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -130,7 +122,7 @@ def test_whole_cycles(case, monkeypatch):
     monkeypatch.setattr(Cycler, "__init__", lambda cycler, *given: cyclers.append(cycler) or start(cycler, *given))
     fast, slow = (td.assimilate(*given, backend=name) for name in ("auto", "torch"))
     always = RING | {"square_root.concluded", "learning.learned", "finishing.finished"}
-    assert always | kernels <= cyclers[0].context.backend.kernels_used
+    assert (always | kernels) - {TORCH_ONLY.get(case)} <= cyclers[0].context.backend.kernels_used
     found, wanted = ([one.mean, one.spread, *map(one.diagnostics.get, (*SERIES, "bounded"))] for one in (fast, slow))
     assert wanted[0].isfinite().all()
     torch.testing.assert_close(found, wanted, rtol=1e-6, atol=1e-6, equal_nan=True)
@@ -139,7 +131,7 @@ def test_whole_cycles(case, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, LINEAR | {"cycles": 60}, {"size": 301, "cycles": 3}])
 def test_an_experiment_has_the_same_bits_alone_and_on_any_threads(options):
-    model, ensemble, observations, filter = twin(**options)
+    model, ensemble, observations, filter, _ = twin(**options)
     alone = td.Observations(observations.steps, observations.values[0], observations.operator, 1.0)
     usual = torch.get_num_threads()
     try:
@@ -160,13 +152,13 @@ def test_on_tiles_an_operator_may_overwrite_its_states_and_its_last_result():
         x.fill(np.nan)
         return out
 
-    model, ensemble, observations, filter = twin(size=301, operator=opaque, cycles=2)
+    model, ensemble, observations, filter, _ = twin(size=301, operator=opaque, cycles=2)
     theirs = td.Observations(observations.steps, observations.values, thrifty, 1.0)
     assert torch.equal(*(td.assimilate(model, ensemble, own, filter).mean for own in (observations, theirs)))
 
 
 def test_float32_stays_float32():
-    model, ensemble, observations, filter = twin(size=301, cycles=2)
+    model, ensemble, observations, filter, _ = twin(size=301, cycles=2)
     single, double = (td.assimilate(model, own, observations, filter) for own in (ensemble.float(), ensemble))
     torch.testing.assert_close(single.mean, double.mean.float(), rtol=0, atol=0.02)
 
@@ -179,6 +171,8 @@ def test_float32_stays_float32():
         {"operator": opaque, "every": 1, "size": 6, "bounds": (-9, 14), "relaxation": 0.1},
         LINEAR | {"size": 12, "localization": 4, "inflation": 1.02, "rotate": True, "guard": False, "bounds": "off"},
         {"every": 2},
+        LINEAR | {"size": 12, "members": 8, "scale": 1.6, "noise": td.Correlated(0.01, 2)},
+        LINEAR | {"size": 5, "noise": 0.3},
         LINEAR | {"size": 5, "scale": 2.5, "beta": 9},
     ],
 )

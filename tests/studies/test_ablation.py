@@ -1,5 +1,7 @@
 """`make ablation`: its fields, its switches, its resuming and its table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference
@@ -18,7 +20,22 @@ def test_a_fields_kalman_filter_is_the_printed_one():
     for observed in values[0]:
         forecast = field.model @ mean, field.model @ covariance @ field.model.T + field.model_noise
         mean, covariance, _ = reference.kalman_update(*forecast, field.operator, field.noise * np.eye(20), observed)
-    np.testing.assert_allclose(field.kalman_means(values)[0, -1], mean, atol=1e-9)
+    np.testing.assert_allclose(field.kalman_means(values)[0][0, -1], mean, atol=1e-9)
+
+
+def test_a_fields_kalman_smoother_is_the_least_squares_path():
+    field = replace(fields.make_field((4,), 1, spacing=2), every=2)
+    values, steps = field.simulate(1, 0)[2], 2 * fields.CYCLES
+    powers = [np.linalg.matrix_power(field.model, power) for power in range(steps + 1)]
+    paths = np.block([[powers[t - k] * (k <= t) for k in range(steps + 1)] for t in range(2, steps + 1, 2)])
+    prior, operator = (
+        paths @ np.kron(np.eye(steps + 1), field.model_noise) @ paths.T,
+        np.kron(np.eye(fields.CYCLES), field.operator),
+    )
+    wanted = reference.kalman_update(
+        np.zeros(len(prior)), prior, operator, field.noise * np.eye(len(operator)), values.ravel()
+    )
+    np.testing.assert_allclose(field.kalman_means(values)[1].ravel(), wanted[0], atol=1e-9)
 
 
 @pytest.mark.filterwarnings("default")  # a variant adds a filter of its own
@@ -27,7 +44,7 @@ def test_a_variant_switches_its_mechanism_off_and_resumes(tmp_path, monkeypatch)
 
     def errors():
         calls.append(None)
-        return np.append(fields.no_geometry().errors(td.GuardedMAP(), 1, 0), np.nan)
+        return np.append(fields.no_geometry().scores(td.GuardedMAP(), 1, 0)[0].errors, np.nan)
 
     monkeypatch.setattr(runs, "cases", lambda: [Case("Fields", "ring", errors)])
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)

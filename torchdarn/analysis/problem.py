@@ -49,6 +49,13 @@ class Context:
     runs_model: bool = True  # False if the forecasts are handed in, as they are to `Analyser`
     climatology: Callable[[], Climatology | None] = lambda: None  # computed only if it is asked for
     limits: Limits | None = None  # if they transform, all of the above is in the filter's space
+    failed_share: float | None = None  # of the members, that may fail in a cycle and be replaced
+
+    @property
+    def adds_known_noise(self) -> bool:
+        """Whether the filter builds Q into a covariance that its members are too few to hold."""
+        few = self.first_ensemble.shape[1] <= self.first_ensemble.shape[2]
+        return few and self.forecaster is not None and self.forecaster.leaves_noise_to_filter
 
     def climate_covariance(self, full: bool) -> Covariance | None:
         return None if (found := self.climatology()) is None else found.covariance(full)
@@ -75,6 +82,8 @@ class Problem:
     draws: Draws
     memory: Memory
     traced: Tensor | None = None  # the positions whose iterates an observer wants
+    before_noise: Tensor | None = None  # the members without the last step's draws, if the filter adds Q itself
+    noise_factors: Tensor | None = None  # [batch, state]: on those draws, if they have been inflated
 
     def __post_init__(self) -> None:
         self.logged: dict[str, Tensor | float] = {}
@@ -120,9 +129,12 @@ class Problem:
     def take(self, positions: Tensor) -> "Problem":
         memory = {name: tensor[positions] for name, tensor in self.memory.items()}
         observed, draws = self.observed.take(positions), self.draws.take(positions)
-        return Problem(
+        part = Problem(
             self.ensemble[positions], self.mean[positions], observed, self.step, self.rows[positions], draws, memory
         )
+        part.before_noise = None if self.before_noise is None else self.before_noise[positions]
+        part.noise_factors = None if self.noise_factors is None else self.noise_factors[positions]
+        return part
 
 
 class Joined(NamedTuple):

@@ -58,7 +58,8 @@ class Tempering:
 
     def _stage(self, forecast: Tensor, shares: Tensor) -> Problem:
         observed = self.problem.observed.temper(shares)
-        return replace(self.problem, ensemble=forecast, mean=forecast.mean(1), observed=observed, traced=None)
+        mean = forecast.mean(1)  # the stages move the noise too, so Q is no longer its covariance
+        return replace(self.problem, ensemble=forecast, mean=mean, observed=observed, traced=None, before_noise=None)
 
     def iterate(
         self,

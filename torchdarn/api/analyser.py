@@ -13,11 +13,13 @@ from torchdarn.api.arguments import check_lag, describe_run
 from torchdarn.engine.build import track_of
 from torchdarn.engine.description import check_ensemble, failing_share
 from torchdarn.engine.run import Run
+from torchdarn.engine.sensor_noise import with_noise_placed
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
 from torchdarn.errors import InputError
 from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
 from torchdarn.observations.forcing import check_inputs
@@ -50,7 +52,7 @@ class Analyser:
         self,
         filter: Filter,
         operator: StateFunction,
-        noise: Array | None = None,
+        noise: Array | Correlated | None = None,
         *,
         locations: Array | None = None,
         gross_error: float | None = None,
@@ -110,7 +112,7 @@ class Analyser:
         *,
         step: int | None = None,
         variances: Array | None = None,
-        noise: Array | None = None,
+        noise: Array | Correlated | None = None,
         locations: Array | None = None,
     ) -> Tensor | np.ndarray:
         """The analysis of `ensemble` ([batch,] member, state) given `values` ([batch,] sensor; NaN if missing).
@@ -143,7 +145,9 @@ class Analyser:
         cycler.hand_in(live, self._step, step)
         layout = cycler.context.layout
         layout.clock.track = track_of(observations, layout.geometry)
-        stretch = Stretch(schedule_of(observations, cycler.context.operator, like), range(1), step)
+        stretch = Stretch(
+            schedule_of(with_noise_placed(observations, layout), cycler.context.operator, like), range(1), step
+        )
         recorder = Recorder(self._run.description, cycler, stretch)
         cycler.run(stretch.schedule, stretch.times, step, recorder)
         self._step = step

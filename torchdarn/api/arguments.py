@@ -14,6 +14,7 @@ from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
@@ -65,16 +66,23 @@ def _check_truth(value: Array, steps: list[int], members: Tensor, parameter_coun
 
 
 def _climatology(
-    model: ModelLike | None, observations: Observations, like: Tensor, noise: Array, backend: str
+    model: ModelLike | None,
+    observations: Observations,
+    like: Tensor,
+    noise: Array | Correlated,
+    geometry: Geometry | None,
+    backend: str,
 ) -> Callable[[], Climatology | None]:
     """That of the twin experiment which made the observations, or else of a built-in model."""
     known = climatology_of(observations)
     if known is not None and known.mean.shape[-1] == like.shape[-1]:
         return lambda: known.to(like)
     if isinstance(model, BuiltIn):
-        noise = inputs.as_tensor(noise, "model_noise").detach()
+        if not isinstance(noise, Correlated):
+            noise = inputs.as_tensor(noise, "model_noise").detach()
+            noise = noise[(slice(model.size),) * noise.ndim]
         return TrueSystem(
-            model, like, noise[(slice(model.size),) * noise.ndim], built_in.traits_of(model).spin_up, backend=backend
+            model, like, noise, built_in.traits_of(model).spin_up, backend=backend, geometry=geometry
         ).climatology
     return lambda: None
 
@@ -87,7 +95,7 @@ def describe_run(
     seed: int,
     dt: float,
     geometry: Geometry | None,
-    model_noise: Array = 0.0,
+    model_noise: Array | Correlated = 0.0,
     parameters: int | Sequence[str] = 0,
     truth: Array | None = None,
     backend: str = "auto",
@@ -121,6 +129,6 @@ def describe_run(
         geometry=geometry,
         parameters=names,
         truth=None if truth is None else truth.expand(batch, -1, -1),
-        climatology=_climatology(model, observations, like, model_noise, backend),
+        climatology=_climatology(model, observations, like, model_noise, geometry, backend),
         **rest,
     )

@@ -19,6 +19,7 @@ from torchdarn.filters.contract import Filter, title_of
 from torchdarn.models.binding import ModelLike
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import memory_limit
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, choice, count
 from torchdarn.observations import frames
@@ -71,7 +72,7 @@ def assimilate(
     ensemble: Array,
     observations: Observations,
     filter: Filter,
-    model_noise: Array = 0.0,
+    model_noise: Array | Correlated = 0.0,
     seed: int = 0,
     *,
     dt: float = 1.0,
@@ -96,7 +97,7 @@ def assimilate(
     Args:
         model: a built-in one; one step, as a function or `nn.Module` on `[..., state]` (torch or NumPy); or an `ODE`.
         ensemble: the members at step 0, `[member, state]` or `[batch, member, state]`.
-        model_noise: the covariance of noise added at each step: a variance, a vector or a matrix.
+        model_noise: the covariance of noise added at each step: a variance, a vector, a matrix or `Correlated`.
         seed: with the place in the batch, it fixes every draw.
         dt: the length of a function's step. A model or operator with an argument `t` gets step × dt.
         geometry: where the variables are, for localization. By default on a ring, one unit apart.
@@ -128,7 +129,8 @@ def assimilate(
         raise InputError("model must be callable; Analyser works without one")
     kept = {choice(name, "keep", ("steps", "members")) for name in ([keep] if isinstance(keep, str) else keep)}
     if differentiable is None:
-        holders = [observations, *[model] * isinstance(model, BuiltIn)]
+        holders: list[object] = [observations, *[model] * isinstance(model, BuiltIn)]
+        holders += [own for own in (model_noise, getattr(observations, "noise", None)) if isinstance(own, Correlated)]
         arrays = [
             ensemble,
             model_noise,

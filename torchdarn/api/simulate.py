@@ -14,10 +14,11 @@ from torchdarn.engine.run import Run
 from torchdarn.errors import InputError
 from torchdarn.filters.none import NoFilter
 from torchdarn.models import built_in
-from torchdarn.models.binding import ModelLike, step_length
+from torchdarn.models.binding import ModelLike, geometry_for, step_length
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.numerics import memory_limit
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import check_covariance
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor, count, setting
@@ -77,17 +78,17 @@ def _batch_sizes(model: ModelLike, true: ModelLike) -> dict[str, int]:
 def simulate(
     model: ModelLike,
     operator: StateFunction | None = None,
-    noise: Array | None = None,
+    noise: Array | Correlated | None = None,
     every: int = 1,
     steps: int = 1000,
     members: int = 20,
     repeats: int = 1,
     seed: int = 0,
     *,
-    model_noise: Array = 0.0,
+    model_noise: Array | Correlated = 0.0,
     near_truth: bool = False,
     initial_mean: Array | None = None,
-    initial_variance: Array | None = None,
+    initial_variance: Array | Correlated | None = None,
     size: int | None = None,
     spin_up: int | None = None,
     dt: float = 1.0,
@@ -113,7 +114,8 @@ def simulate(
         every: the steps between observations.
         repeats: the number of independent experiments.
         near_truth: draw the members round the truth, with `initial_variance` (0.01), and not from the climatology.
-        initial_mean, initial_variance: draw them, and your own model's truth, from this normal distribution.
+        initial_mean, initial_variance: draw them, and your own model's truth, from this normal distribution. The
+            variance may be `Correlated`.
         size: the number of variables of your own model, if `initial_mean` does not say.
         spin_up: steps of the truth that are dropped before step 0: 500, or a built-in model's own number.
         true_model: the truth's model, if it differs from the filter's `model`. It takes as many of its own steps as
@@ -141,16 +143,26 @@ def simulate(
     like = torch.zeros(1, dtype=dtype, device=device).expand(1, 1, _state_size(model, size, mean))
     memory_limit.require(batch * (3 * steps + 6 * members) * like.numel(), like, "Lower steps, repeats or the size")
     spin_up = built_in.traits_of(true).spin_up if spin_up is None else int(count(spin_up, "spin_up", 0, 10**9))
-    prior, dt = FirstEnsemble(members, like, mean, initial_variance, near_truth), float(setting(dt, "dt"))
+    places, dt = geometry_for(model, like.shape[-1], geometry), float(setting(dt, "dt"))
+    prior = FirstEnsemble(members, like, mean, initial_variance, near_truth, geometry=places)
     check_likelihood(likelihood, noise=noise, period=period)
     forcing = None if inputs is None else check_inputs(inputs, "inputs", [], np.empty(0), None)
     true_like = like[..., :1].expand(1, 1, _true_size(true, true_size, like.shape[-1]))
     memory_limit.require(6 * batch * true_like.numel(), like, "Lower repeats or the size")
     nature = TrueSystem(
-        true, true_like, model_noise, spin_up, step_length(model, dt), prior, name=true_name, inputs=forcing
+        true,
+        true_like,
+        model_noise,
+        spin_up,
+        step_length(model, dt),
+        prior,
+        name=true_name,
+        inputs=forcing,
+        geometry=geometry,
     )
     nature = nature.behind(model, like.shape[-1], dt, true_name)
-    noise, climatology = check_covariance(1.0 if noise is None else noise, "noise"), cache(nature.climatology)
+    noise = noise if isinstance(noise, Correlated) else check_covariance(1.0 if noise is None else noise, "noise")
+    climatology = cache(nature.climatology)
     sensors: dict[str, Any] = {"locations": locations, "period": period, "likelihood": likelihood}
     simulation = Simulation(nature, operator, noise, [every] * batch, steps, **sensors)
     parts = model, prior, simulation, NoFilter(), keyed_draws(seed, batch, like), Backend("auto", like.device)

@@ -17,13 +17,15 @@ _CHOICES = {
     "failed_members": ("stop", "replace"),
     "filter.name": (*filters.listed(), CUSTOM),
     **{f"filter.{name}": key.choices for name, key in filters.keys().items() if key.choices},
+    "correlation_shape": ("exponential", "matern32", "gaussian"),
     "dtype": ("float64", "float32"),
     "backend": ("auto", "torch"),
 }
 _POSITIVE = """steps repeats threads memory_gb model.size model.dt model.radius failed_share
     model.substeps model.length observation.stride observation.count truth.size truth.dt truth.substeps
     observation.every observation.gross_error filter.beta filter.gamma_scale filter.gamma_ratio
-    filter.perturbation filter.delta filter.lag filter.model_runs"""
+    filter.perturbation filter.delta filter.lag filter.model_runs model.noise_length observation.noise_length
+    initial.length"""
 _NOT_NEGATIVE = """seed burn_in checkpoint_seconds log.experiments model.spin_up model.noise truth.noise
     filter.additive_inflation filter.relaxation filter.max_iterations filter.ensemble_weight filter.beta_lower
     filter.damping truth.spin_up observation.seed"""
@@ -113,7 +115,15 @@ def _check_instruments(settings: Settings) -> None:
     smooth = settings["smooth"]
     if smooth is not None and not (isinstance(smooth, int) and smooth >= 0):
         raise InputError(f"smooth must be true, or a lag in observation times; got {smooth!r}")
+    lengths = "model.noise_length", "observation.noise_length", "initial.length"
     needs = {
+        "model.noise_length": ("model.noise", settings["model.noise"] > 0),
+        "observation.noise_length": ("no observation.likelihood", settings["observation.likelihood"] is None),
+        "initial.length": (
+            "initial.mean or initial.near_truth=true",
+            settings["initial.near_truth"] or settings["initial.mean"] is not None,
+        ),
+        "correlation_shape": (f"one of {', '.join(lengths)}", any(settings[key] for key in lengths)),
         "failed_share": ("failed_members=replace", settings["failed_members"] == "replace"),
         "model.per_member": ("model=custom", settings["model.name"] == CUSTOM),
         "observation.per_member": ("observation=custom", settings["observation.name"] == CUSTOM),

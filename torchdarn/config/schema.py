@@ -41,6 +41,7 @@ class ModelConfig(ModelKeys):
     dt: float = 1.0
     spin_up: int = 500
     noise: float = 0.0
+    noise_length: float | None = None
     forcing: float = 8.0
     sigma: float = 10.0
     rho: float = 28.0
@@ -89,6 +90,7 @@ class ObservationConfig:
     every: int = 4
     variance: Any = 1.0
     assumed_variance: Any = None
+    noise_length: float | None = None
     function: str | None = None
     locations: Any = None
     gross_error: float | None = None
@@ -131,6 +133,7 @@ class InitialConfig:
     near_truth: bool = False
     mean: Any = None
     variance: Any = None
+    length: float | None = None
     file: str | None = None
     parameters: list[float] | None = None
     parameter_variance: Any = None
@@ -157,6 +160,7 @@ class Config:
     burn_in: int = 0
     seed: int = 0
     smooth: Any = None
+    correlation_shape: str | None = None
     failed_members: str | None = None
     failed_share: float | None = None
     device: str = "auto"

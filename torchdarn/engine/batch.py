@@ -5,13 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.adaptive.half_width import merge_regions
 from torchdarn.analysis.problem import Context
 from torchdarn.engine.description import Description
 from torchdarn.engine.failures import Failures, Mixing
 from torchdarn.engine.smoother import Smoother
 from torchdarn.errors import InputError
 from torchdarn.filters.belief import Estimate, of_rows, with_rows
-from torchdarn.filters.contract import BoundFilter
+from torchdarn.filters.contract import BoundFilter, innermost, traits_of
 from torchdarn.filters.settings import smoothing_half_width
 from torchdarn.numerics import host, memory_limit, statistics
 from torchdarn.observations.schedule import Schedule
@@ -24,7 +25,8 @@ class Batch:
     def __init__(self, description: Description, context: Context, time_count: int) -> None:
         filter, like = description.filter, context.first_ensemble
         if filter.exact_noise and context.forecaster is not None:
-            context = replace(context, forecaster=context.forecaster.with_exact_noise())
+            left = traits_of(innermost(filter)).adds_known_noise
+            context = replace(context, forecaster=context.forecaster.with_exact_noise(left))
         self.filter = BoundFilter(filter, context)
         self.memory, traits = self.filter.first_memory, self.filter.traits
         self.context, self.draws = context, description.draws
@@ -59,6 +61,7 @@ class Batch:
         self.diverged_at = torch.full_like(self.rows, -1)
         self.dt = context.layout.clock.dt
         self._mean: Tensor | None = None
+        self._before_noise: Tensor | None = None  # of the last forecast, until its analysis
 
     def state(self) -> dict[str, Tensor]:
         """All that a resumed run needs."""
@@ -71,6 +74,7 @@ class Batch:
         state = {name: tensor.to(self.rows.device) for name, tensor in state.items()}
         self.ensemble, self.rows, self.diverged_at = state["ensemble"], state["rows"], state["diverged_at"]
         stored = {name: state[f"memory.{name}"] for name in self.memory if f"memory.{name}" in state}
+        stored = merge_regions(stored, self.memory)
         for name, tensor in stored.items():
             if tensor.shape != self.memory[name].shape:
                 raise InputError(f"the checkpoint's {name} has another shape: it was saved with other settings")
@@ -127,6 +131,7 @@ class Batch:
     def _drop(self, lost: Tensor, steps: Tensor | int) -> None:
         self.diverged_at[self.rows[lost]] = steps
         self.rows, self.ensemble, self._mean = self.rows[~lost], self.ensemble[~lost], None
+        self._before_noise = None if self._before_noise is None else self._before_noise[~lost]
 
     def check_members(self, step: int, ensemble: Tensor) -> Tensor:
         if host.sum_is_finite(ensemble):
@@ -170,6 +175,7 @@ class Batch:
         assert self._predicted is not None
         row, self._mean = int(self.rows[place]), None
         self.ensemble, self._predicted = mix_one(self.ensemble, place), mix_one(self._predicted, place)
+        self._before_noise = None if self._before_noise is None else mix_one(self._before_noise, place)
         self.memory = self.memory | self.filter.mix_members(self.memory, lambda members: mix_one(members, row))
         if "centre" in self.memory:  # it was that of all members
             self.memory["centre"] = self.memory["centre"].select_scatter(self.ensemble[place].detach().mean(0), 0, row)

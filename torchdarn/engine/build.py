@@ -10,18 +10,19 @@ from torch import Tensor
 from torchdarn.analysis.localization.layout import Layout
 from torchdarn.analysis.problem import Context
 from torchdarn.engine.description import Description
+from torchdarn.engine.sensor_noise import fixed_noise, with_noise_placed
 from torchdarn.engine.sources import Given, Simulated, Source
 from torchdarn.errors import InputError
 from torchdarn.filters.contract import traits_of
 from torchdarn.filters.declarations import is_built_in
 from torchdarn.filters.settings import hard_limits
 from torchdarn.models.base import Model
-from torchdarn.models.binding import bind_model, bind_noise, step_length
+from torchdarn.models.binding import bind_model, bind_noise, geometry_for, step_length
 from torchdarn.models.bounded import Bounded
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics.clock import Clock, Track
-from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
-from torchdarn.numerics.geometry import Geometry, GuessedRing
+from torchdarn.numerics.covariance import Climatology, Covariance
+from torchdarn.numerics.geometry import Geometry, check_size
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.record import Observations, check_period, schedule_of
 from torchdarn.observations.schedule import Errors
@@ -69,16 +70,16 @@ def _check_inputs(given: Description, model: Model | None, operator: Operator, l
 
 
 def _source(
-    given: Description, nature: tuple[Forecaster, Tensor] | None, operator: Operator, seen_by: Operator, like: Tensor
+    given: Description, nature: tuple[Forecaster, Tensor] | None, operator: Operator, layout: Layout, like: Tensor
 ) -> tuple[Source, Covariance]:
     """With the R that the filter assumes."""
-    observations, assumed = given.observations, None
+    observations, seen_by, assumed = given.observations, layout.operator, None
     if given.assumed_noise is not None:
-        assumed = as_covariance(given.assumed_noise, given.name("assumed_noise"), operator.size, like)
+        assumed = fixed_noise(given.assumed_noise, given.name("assumed_noise"), layout)
     if isinstance(observations, Simulation):
         assert nature is not None
         dt = step_length(given.model, given.dt)
-        noise = as_covariance(observations.noise, given.name("noise"), operator.size, like)
+        noise = fixed_noise(observations.noise, given.name("noise"), layout)
         period = check_period(observations.period, like, operator.size)
         errors = Errors(assumed or noise, period=period, likelihood=observations.likelihood)
         return Simulated(observations, *nature, operator, noise, seen_by, errors, like, dt), errors.noise
@@ -87,7 +88,7 @@ def _source(
             f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
             "set observation.sensors, observation.stride or observation.function to match"
         )
-    schedule = schedule_of(observations, seen_by, like, assumed)
+    schedule = schedule_of(with_noise_placed(observations, layout), seen_by, like, assumed)
     return Given(schedule, like, given.truth, given.last_step), schedule.errors.noise
 
 
@@ -97,18 +98,21 @@ def build_run(given: Description, climatology: Callable[[], Climatology | None])
         raise InputError(
             f"likelihood is not available in {type(filter).__name__}; guarded_map, particle, rhf and ensf have it"
         )
-    nature = observations.nature.spin_up_truth(given.draws) if isinstance(observations, Simulation) else None
     members = given.ensemble
+    size = members.like.shape[-1] if isinstance(members, FirstEnsemble) else members.shape[-1] - count
+    if given.geometry is not None:
+        check_size(given.geometry, size)
+    nature = observations.nature.spin_up_truth(given.draws) if isinstance(observations, Simulation) else None
+    geometry = geometry_for(given.model, size, given.geometry)
     if isinstance(members, FirstEnsemble):
-        members = members.draw(given.draws, nature and nature[1][..., : members.like.shape[-1]], climatology)
-    size, limits = members.shape[-1] - count, hard_limits(filter, members)
+        members = members.draw(given.draws, nature and nature[1][..., :size], climatology)
+    limits = hard_limits(filter, members)
     members = members if limits is None else limits.clamp(members)
     clock, model, forecaster = Clock(step_length(given.model, given.dt), given.inputs), None, None
     if given.model is not None:
         model = bind_model(given.model, given.name("model"), members, clock, given.parameters)
-        noise = bind_noise(given.model_noise, members, count, given.parameter_noise)
+        noise = bind_noise(given.model_noise, members, geometry, count, given.parameter_noise)
         forecaster = Forecaster(model if limits is None else Bounded(model, limits), noise, given.draws, given.backend)
-    geometry = given.geometry or (GuessedRing.ring(size) if model is None else model.geometry(size))
     clock.track = track_of(observations, geometry)
     seen_by = operator = bind_sensors(observations.operator, given.name("operator"), members, count, clock)
     transforms = limits is not None and limits.transformed is not None
@@ -116,7 +120,8 @@ def build_run(given: Description, climatology: Callable[[], Climatology | None])
         members, seen_by = limits.inward(members), OfTransformed(operator, limits)
     elif observations.period is not None or observations.likelihood is not None:
         seen_by = Wrapped(operator)
-    source, assumed = _source(given, nature, operator, seen_by, members)
+    layout = Layout(geometry.with_globals(count), seen_by, clock, members)
+    source, assumed = _source(given, nature, operator, layout, members)
     _check_inputs(given, model, operator, source.last_step if given.runs_model else 0)
 
     @cache
@@ -124,6 +129,5 @@ def build_run(given: Description, climatology: Callable[[], Climatology | None])
         found = None if transforms else climatology()
         return None if found is None else found.with_parameters(members[..., size:])
 
-    layout = Layout(geometry.with_globals(count), seen_by, clock, members)
     parts = members, seen_by, assumed, layout, forecaster, given.backend, given.runs_model
-    return source, Context(*parts, whole_climatology, limits)
+    return source, Context(*parts, whole_climatology, limits, given.failed_share)

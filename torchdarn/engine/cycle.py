@@ -85,6 +85,7 @@ class Cycler(Batch):
             if observer.wants_moments:
                 observer.on_forecast(self.step, history, self.moment())
             self._mean = history.last_mean() if limits is None or limits.transformed is None else None
+            self._before_noise = history.before_noise
             if not history.is_finite():
                 self._drop_diverged(~history.stack()[1].isfinite())
             self.step += steps
@@ -109,9 +110,14 @@ class Cycler(Batch):
         problem = Problem(
             ensemble, mean, observed, self.step, rows, draws, memory, observer.rows_to_trace(self.step, rows)
         )
+        if self.context.forecaster is not None and self.context.forecaster.leaves_noise_to_filter:
+            problem.before_noise = self._members_before_noise(positions)
         if self._predicted is not None and not schedule.errors.need_wrapping:
             problem.predicted = self._predicted if positions is None else self._predicted[positions]
         return problem
+
+    def _members_before_noise(self, positions: Tensor | None) -> Tensor | None:
+        return self._before_noise if self._before_noise is None or positions is None else self._before_noise[positions]
 
     def _moments(self, ensemble: Tensor) -> tuple[Tensor, Tensor]:
         return self.context.backend.run(statistics.moments, ensemble)
@@ -141,7 +147,7 @@ class Cycler(Batch):
         analysis = self.filter.analyse(problem)
         (ensemble, spread, finite), rows = self._members(analysis, observer.wants_moments), problem.rows
         if self.smoother is not None:
-            self.smoother.update(problem, ensemble)
+            self.smoother.update(problem, ensemble, self._members_before_noise(positions))
         whole = rows.shape[0] == self.batch
         self.memory = self.memory | analysis.memory if whole else with_rows(self.memory, rows, analysis.memory)
         shown, estimate = self.to_model_space(ensemble), None if self.belief is None else self._estimate(rows, ensemble)
@@ -154,7 +160,7 @@ class Cycler(Batch):
             series["replaced_members"] = self._replaced[rows]
         observer.on_analysis(Cycle(self.step, rows, problem, analysis, shown, spread, series, estimate))
         self.ensemble = ensemble if positions is None else self.ensemble.index_copy(0, positions, ensemble)
-        self._mean = None
+        self._mean = self._before_noise = None
         if spread is not None and not host.sum_is_finite(spread):
             if schedule.operator.function is not None:
                 self._failed_in_operator(

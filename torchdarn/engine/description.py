@@ -10,6 +10,7 @@ from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike
 from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
@@ -40,12 +41,12 @@ class Description:
     filter: Filter
     draws: Draws
     backend: Backend
-    model_noise: Array = 0.0
+    model_noise: Array | Correlated = 0.0
     parameter_noise: Array = 0.0
     inputs: Tensor | None = None  # [step, input]
     failed_share: float | None = None  # of the members, that may fail in a cycle and be replaced; None for none
     smooth: bool | int = False
-    assumed_noise: Array | Covariance | None = None  # the filter's R, if it is not that of the observations
+    assumed_noise: Array | Covariance | Correlated | None = None  # the filter's R, if not the observations'
     dt: float = 1.0
     geometry: Geometry | None = None
     parameters: Sequence[str] = ()  # the last variables

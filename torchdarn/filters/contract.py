@@ -28,6 +28,7 @@ from torchdarn.filters import declarations, user_update
 from torchdarn.filters.belief import Belief
 from torchdarn.numerics import inputs, memory_limit, statistics
 from torchdarn.numerics.inputs import PerExperiment
+from torchdarn.observations.resolution import find_least_steps
 
 # The common settings that act on equally likely members.
 ENSEMBLE_SETTINGS = ("inflation", "additive_inflation", "relaxation", "rotate", "guard", "exact_noise")
@@ -43,6 +44,8 @@ class Traits:
     adapts: bool = False  # it takes "adaptive" for inflation and localization
     smooths: bool = True  # the smoother can run beside it
     takes_any_likelihood: bool = False
+    takes_slopes: bool = False  # of the operator, which is then tried for roughness
+    adds_known_noise: bool = False  # it builds its covariance from Q and `Problem.before_noise`
     compiles: bool = False  # its update, with `torch.compile`
     replaces_members: bool = True  # that have failed
     wraps: bool = False  # another filter, its `inner`, which has the common settings
@@ -74,7 +77,7 @@ class Filter(ABC):
         transform: update each variable that has hard bounds as its logarithm, or its logit between two, so that no
             members pile up on them: True, or a switch for each variable. Its noise and inflation act in that space too.
         exact_noise: add model noise without sampling error. With no more members than variables, only the mean and
-            the variances are exact.
+            the variances are exact, except in `GuardedMAP`, which adds Q to its covariance as it is.
 
     >>> import torchdarn as td
     >>> class Nudge(td.Filter):
@@ -244,6 +247,11 @@ class BoundFilter:
         vars(bound).update({name: own.to(like).expand(len(like)) for name, own in per_experiment(filter).items()})
         sizes = Sizes(like.shape[1], like.shape[2], context.operator.size)
         memory_limit.require(len(like) * working_values(bound, sizes), like)
+        if (
+            self.traits.takes_slopes
+            and (steps := find_least_steps(context.operator, context.layout.sample)) is not None
+        ):
+            context.operator.least_steps = steps[None]
         bound._context = context
         bound._bound_guard = self.guard = None if filter.guard is None else BoundGuard.of(filter.guard, context)
         bound._prepare(context)

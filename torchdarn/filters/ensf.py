@@ -5,6 +5,7 @@ at t = 1, with the score -(z - αx)/β² + (1 - t) ∇ ln p(y | z). The first te
 implicitly, so a few dozen steps do, however exact the observations are.
 """
 
+import warnings
 from itertools import pairwise
 from typing import Any
 
@@ -77,7 +78,7 @@ class EnSF(Filter):
         diffusion_steps: the steps of the reverse diffusion in each analysis.
     """
 
-    _traits = Traits(name="ensf", title="EnSF", takes_any_likelihood=True)
+    _traits = Traits(name="ensf", title="EnSF", takes_any_likelihood=True, takes_slopes=True)
 
     def __init__(self, *, diffusion_scale: PerExperiment = 1.0, diffusion_steps: int = 20, **common: Any) -> None:
         super().__init__(**common)
@@ -89,6 +90,9 @@ class EnSF(Filter):
     def _prepare(self, context: Context) -> None:
         if not context.operator.differentiable:
             raise InputError("EnSF needs an operator that torch can differentiate; rhf and guarded_map do not")
+        if context.operator.least_steps is not None:
+            message = "operator has steps or rounding that its gradient does not show, and EnSF follows the gradient"
+            warnings.warn(f"{message}; rhf and guarded_map do not", stacklevel=1)
 
     def _start_memory(self, ensemble: Tensor, step: int) -> Memory:
         return {"first_spread": statistics.mean_and_deviation(ensemble)[1]}

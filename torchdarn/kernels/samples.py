@@ -28,10 +28,10 @@ def _empty(kinds: str) -> tuple[np.ndarray, ...]:
 
 def _compile_finishing() -> None:
     """Only the types count, and a test holds them to those of a run."""
-    given, test = _empty("d3 q3 d3 d2 d1 d3 d2 d2 d1"), _empty("d1 d1 d2 d1 d3 d3 q1")
+    given, test = _empty("d3 q3 d3 d2 d1 d3 d2 d2 d1"), _empty("d1 d1 d2 d1 d1 d3 d3 d3 q1")
     kernels.guarded_map.square_root.fill_conclusion(0, given, test, _empty("d3 d3 d3 d2 ?1"))
-    found, memory = _empty("d2 " * 10 + "d3 ?2"), _empty("d1 d1" + " d2" * 9)
-    about, settings = (_empty("d3 d3"), *_empty("?2 d2 d2")), (_empty("q1 q2"), (0.0,) * 4, True)
+    found, memory = _empty("d2 " * 11 + "d3 ?2"), _empty("d1 d1" + " d2" * 9)
+    about, settings = (_empty("d3 d3 d2"), *_empty("?2 d2 d2")), (*_empty("q1"), (0.0,) * 4, True)
     kernels.guarded_map.learning.fill_learned(0, found, about, *settings, memory, memory, _empty("d3 d2"))
     given, climate = _empty("d2 d3 d2 d2 d2 d3 d1 q1"), _empty("d2 " * 4)
     kernels.guarded_map.finishing.fill_finished(

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.functions import UserFunction
-from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.limits import Limits
 
 
@@ -19,9 +18,6 @@ class Model(ABC):
     @abstractmethod
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
         """`states` [batch, member, state], one step after `time`. `rows` says which experiments they are."""
-
-    def geometry(self, size: int) -> Geometry:
-        return Geometry.ring(size)
 
     def fast_forecast(
         self, ensemble: Tensor, steps: int, rows: Tensor, backend: Backend

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
+from torchdarn.models import built_in
 from torchdarn.models.base import Model
 from torchdarn.models.built_in import BoundBuiltIn, BuiltIn
 from torchdarn.models.custom import ODE, CustomModel
 from torchdarn.numerics import inputs
 from torchdarn.numerics.clock import Clock
+from torchdarn.numerics.correlated import Correlated, over_state
 from torchdarn.numerics.covariance import Covariance, as_covariance
+from torchdarn.numerics.geometry import Geometry, GuessedRing
 from torchdarn.numerics.inputs import Array, StateFunction
 
 ModelLike = BuiltIn | ODE | StateFunction
@@ -29,12 +32,22 @@ def bind_model(model: ModelLike, name: str, sample: Tensor, clock: Clock, parame
     return CustomModel(model, name, sample, clock, len(parameters))
 
 
-def bind_noise(value: Array, ensemble: Tensor, parameter_count: int = 0, drift: Array = 0.0) -> Covariance | None:
+def geometry_for(model: ModelLike | None, size: int, given: Geometry | None) -> Geometry:
+    """Of the variables that are no parameters."""
+    return given or (built_in.geometry_of(model) if isinstance(model, BuiltIn) else GuessedRing.ring(size))
+
+
+def bind_noise(
+    value: Array | Correlated, ensemble: Tensor, geometry: Geometry, parameter_count: int = 0, drift: Array = 0.0
+) -> Covariance | None:
     """The parameters get only their `drift`, unless the noise is given for the whole state."""
-    size, noise = ensemble.shape[-1], inputs.as_tensor(value, "model_noise", like=ensemble)
-    drift = inputs.as_tensor(drift, "parameter_noise", like=ensemble)
+    size, drift = ensemble.shape[-1], inputs.as_tensor(drift, "parameter_noise", like=ensemble)
     if drift.any() and (drift.shape not in ((), (parameter_count,)) or not parameter_count or (drift < 0).any()):
         raise InputError(f"parameter_noise must be a variance, or one for each of the {parameter_count} parameters")
+    if isinstance(value, Correlated):
+        found = over_state(value, "model_noise", geometry, ensemble, drift.expand(parameter_count))
+        return found if found.diagonal().any() else None
+    noise = inputs.as_tensor(value, "model_noise", like=ensemble)
     if parameter_count and noise.shape in ((), (size - parameter_count,)):
         noise = torch.cat([noise.expand(size - parameter_count), drift.expand(parameter_count)])
     elif parameter_count and noise.shape == (size - parameter_count,) * 2:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchdarn.models.base import Model
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.limits import Limits
 
 
@@ -15,9 +14,6 @@ class Bounded(Model):
     def __init__(self, model: Model, limits: Limits) -> None:
         self.model, self.dt, self.draws_noise, self.function = model, model.dt, model.draws_noise, model.function
         self.limits, self._limits, model.limits = limits, limits, limits  # the stages of an ODE's step keep them too
-
-    def geometry(self, size: int) -> Geometry:
-        return self.model.geometry(size)
 
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
         return self._limits.inward(self.model.step(self._limits.clamp(self._limits.outward(states)), time, rows))

@@ -153,9 +153,6 @@ class BoundBuiltIn(Model):
             for name, value in model._values().items()
         }
 
-    def geometry(self, size: int) -> Geometry:
-        return self.model._geometry()
-
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
         size, given = self.model.size, self.model._values()
         values = {

@@ -12,7 +12,6 @@ from torchdarn.models.integrator import rk4
 from torchdarn.numerics import inputs
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.functions import UserFunction
-from torchdarn.numerics.geometry import Geometry, GuessedRing
 from torchdarn.numerics.inputs import StateFunction
 
 
@@ -48,9 +47,6 @@ class CustomModel(Model):
             raise InputError(f"{name} must keep the state's size {self.size}, but returned {self.function.size}")
         if torch.is_grad_enabled() and not self.function.differentiable:
             raise InputError(f"{name} cannot be differentiated; write it in torch, or pass differentiable=False")
-
-    def geometry(self, size: int) -> Geometry:
-        return GuessedRing.ring(size)
 
     def _evaluate(self, states: Tensor, time: float, step: int | None = None) -> Tensor:
         result = self.function(states if self.limits is None else self.limits.clamp(states), time, step)

@@ -11,7 +11,7 @@ from torchdarn.models.history import History
 from torchdarn.models.noise import add_exactly
 from torchdarn.numerics import host, statistics
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.covariance import Covariance
+from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.process import openmp
 
@@ -36,7 +36,7 @@ class Forecaster:
         purpose: Purpose = Purpose.MODEL_NOISE,
     ) -> None:
         self.model, self.noise, self.draws, self.backend, self.purpose = model, noise, draws, backend, purpose
-        self.exact_noise = False
+        self.exact_noise = self.leaves_noise_to_filter = False
         traceable = model.function is None or model.function.differentiable
         self.step = torch.compile(model.step) if backend.compile and traceable else model.step
 
@@ -44,9 +44,10 @@ class Forecaster:
     def has_sampling_error(self) -> bool:
         return self.model.draws_noise or (self.noise is not None and not self.exact_noise)
 
-    def with_exact_noise(self) -> Self:
+    def with_exact_noise(self, left_to_filter: bool = False) -> Self:
+        """Few members cannot hold Q. So that may be `left_to_filter`, which is given them before the last draws too."""
         exact = copy.copy(self)
-        exact.exact_noise = True
+        exact.exact_noise, exact.leaves_noise_to_filter = True, left_to_filter and self.noise is not None
         return exact
 
     def without_noise(self) -> Self:
@@ -89,6 +90,7 @@ class Forecaster:
                 alone = None if centre is None else model.fast_states(centre[:, None], steps, rows, backend)
                 return fast[0], History(whole=fast[1:]), None if alone is None else alone[:, 0]
         history: list[tuple[Tensor, Tensor | None]] = []
+        before = None
         for step in range(start, start + steps):
             if centre is None:
                 ensemble = self.step(ensemble, step * model.dt, rows)
@@ -105,8 +107,9 @@ class Forecaster:
             if self.noise is not None:
                 draws = self.draws.take(rows).normal(label(self.purpose, step), ensemble.shape[1:], ensemble.dtype)
                 noise = self.noise.take(rows).root_times(draws)
+                before = ensemble
                 if self.exact_noise:
-                    before, ensemble = ensemble, add_exactly(ensemble, noise, self.noise.take(rows))
+                    ensemble = self._add_exactly(ensemble, noise, self.noise.take(rows))
                     if witness is not None:
                         witness.on_exact_noise(before, ensemble)
                 else:
@@ -114,4 +117,10 @@ class Forecaster:
                     centre = None if centre is None else centre + noise.mean(1)
                 ensemble = ensemble if limits is None else ensemble.clamp(*limits.inner_bounds)
             history.append(backend.run(statistics.moments, ensemble if limits is None else limits.outward(ensemble)))
-        return ensemble, History(history), centre
+        return ensemble, History(history, before_noise=before), centre
+
+    def _add_exactly(self, ensemble: Tensor, draws: Tensor, noise: Covariance) -> Tensor:
+        if self.leaves_noise_to_filter and ensemble.shape[1] <= ensemble.shape[2] and not isinstance(noise, Diagonal):
+            # Matching each variance would roughen a smooth field, and change a total that the noise keeps.
+            return ensemble + statistics.split(draws)[1]
+        return add_exactly(ensemble, draws, noise)

@@ -11,15 +11,19 @@ from torchdarn.numerics import host
 class History:
     """As they were made: a pair for each of the `steps`, or one pair for the `whole`. Most runs never stack them.
 
-    A step's spread is None if it is finite and nobody wants it, and then reads as 0.
+    A step's spread is None if it is finite and nobody wants it, and then reads as 0. `before_noise` has the members
+    as they were before the last step's model noise.
     """
 
-    __slots__ = ("_steps", "_whole")
+    __slots__ = ("_steps", "_whole", "before_noise")
 
     def __init__(
-        self, steps: Sequence[tuple[Tensor, Tensor | None]] = (), whole: tuple[Tensor, Tensor] | None = None
+        self,
+        steps: Sequence[tuple[Tensor, Tensor | None]] = (),
+        whole: tuple[Tensor, Tensor] | None = None,
+        before_noise: Tensor | None = None,
     ) -> None:
-        self._steps, self._whole = steps, whole
+        self._steps, self._whole, self.before_noise = steps, whole, before_noise
 
     def stack(self) -> tuple[Tensor, Tensor]:
         """[batch, step, state] and [batch, step]."""

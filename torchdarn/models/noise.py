@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.numerics import linalg, statistics
-from torchdarn.numerics.covariance import Covariance, Dense
+from torchdarn.numerics.covariance import Covariance
 
 _RIDGE = 1e-12  # of each variance, so that a singular covariance has a Cholesky factor
 
@@ -34,7 +34,7 @@ def add_exactly(ensemble: Tensor, draws: Tensor, noise: Covariance) -> Tensor:
     anomalies = statistics.split(anomalies)[1]  # rounding leaves a mean, which matters once the spread is as small
     noisy, variances = anomalies + statistics.split(draws.double())[1], noise.diagonal().double().expand(-1, size)
     if members > size:
-        added = noise.matrix.double() if isinstance(noise, Dense) else torch.diag_embed(variances)
+        added = noise.whole(size).double()
         order = (variances > 0).int().argsort(stable=True)[:, None]  # the noiseless first, to keep their members
         wanted = anomalies.mT @ anomalies + (members - 1) * added
         wanted = wanted.take_along_dim(order, 2).take_along_dim(order.mT, 1)

@@ -10,6 +10,8 @@ from torchdarn.errors import InputError
 from torchdarn.numerics import linalg
 from torchdarn.numerics.inputs import Array, as_tensor
 
+_DIGITS_LOST = 1e-4  # the relative error of the smallest variance, at which a symmetric root no longer serves
+
 
 def take(tensor: Tensor, rows: Tensor) -> Tensor:
     """The rows of a tensor whose batch axis may be shared."""
@@ -23,9 +25,20 @@ def against(factor: Tensor, vectors: Tensor) -> Tensor:
     return factor
 
 
-def times_symmetric(vectors: Tensor, matrix: Tensor) -> Tensor:
-    """`matrix` [batch, size, size] applied to `vectors` [batch, ..., size]."""
+def times_matrix(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """`vectors` [batch, ..., size] times `matrix` [batch, size, size], from the right."""
     return (vectors.reshape(len(vectors), -1, vectors.shape[-1]) @ matrix).reshape(vectors.shape)
+
+
+def odd_units(variances: Tensor, ratio: float) -> Tensor:
+    """The standard deviations [batch, size], if two variances differ by over the `ratio`; else 1.
+
+    A symmetric root loses the digits of the small variables, and mixes those of unlike units. So it is taken of the
+    matrix in these units.
+    """
+    variances = variances.detach()
+    least = variances.where(variances > 0, torch.inf).amin(-1, keepdim=True)
+    return torch.where((variances.amax(-1, keepdim=True) > ratio * least) & (variances > 0), variances, 1).sqrt()
 
 
 class Covariance(ABC):
@@ -40,6 +53,15 @@ class Covariance(ABC):
     @abstractmethod
     def root_times(self, vectors: Tensor) -> Tensor:
         """C^½ v."""
+
+    def block(self, one: Tensor, other: Tensor) -> Tensor:
+        """[batch, ..., a, b]: the entries between the variables `one` [..., a] and the variables `other` [..., b]."""
+        raise NotImplementedError
+
+    def whole(self, size: int) -> Tensor:
+        """[batch, size, size]."""
+        everything = torch.arange(size, device=self.diagonal().device)
+        return self.block(everything, everything)
 
     @abstractmethod
     def take(self, rows: Tensor) -> "Covariance": ...
@@ -63,6 +85,9 @@ class Diagonal(Covariance):
     def root_times(self, vectors: Tensor) -> Tensor:
         return vectors * against(self.roots, vectors)
 
+    def block(self, one: Tensor, other: Tensor) -> Tensor:
+        return self.variances[:, one % self.variances.shape[1], None] * (one[..., :, None] == other[..., None, :])
+
     def take(self, rows: Tensor) -> "Diagonal":
         return Diagonal(take(self.variances, rows), take(self.roots, rows))
 
@@ -70,18 +95,25 @@ class Diagonal(Covariance):
 @dataclass
 class Dense(Covariance):
     matrix: Tensor  # [batch, size, size]
-    root: Tensor | None = None  # found at its first use
+    root: Tensor | None = None  # S, with SᵀS the matrix; found at its first use
 
     def diagonal(self) -> Tensor:
         return self.matrix.diagonal(dim1=-2, dim2=-1)
 
     def times(self, vectors: Tensor) -> Tensor:
-        return times_symmetric(vectors, self.matrix)
+        return times_matrix(vectors, self.matrix)
 
     def root_times(self, vectors: Tensor) -> Tensor:
         if self.root is None:
-            self.root = linalg.symmetric_root(self.matrix)
-        return times_symmetric(vectors, self.root)
+            units = odd_units(self.diagonal(), _DIGITS_LOST / torch.finfo(self.matrix.dtype).eps)[:, None]
+            self.root = linalg.symmetric_root(self.matrix / units / units.mT) * units
+        return times_matrix(vectors, self.root)
+
+    def block(self, one: Tensor, other: Tensor) -> Tensor:
+        return self.matrix[:, one[..., :, None], other[..., None, :]]
+
+    def whole(self, size: int) -> Tensor:
+        return self.matrix
 
     def take(self, rows: Tensor) -> "Dense":
         if len(self.matrix) == 1:  # itself, so that its root is found only once

@@ -115,3 +115,8 @@ def gaspari_cohn(ratio: Tensor) -> Tensor:
     inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
     return torch.where(ratio <= 1, inner, outer)
+
+
+def check_size(geometry: Geometry, size: int) -> None:
+    if len(geometry.points) != size:
+        raise InputError(f"geometry has {len(geometry.points)} points for {size} state variables")

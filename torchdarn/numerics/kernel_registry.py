@@ -20,7 +20,6 @@ _STORED_NAMES = {
     "arithmetic.whiten_misfits": "arithmetic.misfits",
     "covariances.regress": "covariances.regressed",
     "covariances.tapered_covariance": "covariances.covariance",
-    "cusum_inflation.inflate_by_noise": "widening.with_noise",
     "etkf.analyse_plainly": "etkf.analysed",
     "fast_path.analyse": "calm.Calm",
     "finishing.bound_and_rotate": "finishing.finished",

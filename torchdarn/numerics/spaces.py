@@ -30,9 +30,16 @@ class FlatSpace:
             squares = squares + np.square(np.minimum(gaps % period, period - gaps % period) if period else gaps)
         return np.nan_to_num(np.sqrt(squares))
 
+    def chords(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Between matching points."""
+        return np.sqrt(self._squared_chords(one - other))
+
     def squared_chords(self, points: np.ndarray) -> np.ndarray:
         """Between all pairs, with each coordinate that wraps bent into a circle. 0 for a global point."""
-        gaps, lengths = points[..., :, None, :] - points[..., None, :, :], np.where(self.periods > 0, self.periods, 1)
+        return self._squared_chords(points[..., :, None, :] - points[..., None, :, :])
+
+    def _squared_chords(self, gaps: np.ndarray) -> np.ndarray:
+        lengths = np.where(self.periods > 0, self.periods, 1)
         chords = np.where(self.periods > 0, lengths / np.pi * np.sin(np.pi * gaps / lengths), gaps)
         return np.nan_to_num(np.square(chords).sum(-1))
 
@@ -103,14 +110,14 @@ class SphericalSpace(FlatSpace):
     def _arc(self, chords: np.ndarray | np.floating | float) -> np.ndarray:
         return 2 * self.radius * np.arcsin(np.minimum(chords / (2 * self.radius), 1))
 
-    def _chords(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def chords(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return self.radius * np.nan_to_num(np.linalg.norm(_unit_vectors(one) - _unit_vectors(other), axis=-1))
 
     def separation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return self._arc(self._chords(one, other))
+        return self._arc(self.chords(one, other))
 
     def squared_chords(self, points: np.ndarray) -> np.ndarray:
-        return np.square(self._chords(points[..., :, None, :], points[..., None, :, :]))
+        return np.square(self.chords(points[..., :, None, :], points[..., None, :, :]))
 
     def shapes(self, windows: np.ndarray) -> np.ndarray:
         return windows - windows[:, :1] * [0, 1]

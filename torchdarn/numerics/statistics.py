@@ -99,6 +99,23 @@ def regression(causes: Tensor, effects: Tensor) -> Regression:
     return Regression((squares / (causes.shape[1] - 1)).sqrt(), coefficients.abs() / errors.sqrt())
 
 
+def fill_by_regression(causes: Tensor, effects: Tensor, most: float | None) -> Tensor:
+    """The `effects`, in which members that are not finite follow from their `causes` as the others' do.
+
+    They stay as they are in an experiment where over the share `most` has failed, and everywhere if that is None.
+    """
+    if most is None:
+        return effects
+    failed = ~effects.isfinite().all(-1)
+    counts, members = failed.sum(1), failed.shape[1]
+    for row in ((counts > 0) & (counts <= min(most * members, members - 2))).nonzero()[:, 0].tolist():
+        known, own = ~failed[row], unit_columns(split(causes[row].detach())[1])
+        own, (mean, anomalies) = own - own[known].mean(0), split(effects[row, known])
+        filled = mean + own @ torch.linalg.pinv(own[known], rtol=1e-5) @ anomalies
+        effects = effects.select_scatter(effects[row].where(known[:, None], filled), 0, row)
+    return effects
+
+
 def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return torch.linalg.vector_norm(estimate - truth, dim=-1) / truth.shape[-1] ** 0.5
 

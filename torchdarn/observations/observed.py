@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torchdarn import kernels
-from torchdarn.numerics import polar
+from torchdarn.numerics import linalg, polar
 from torchdarn.numerics.backend import Backend
-from torchdarn.numerics.covariance import Covariance, Dense, against, times_symmetric
+from torchdarn.numerics.covariance import Covariance, Dense, against, odd_units, times_matrix
 from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.operators import Operator
+
+_UNLIKE = 1e3  # the ratio of two variances from which their sensors count as being in different units
 
 
 def _end_to_end(parts: Sequence[Tensor]) -> Tensor:
@@ -42,7 +44,7 @@ class Observed:
     time: float
     values: Tensor  # [batch, sensor]; 0 where missing
     present: Tensor | None  # [batch, sensor]; None if nothing is missing
-    whitener: Tensor  # the symmetric R^-½: its diagonal [batch, sensor], or [batch, sensor, sensor]
+    whitener: Tensor  # R^-½: its diagonal [batch, sensor], or W [batch, sensor, sensor] with W Wᵀ = R⁻¹
     count: Tensor  # [batch]: p, the number present
     noise_trace: Tensor  # [batch]: trace R
     noise_log_determinant: Tensor  # [batch]
@@ -57,8 +59,11 @@ class Observed:
         if isinstance(noise, Dense):
             # A unit block for what is missing cuts R down to what is present, in place.
             pairs = mask[:, :, None] * mask[:, None, :]
-            root = polar.definite_root(noise.matrix * pairs + torch.diag_embed(1 - mask))
-            whitener, log_determinant = torch.linalg.inv(root) * pairs, 2 * root.logdet()
+            matrix = noise.matrix * pairs + torch.diag_embed(1 - mask)
+            units = odd_units(linalg.diagonal(matrix) * mask, _UNLIKE)[:, None]
+            root = polar.definite_root(matrix / units / units.mT)
+            whitener = torch.linalg.inv(root) * pairs / units.mT
+            log_determinant = 2 * (root.logdet() + units.log().sum((1, 2)))
         else:
             whitener, log_determinant = mask / variances.sqrt(), (mask * variances.log()).sum(-1)
         values = values if present is None else torch.where(present, values, 0)
@@ -100,7 +105,7 @@ class Observed:
         vectors = self.mask_missing(vectors)
         if self.uncorrelated:
             return vectors * against(self.whitener, vectors)
-        return times_symmetric(vectors, self.whitener)
+        return times_matrix(vectors, self.whitener)
 
     def predict(self, states: Tensor) -> Tensor:
         return self.operator(states, self.time)

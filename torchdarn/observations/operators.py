@@ -30,6 +30,7 @@ class Operator(ABC):
     pointwise = False  # each sensor reads one variable, and no two the same
     is_skewed = False  # it stands for a likelihood that is not Gaussian
     function: UserFunction | None = None  # if it is a user's
+    least_steps: Tensor | None = None  # [batch or 1, state]: for differences, if it is too rough for a derivative
 
     @abstractmethod
     def __call__(self, states: Tensor, time: float) -> Tensor: ...

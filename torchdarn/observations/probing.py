@@ -13,7 +13,8 @@ from torchdarn.observations.operators import Operator
 from torchdarn.observations.pattern import Pattern, uneven
 
 _CUTS = 4
-_MOST_READ = 64  # by one sensor; and a quarter of the state
+# Variables that one sensor may read: the first if they are scattered, and never more than a quarter of the state.
+_MOST_SCATTERED, _MOST_READ = 64, 2048
 _MOST_ROUNDS = 5  # at one size of the blocks. A candidate that is still in doubt then stays
 _VALUES_AT_ONCE = 2**22
 
@@ -23,7 +24,7 @@ def trial_states(sample: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.cat([sample[:count], -sample[:1]]), statistics.variance(sample).sqrt().clamp(min=1e-3)
 
 
-def _try_candidates(operator: Operator, states: Tensor, time: float) -> Tensor:
+def try_candidates(operator: Operator, states: Tensor, time: float) -> Tensor:
     values = operator(states, time)
     if operator.function is not None:
         operator.function.errors.clear()  # these states are no members, and so none has failed
@@ -36,7 +37,7 @@ def _find_changes(operator: Operator, time: float, states: Tensor, steps: Tensor
     for chosen in torch.arange(colours.max() + 1, device=own.device).split(max(1, _VALUES_AT_ONCE // states.numel())):
         # The unchanged states go in the same call, since rounding may depend on its shape.
         offsets = torch.cat([steps[None] * 0, steps * (own == chosen[:, None])])
-        values = _try_candidates(operator, states + offsets[:, None], time)
+        values = try_candidates(operator, states + offsets[:, None], time)
         found.append(((values[1:] != values[0]) & ~(values[1:].isnan() & values[0].isnan())).any(1))
     return torch.cat(found).cpu().numpy()
 
@@ -49,11 +50,13 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
         operator(states[None], time)
     except Exception:  # it may refuse a state that no member resembles; any other error comes again below
         states = states[:-1]
+    steps = steps if operator.least_steps is None else steps.maximum(operator.least_steps[0])
     steps, shuffles = steps * uneven(size, steps), np.random.default_rng(0)
     sensors, blocks, width, most = np.arange(operator.size), np.zeros(operator.size, dtype=np.int64), 1, 1
     while width < size:
         width *= _CUTS
-    while width > 1 and most <= min(_MOST_READ, size // 4):
+    count = 1
+    while width > 1 and most <= min(_MOST_READ, size // 4, max(_MOST_SCATTERED, count // 4 + 2)):
         width //= _CUTS
         count, blocks = -(-size // width), (blocks[:, None] * _CUTS + np.arange(_CUTS)).ravel()
         sensors, blocks = sensors.repeat(_CUTS)[blocks < count], blocks[blocks < count]
@@ -70,15 +73,24 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
 
 
 @torch.no_grad()
+def looks_linear(operator: Operator, sample: Tensor, time: float = 0.0) -> bool:
+    return is_straight(try_candidates(operator, torch.stack([*sample[:2], (sample[0] + sample[1]) / 2])[None], time)[0])
+
+
+def is_straight(ends: Tensor) -> bool:
+    """Whether the third row of a function's values lies halfway between the first two, to rounding."""
+    return bool(((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all())
+
+
+@torch.no_grad()
 def constant_slopes(operator: Operator, sample: Tensor, pattern: Pattern) -> Tensor | None:
     """Those of an operator that looks linear. Steps of whole powers of two from zero give a matrix's own numbers."""
-    ends = _try_candidates(operator, torch.stack([sample[0], sample[1], (sample[0] + sample[1]) / 2])[None], 0.0)[0]
-    if not ((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all():
+    if not looks_linear(operator, sample):
         return None
     steps = 2 ** sample.abs().amax(0).log2().ceil().nan_to_num(0, 0, 0)[None]
     offsets = pattern.variable_rows[:, : pattern.variable_colour_count].to(steps.dtype) * steps
     try:
-        values = _try_candidates(operator, torch.cat([0 * steps[None], offsets], dim=1), 0.0)
+        values = try_candidates(operator, torch.cat([0 * steps[None], offsets], dim=1), 0.0)
     except Exception:  # then it is not linear everywhere
         return None
     changes = (values[:, 1:] - values[:, :1]).mT.gather(2, pattern.colours_read)

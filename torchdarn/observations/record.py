@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.files.limits import LAST_STEP
 from torchdarn.numerics import inputs
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations import frames
@@ -68,7 +69,8 @@ class Observations:
         values: `[time, sensor]` or `[batch, time, sensor]`. NaN marks what is missing. A pandas or xarray object gives
             its times and its sensors' names too, and may come as the first argument.
         operator: H, a function from `[..., state]` to `[..., sensor]`, or a `Pointwise`.
-        noise: the error covariance R: a variance, one for each sensor, a matrix, or `[time, sensor, sensor]`.
+        noise: the error covariance R: a variance, one for each sensor, a matrix, `[time, sensor, sensor]`,
+            or `Correlated`.
         variances: a variance for each single observation, shaped like `values`; `noise` stands in where it is NaN.
         locations: the sensors' coordinates, `[sensor, dimension]`, or `[time, sensor, dimension]` if they move. An
             operator with an argument `locations` gets those of its time. By default each is put at the variable that
@@ -96,7 +98,7 @@ class Observations:
         steps: Array | None = None,
         values: Array | None = None,
         operator: StateFunction | None = None,
-        noise: Array | None = None,
+        noise: Array | Correlated | None = None,
         *,
         variances: Array | None = None,
         locations: Array | None = None,
@@ -148,7 +150,11 @@ class Observations:
         if self.noise is None and likelihood is None and unknown:
             raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
 
-    def _check_noise(self, noise: Array) -> Tensor:
+    def _check_noise(self, noise: Array | Correlated) -> Tensor | Correlated:
+        if isinstance(noise, Correlated):
+            if noise.variance.shape not in ((), self.values.shape[-1:]):
+                raise InputError(f"noise must have one variance or {self.values.shape[-1]}, got {len(noise.variance)}")
+            return noise
         tensor, sensors = inputs.as_tensor(noise, "noise"), self.values.shape[-1]
         if tensor.ndim < 3:
             as_covariance(tensor, "noise", sensors, self.values)
@@ -188,12 +194,10 @@ def schedule_of(
     batch, sensors = len(ensemble), observations.values.shape[-1]
     if operator.size != sensors:
         raise InputError(f"operator returns {operator.size} values, but the observations have {sensors} sensors")
-    matrices = (
-        observations.noise.to(ensemble)
-        if noise is None and observations.noise is not None and observations.noise.ndim == 3
-        else None
-    )
-    given = 1.0 if observations.noise is None else observations.noise if matrices is None else matrices[0]
+    stated = observations.noise
+    assert not isinstance(stated, Correlated)  # the run has placed it
+    matrices = stated.to(ensemble) if noise is None and stated is not None and stated.ndim == 3 else None
+    given = 1.0 if stated is None else stated if matrices is None else matrices[0]
     noise = noise or as_covariance(given, "noise", sensors, ensemble)
     values, variances = observations.values.to(ensemble).expand(batch, -1, -1), None
     if observations.variances is not None:
@@ -222,7 +226,7 @@ def attach_climatology(observations: Observations, climatology: Climatology) -> 
 def read_observations(
     path: str | os.PathLike[str],
     operator: StateFunction,
-    noise: Array | None = None,
+    noise: Array | Correlated | None = None,
     *,
     locations: Array | None = None,
     gross_error: float | None = None,

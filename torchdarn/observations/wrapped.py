@@ -18,7 +18,7 @@ class Wrapped(Operator):
     def __init__(self, inner: Operator, *data: Tensor) -> None:
         self.inner, self.data = inner, data  # each [batch, sensor]
         self.size, self.differentiable, self.pointwise = inner.size, inner.differentiable, inner.pointwise
-        self.function = inner.function
+        self.function, self.least_steps = inner.function, inner.least_steps
 
     def __call__(self, states: Tensor, time: float) -> Tensor:
         return self.inner(states, time)

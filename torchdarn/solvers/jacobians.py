@@ -1,5 +1,6 @@
 """Derivatives of the observation operator."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -21,12 +22,16 @@ def is_tall(sensors: int, size: int) -> bool:
 def resolve(method: str | None, operator: Operator, derivative_free: str = "differences") -> str:
     """Check that the operator allows the method. None picks the first of `EXACT_METHODS` that it allows."""
     if method is None:
-        return "analytic" if operator.has_jacobian else "jacrev" if operator.differentiable else "differences"
+        has_gradient = operator.differentiable and operator.least_steps is None
+        return "analytic" if operator.has_jacobian else "jacrev" if has_gradient else "differences"
     if method == "jacrev" and not operator.differentiable:
         raise InputError(
             f"jacobian=jacrev needs an operator that torch can differentiate; set jacobian={derivative_free}, "
             "which needs no derivatives"
         )
+    if method == "jacrev" and operator.least_steps is not None:
+        message = "operator has steps or rounding that jacobian=jacrev may not see; jacobian=differences does"
+        warnings.warn(message, stacklevel=1)
     if method == "analytic" and not operator.has_jacobian:
         raise InputError(
             "jacobian=analytic needs a built-in operator, or one with a method jacobian(x); set jacobian=jacrev, "
@@ -35,9 +40,23 @@ def resolve(method: str | None, operator: Operator, derivative_free: str = "diff
     return method
 
 
-def difference_steps(states: Tensor, scales: Tensor) -> Tensor:
+def difference_steps(states: Tensor, scales: Tensor, operator: Operator) -> Tensor:
+    """Small beside the `scales`, however far the `states` are from the origin; but up to those for a rough operator."""
     limits = torch.finfo(states.dtype)
-    return (limits.eps ** (1 / 3) * torch.maximum(states.abs(), scales)).clamp(min=limits.tiny**0.5)
+    steps = limits.eps ** (1 / 3) * torch.maximum(states.abs(), scales)
+    steps = steps.minimum(torch.maximum(scales / 10, limits.eps ** (2 / 3) * states.abs()))
+    if operator.least_steps is not None:
+        steps = steps.maximum(operator.least_steps.minimum(2 * scales))
+    return steps.clamp(min=limits.tiny**0.5)
+
+
+def central_changes(observed: Observed, states: Tensor, ahead: Tensor, behind: Tensor) -> Tensor:
+    """H(x + h) - H(x - h), [batch, step, sensor]. A long step may leave H's domain; the other side then stands in."""
+    changes = ahead - behind
+    if observed.operator.least_steps is None:
+        return changes
+    centre = observed.predict(states[:, None])
+    return changes.where(changes.isfinite(), 2 * torch.where(ahead.isfinite(), ahead - centre, centre - behind))
 
 
 def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: Tensor) -> Tensor:
@@ -51,10 +70,10 @@ def whitened_jacobian(observed: Observed, states: Tensor, method: str, scales: T
         # Experiments are independent, so the Jacobian of their sum holds that of each.
         columns = torch.func.jacrev(lambda x: observed.predict(x).sum(0))(states).permute(1, 2, 0)
     else:
-        steps = difference_steps(states, scales)
+        steps = difference_steps(states, scales, observed.operator)
         offsets = torch.diag_embed(steps)
         ahead, behind = observed.predict(states[:, None] + offsets), observed.predict(states[:, None] - offsets)
-        columns = (ahead - behind) / (2 * steps[..., None])
+        columns = central_changes(observed, states, ahead, behind) / (2 * steps[..., None])
     return observed.whiten(columns).mT
 
 

@@ -13,7 +13,9 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.store import storage
 
-FORMAT = 2  # format 1 lacks what guarded_map learns; `Batch.restore` starts that afresh
+# `Batch.restore` reads the older ones. Format 1 lacks what guarded_map learns, and in format 2 each of its tiles has a
+# half-width of its own.
+FORMAT = 3
 
 
 def _checksum(tensors: dict[str, Tensor], facts: str) -> str:

@@ -1,6 +1,7 @@
 """From the settings of a batch to the description of its run."""
 
 import inspect
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from torchdarn.errors import InputError
 from torchdarn.files import Table, read_named_array, read_table
 from torchdarn.filters.contract import Sizes, values_at_once, working_values
 from torchdarn.models import built_in
-from torchdarn.models.binding import ModelLike
+from torchdarn.models.binding import ModelLike, geometry_for
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.quasi_geostrophic import QuasiGeostrophic
 from torchdarn.models.two_scale_lorenz import TwoScaleLorenz
 from torchdarn.numerics import inputs, memory_limit
 from torchdarn.numerics.backend import Backend
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Covariance, Diagonal
 from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.geometry import Geometry
@@ -121,12 +123,23 @@ class Setup:
     def _prior(self) -> FirstEnsemble:
         settings = self.settings
         variance, near_truth = loading.array(settings, "initial.variance"), settings["initial.near_truth"]
+        places = None
+        if settings["initial.length"] is not None:
+            places = geometry_for(self.models.made("model"), self.size, self._geometry())
         means = variances = None
         if self.given_members is None or near_truth:
             means = self._parameter_values("initial.parameters", self.models.made("model"))
             variances = loading.array(settings, "initial.parameter_variance")
         return FirstEnsemble(
-            self.members, self.like, self.given_mean, variance, near_truth, means, variances, "initial.variance"
+            self.members,
+            self.like,
+            self.given_mean,
+            self._correlated(0.01 if variance is None else variance, "initial.length"),
+            near_truth,
+            means,
+            variances,
+            "initial.variance",
+            places,
         )
 
     @cached_property
@@ -140,15 +153,29 @@ class Setup:
         start = self._prior if self.given_members is None else self.given_members[..., : self.size]
         parameters = self._parameter_values("truth.parameters", model)
         like = self.like[..., :1].expand(1, 1, self.models.size_of("truth") or self.size)
-        running = true["truth.noise"], true["truth.spin_up"], true["truth.dt"]
+        running = self._correlated(true["truth.noise"], "model.noise_length"), true["truth.spin_up"], true["truth.dt"]
         name = "model.function" if settings["truth.function"] is None else "truth.function"
         nature = TrueSystem(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
+        nature = replace(nature, geometry=self._geometry())
         return nature.behind(believed, self.size, settings["model.dt"], "truth.model")
 
-    def _noise(self, key: str) -> Covariance | Tensor | None:
+    def _correlated(self, variances: Any, key: str) -> Any:
+        """The `variances`, correlated over the length of this key if it is set."""
+        if (length := self.settings[key]) is None:
+            return variances
+        if isinstance(variances, Tensor) and variances.ndim > 1:
+            raise InputError(f"{key} needs a variance or a vector of them, not a matrix")
+        found = Correlated(1.0, length, shape=self.settings["correlation_shape"] or "exponential")
+        # Unlike in the constructor, each experiment may have its own.
+        found.variance = variances.diagonal() if isinstance(variances, Diagonal) else inputs.as_tensor(variances, key)
+        return found
+
+    def _noise(self, key: str) -> Covariance | Correlated | Tensor | None:
         if isinstance(self.settings[key], int | float):
-            return Diagonal.of(self.like.new_tensor(column(self.cells, key)).reshape(-1, 1))
-        return loading.array(self.settings, key)
+            return self._correlated(
+                Diagonal.of(self.like.new_tensor(column(self.cells, key)).reshape(-1, 1)), "observation.noise_length"
+            )
+        return self._correlated(loading.array(self.settings, key), "observation.noise_length")
 
     def _operator(self) -> StateFunction:
         name = self.settings["observation.name"]
@@ -166,7 +193,7 @@ class Setup:
             return loading.state_function(self.settings, "observation")
         return Pointwise(name, self.settings["observation.stride"])
 
-    def _observations(self) -> tuple[Observations | Simulation, Covariance | Tensor | None]:
+    def _observations(self) -> tuple[Observations | Simulation, Covariance | Correlated | Tensor | None]:
         """With the R that the filter assumes, unless they hold it themselves."""
         settings, noise = self.settings, self._noise("observation.variance")
         assumed = (
@@ -241,7 +268,7 @@ class Setup:
             filter=self.filter,
             draws=Draws.seeded(self.each("seed"), [one.repeat for one in self.experiments], self.like.device),
             backend=Backend(settings["backend"], self.like.device, settings["compile"], self.batch),
-            model_noise=settings["model.noise"],
+            model_noise=self._correlated(settings["model.noise"], "model.noise_length"),
             parameter_noise=settings["model.parameter_noise"] or 0.0,
             inputs=self._inputs,
             failed_share=failing_share(settings["failed_members"] or "stop", settings["failed_share"] or 0.5),

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdarn.numerics.correlated import Correlated, over_state
 from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.geometry import Geometry, check_size
 from torchdarn.numerics.inputs import Array
 
 
@@ -32,13 +34,18 @@ class FirstEnsemble:
     members: int
     like: Tensor  # [1, 1, state], without the parameters
     mean: Tensor | None = None
-    variance: Array | None = None
+    variance: Array | Correlated | None = None
     near_truth: bool = False
     parameter_means: Tensor | None = None  # [batch, parameter]
     parameter_variances: Tensor | None = None
     name: str = "initial_variance"
+    geometry: Geometry | None = None  # for a `Correlated` variance
 
     def covariance(self, like: Tensor) -> Covariance:
+        if isinstance(self.variance, Correlated):
+            assert self.geometry is not None
+            check_size(self.geometry, like.shape[-1])
+            return over_state(self.variance, self.name, self.geometry, like)
         return as_covariance(0.01 if self.variance is None else self.variance, self.name, like.shape[-1], like)
 
     def draw(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:

@@ -1,5 +1,6 @@
 """The true system of a twin experiment, and its climatology."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +10,17 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.models import built_in
-from torchdarn.models.binding import ModelLike, bind_model, bind_noise, step_length
+from torchdarn.models.binding import ModelLike, bind_model, bind_noise, geometry_for, step_length
 from torchdarn.models.built_in import BuiltIn, FreeRun
 from torchdarn.models.custom import WithKnownParameters
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import kernel_registry
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.clock import Clock
+from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations.likelihood import Likelihood
 from torchdarn.solvers.steps import DENSE_LIMIT
@@ -40,7 +43,7 @@ def advance_truth(forecaster: Forecaster, states: Tensor, start: int, steps: int
 class TrueSystem:
     model: ModelLike
     like: Tensor  # [1, 1, state]
-    noise: Array = 0.0
+    noise: Array | Correlated = 0.0
     spin_up: int = 500
     dt: float = 1.0
     # Where a user's model starts: round a mean, or round these members' mean.
@@ -51,6 +54,7 @@ class TrueSystem:
     inputs: Tensor | None = None
     substeps: int = 1  # its steps in one of the filter's model
     shared: int | None = None  # how many of its variables, the first ones, the filter's model has; None for all
+    geometry: Geometry | None = None  # that of the filter's model, for a `Correlated` noise
 
     def behind(self, model: ModelLike, size: int, dt: float, true_name: str) -> "TrueSystem":
         """As the truth for a filter with this model. A step function whose `dt` is left at 1 has no time scale."""
@@ -69,6 +73,23 @@ class TrueSystem:
     @property
     def _free_run(self) -> FreeRun | None:
         return built_in.traits_of(self.model).free_run
+
+    def _places(self) -> Geometry:
+        fits = self.geometry is not None and len(self.geometry.points) == self.like.shape[-1]
+        return geometry_for(self.model, self.like.shape[-1], self.geometry if fits else None)
+
+    def _noise_identity(self) -> object:
+        if not isinstance(self.noise, Correlated):
+            return torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()
+        places = self._places()
+        where = hashlib.sha256(places.points.tobytes() + places.periods.tobytes()).hexdigest()
+        return [
+            self.noise.variance.tolist(),
+            self.noise.length.item(),
+            self.noise.shape,
+            where,
+            getattr(places, "radius", None),
+        ]
 
     def _first_states(self, draws: Draws) -> Tensor:
         """A built-in model runs in float64, from uniform draws, so that every backend and dtype has the same truth."""
@@ -99,7 +120,11 @@ class TrueSystem:
         else:
             model = WithKnownParameters(self.model, self.name, sample, clock, self.parameters[0])
         forecaster = Forecaster(
-            model, bind_noise(self.noise, states), draws, Backend(self.backend, states.device), Purpose.TRUTH_NOISE
+            model,
+            bind_noise(self.noise, states, self._places()),
+            draws,
+            Backend(self.backend, states.device),
+            Purpose.TRUTH_NOISE,
         )
         piece = max(10, 2**21 // states.numel())
         for start in range(-self.spin_up, 0, piece):
@@ -139,7 +164,7 @@ class TrueSystem:
         return {"mean": origin + shift, "covariance": (products / count - square) * (count / (count - 1))}
 
     def _cached_run(self, settings: dict[str, object]) -> dict[str, Tensor]:
-        identity = settings | {"noise": torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()}
+        identity = settings | {"noise": self._noise_identity()}
         identity["spin_up"] = self._free_run or self.spin_up
         if self._free_run is not None and not kernel_registry.kernels_work():  # its states are not the kernel's
             identity["backend"] = "torch"
@@ -169,7 +194,7 @@ class Simulation:
 
     nature: TrueSystem
     operator: StateFunction
-    noise: Array | Covariance
+    noise: Array | Covariance | Correlated
     every: Sequence[int]  # for each experiment
     steps: int
     locations: Array | None = None

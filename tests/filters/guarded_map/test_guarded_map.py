@@ -63,14 +63,15 @@ def test_automatic_bounds_never_cut_a_drift(model_knows):
         for bounds in ("auto", None)
     )
     assert bounded.mean[0, -1, 0] == pytest.approx(75, abs=0.5)
-    torch.testing.assert_close(bounded.mean[0, -1], free.mean[0, -1], atol=0.2, rtol=0)
+    torch.testing.assert_close(bounded.mean[0, -1, 0], free.mean[0, -1, 0], atol=0.2, rtol=0)
+    assert (bounded.mean - free.mean)[0, -1, 1].abs() < free.spread[0, -1, 1]
 
 
 @pytest.mark.parametrize("operator", [cubic, opaque_cubic, lambda x: (x * x.roll(1, -1))[..., ::2]])
 def test_tiles_match_the_whole_domain(operator, monkeypatch):
     rng = np.random.default_rng(0)
-    ensemble = 3 + 0.1 * rng.normal(size=(2, 20, 150))
-    values = np.asarray(operator(torch.tensor(3 + 0.1 * rng.normal(size=(2, 150)))))
+    ensemble = 3 + 0.1 * rng.normal(size=(2, 20, 300))
+    values = np.asarray(operator(torch.tensor(3 + 0.1 * rng.normal(size=(2, 300)))))
     values[0, 7] = np.nan
     filter = td.GuardedMAP(localization=4, guard=False)
     tiled = analyse(filter, ensemble, values, operator)

@@ -29,10 +29,9 @@ def too_small_a_noise():
 
 
 def unmodelled_swings():
-    """The observed variable is driven by a hidden one, whose swings the model lacks."""
-    steps, step = np.arange(1, 121), torch.tensor([[0.5, 0.0], [0.1, 1.0]], dtype=torch.float64)
-    observations = td.Observations(steps, 1.5 * np.sin(steps[:, None] / 15), lambda x: x[..., :1], 0.2)
-    return lambda x: x @ step + 1e-2 * x.sin(), np.random.default_rng(0).normal(size=(20, 2)), observations
+    steps = np.arange(1, 121)
+    observations = td.Observations(steps, 1.5 * np.sin(steps[:, None] / 15), identity, 0.2)
+    return lambda x: x + 1e-2 * x.sin(), np.random.default_rng(0).normal(size=(20, 1)), observations
 
 
 def linear():
@@ -64,15 +63,14 @@ def wild_member():
 
 PROBLEMS = {
     "linear_gaussian_mode": linear,
-    "cusum_test": too_small_a_noise,
-    "inflation_of_drivers": unmodelled_swings,
-    "spread_check": lambda: cold_start("linear", 1, every=16, members=10),
+    "cusum_test": unmodelled_swings,
+    "backing_off": lambda: cold_start("linear", 1, every=16, members=10),
     "automatic_bounds": wild_member,
     "chi_square_test": outlier,
     "attribution": outlier,
     "noise_scale": too_small_a_noise,
     "geometry_check": shuffled_ring,
-    "sensed_variables": smooth_field,
+    "shrinkage": smooth_field,
     "smooth_start": smooth_field,
 }
 
@@ -80,9 +78,12 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", [field.name for field in fields(Mechanisms)])
 def test_each_switch_acts_alike_on_both_backends(name):
     problem, filter = PROBLEMS.get(name, cold_start)(), td.GuardedMAP()
-    fast, slow = (td.assimilate(*problem, without(filter, name), backend=own).ensemble for own in ("auto", "torch"))
+    noise = 0.1 * (name == "shrinkage")
+    fast, slow = (
+        td.assimilate(*problem, without(filter, name), noise, backend=own).ensemble for own in ("auto", "torch")
+    )
     torch.testing.assert_close(fast, slow, rtol=1e-5, atol=1e-5)
-    assert (td.assimilate(*problem, filter).ensemble - fast).abs().max() > 1e-4
+    assert (td.assimilate(*problem, filter, noise).ensemble - fast).abs().max() > 1e-4
 
 
 def test_the_parts_of_the_memory_are_the_stored_entries(tmp_path):

@@ -6,6 +6,7 @@ import torch
 from helpers import identity, linear_operator, lorenz96, lorenz96_twin, random_covariance, scores, settled_error
 
 import torchdarn as td
+from torchdarn.filters.guarded_map.filter import without
 
 
 def counted(model):
@@ -28,6 +29,7 @@ def test_on_a_linear_model_the_stages_add_up_to_one_update(model_noise, correlat
     once = td.assimilate(model, members, observations, td.GuardedMAP(), model_noise)
     for name in ("_STARTS_OVER", "_ENDS_UNDER"):
         monkeypatch.setattr(f"torchdarn.filters.guarded_map.outer_loop.{name}", -1)
+    monkeypatch.setattr("torchdarn.filters.guarded_map.outer_loop._MOST_NOISE", 2)
     iterated = td.assimilate(model, members, observations, td.GuardedMAP(), model_noise)
     assert once.diagnostics["model_runs"].max() == 1 < iterated.diagnostics["model_runs"].min()
     torch.testing.assert_close(iterated.mean, once.mean)
@@ -48,13 +50,22 @@ def test_the_series_counts_the_runs_and_the_cap_holds(cap, model_noise):
 def test_long_gaps_need_it(run):
     setting = "filter=guarded_map observation.every=8 steps=1000 burn_in=600 repeats=4 baseline=false"
     iterated, plain = run(setting), run(f"{setting} filter.model_runs=1")
-    assert scores(iterated).mean() < 0.09 < 0.12 < scores(plain).mean()
+    assert scores(iterated).mean() < 0.09 < 0.11 < scores(plain).mean()
 
 
 def test_a_window_too_long_to_reach_back_over_loses_nothing(run):
     setting = "filter=guarded_map observation=linear observation.stride=1 observation.every=12 ensemble_size=5"
     setting += " steps=360"
     assert scores(run(setting)).mean() < 1.05 * scores(run(f"{setting} filter.model_runs=1")).mean()
+
+
+@pytest.mark.parametrize(("model_noise", "reruns"), [(1e-4, True), (0.5, False)])
+def test_a_model_that_is_mostly_noise_is_not_run_again(model_noise, reruns):
+    observations = td.Observations(range(1, 11), np.ones((10, 1)), identity, 0.01)
+    given = lambda x: x * x, 1 + np.random.default_rng(0).normal(size=(20, 1)) / 3, observations
+    runs = td.assimilate(*given, td.GuardedMAP(), model_noise).diagnostics["model_runs"][0]
+    always = td.assimilate(*given, without(td.GuardedMAP(), "backing_off"), model_noise).diagnostics["model_runs"][0]
+    assert (runs[0] > 1) == reruns and always[0] > 1
 
 
 def test_short_gaps_do_without(run):

@@ -7,7 +7,7 @@ from helpers import identity
 from scipy.ndimage import gaussian_filter1d
 
 import torchdarn as td
-from torchdarn.filters.guarded_map.domains import sensed
+from torchdarn.filters.guarded_map.domains import choice, sensed
 
 SIZE, PLACES = 512, np.arange(8, 512, 42)
 LINE = td.Geometry(np.arange(SIZE))
@@ -32,8 +32,8 @@ OPERATORS = {
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_it_equals_the_dense_filter(name, monkeypatch):
-    used, shifts = [], sensed.Whole.shifts
-    monkeypatch.setattr(sensed.Whole, "shifts", lambda *own: used.append(1) or shifts(*own))
+    used, regress = [], sensed.Whole.regress
+    monkeypatch.setattr(sensed.Whole, "regress", lambda *own: used.append(1) or regress(*own))
     values = 0.3 * np.random.default_rng(1).normal(size=(2, 2, 12 + (name == "one variable")))
     values[1, 0, 3] = np.nan
     observations = td.Observations([1, 3], values, OPERATORS[name], 0.2)
@@ -41,7 +41,7 @@ def test_it_equals_the_dense_filter(name, monkeypatch):
     given = bending, smooth(2, 12), observations, filter, 1e-3
     found = td.assimilate(*given, geometry=LINE)
     assert used and found.diagnostics["model_runs"].max() > 1
-    monkeypatch.setattr(sensed, "_SMALLEST", 10**9)
+    monkeypatch.setattr(choice, "SMALLEST_TILED", 10**9)
     torch.testing.assert_close(found.ensemble, td.assimilate(*given, geometry=LINE).ensemble, rtol=1e-6, atol=1e-6)
 
 
@@ -65,3 +65,9 @@ def test_an_overconfident_field_is_widened_smoothly(noise, series):
     assert guarded.diagnostics[series].max() > 0 and guarded.rmse[0, -1] < 0.5 * plain.rmse[0, -1]
     anomalies = guarded.ensemble - guarded.mean[:, -1:]
     assert anomalies.diff().std() < 0.4 * anomalies.std()  # √2 for noise
+
+
+def test_the_guard_moves_members_that_have_no_spread():
+    observations = td.Observations([0], np.full((1, 13), 5.0), td.Pointwise(stride=40), 0.01)
+    result = td.assimilate(identity, np.zeros((10, SIZE)), observations, td.GuardedMAP(covariance=25.0), geometry=LINE)
+    assert result.mean[0, 0, ::40].min() > 4

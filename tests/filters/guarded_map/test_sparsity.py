@@ -153,7 +153,10 @@ def test_a_new_dependence_past_the_tiles_is_told(jacobian):
     def operator(x):
         return x**2 / 10 + (torch.arange(320) == 3) * (x[..., 62:63] - 50).relu()
 
-    with pytest.warns(UserWarning, match="at step 3"), pytest.warns(UserWarning, match="sensor 3 reads variables far"):
+    with (
+        pytest.warns(UserWarning, match="at step 3"),
+        pytest.warns(UserWarning, match="sensor 3 reads variables that it did not"),
+    ):
         run(operator, 320, model=drift, jacobian=jacobian)
 
 

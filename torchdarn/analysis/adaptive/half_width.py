@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchdarn.analysis.localization.regions import CORE, SMALLEST_TILED
-from torchdarn.analysis.memory import MemoryPart, stored_as
+from torchdarn.analysis.memory import Memory, MemoryPart, stored_as
 from torchdarn.analysis.problem import Context
 from torchdarn.numerics import statistics
 from torchdarn.numerics.geometry import Geometry, GuessedRing, space_of
 
 _REGIONAL_WIDEST = 2.0  # in automatic half-widths; a tile's cost is cubic in its window
-_REACH = 1.5  # in half-widths: past this a taper is under 0.025
+REACH = 1.5  # in half-widths: past this a taper is under 0.025
 _UNTAPERED = 4.0  # in extents of the domain: a half-width this large stands for no taper
 # In spacings. A half-width wanders a little under the widest, where it must leave neighbours' correlations alone.
 _LEAST_EXTENT = 12.0
@@ -24,7 +24,6 @@ _FAR_SHARE = 0.1  # of the model's response to a change in one variable
 # A narrow taper makes errors that only it explains, so each step leans to a wider one, by so many standard deviations
 # of the slope. It leans harder if the geometry is wrong, or the ensemble spans the state.
 _DRIFT, _RELUCTANT_DRIFT = 0.08, 0.2
-LOST_DRIFT = 0.15  # towards a narrower taper, for a forecast as wide as the climate: that has no far structure
 SLOPE_MEMORY = 20  # cycles
 AT_WIDEST = 0.999  # of the widest half-width, which stands for no taper
 LONGEST_STRIDE = 4.0  # past half the domain's extent a taper changes little with its width, so its steps grow
@@ -55,7 +54,8 @@ class HalfWidthRange:
     regional: bool  # if not, there is no taper at the widest
     drift: float
     extent: float = math.inf  # of the domain; infinite for regions, whose steps never grow
-    neighbours: np.ndarray | None = None  # [2, pair]: variables side by side, if the field's smoothness counts
+    neighbours: np.ndarray | None = None  # [variable, 1 + neighbour], of some variables, if smoothness counts
+    knows_noise: bool = False
 
     @classmethod
     def of(cls, context: Context, may_cut: bool, checks_geometry: bool = True) -> "HalfWidthRange | None":
@@ -68,7 +68,7 @@ class HalfWidthRange:
         untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
         window = round((CORE * size**2 / 2) ** (1 / 3))
-        radius = _REACH * _REGIONAL_WIDEST * automatic
+        radius = REACH * _REGIONAL_WIDEST * automatic
         large = size >= SMALLEST_TILED and 0 < radius < geometry.reach(window) - geometry.reach(CORE)
         if may_cut and large and not (wrong and size <= _LARGEST_UNCUT):
             if wrong:
@@ -82,26 +82,41 @@ class HalfWidthRange:
             return cls(spacing, untapered, untapered, False, _RELUCTANT_DRIFT, extent)
         return cls(spacing, min(max(automatic, spacing), untapered), untapered, False, _DRIFT, extent)
 
-    def for_a_smooth_field(self, geometry: Geometry) -> "HalfWidthRange":
+    @classmethod
+    def for_whole_state(cls, context: Context, may_cut: bool, checks_geometry: bool) -> "HalfWidthRange | None":
+        """One half-width for all variables, which has no limit on a large state either."""
+        widths, space = cls.of(context, may_cut, checks_geometry), space_of(context.layout.geometry)
+        if widths is None or not widths.regional:
+            return widths
+        return replace(widths, widest=_UNTAPERED * space.extent(), regional=False, extent=space.extent())
+
+    def for_a_smooth_field(self, geometry: Geometry, knows_noise: bool) -> "HalfWidthRange":
         some = np.arange(0, len(geometry.points), max(1, len(geometry.points) // 512))
+        some = some[~np.isnan(geometry.points[some]).any(-1)]
         near, distances = geometry.neighbours(geometry.points[some], geometry.points, 1.01 * self.narrowest)
-        beside = np.isfinite(distances) & (distances > 0) & (near > some[:, None])
-        places = np.nonzero(beside)
-        return replace(self, neighbours=np.stack([some[places[0]], near[places]])) if beside.any() else self
+        beside = np.isfinite(distances) & (distances > 0)
+        if not beside.any():
+            return self
+        near = np.where(beside, near, np.take_along_axis(near, beside.argmax(1)[:, None], 1))
+        return replace(self, neighbours=np.c_[some, near][beside.any(1)], knows_noise=knows_noise)
 
     def first_half_widths(self, ensemble: Tensor) -> Tensor:
         """[batch]. Variables within a correlation length count as one, so the first half-width grows with it."""
         first = ensemble.new_full(ensemble.shape[:1], self.first)
         if self.neighbours is None:
             return first
-        one, other = (statistics.split(ensemble.detach()[..., own])[1] for own in self.neighbours.tolist())
-        correlations = (one * other).sum(1) / (one.norm(dim=1) * other.norm(dim=1))
-        length = (-2 * correlations.clamp(max=1).nanmedian(1).values.log()).rsqrt()  # as for a Gaussian
+        columns = statistics.unit_columns(statistics.split(ensemble.detach()[..., self.neighbours.ravel().tolist()])[1])
+        columns = columns.unflatten(-1, self.neighbours.shape)
+        # Of its neighbours only the best counts, since some may be other quantities.
+        correlations = (columns[..., :1] * columns[..., 1:]).sum(1).amax(-1)
+        correlations = correlations.clamp(max=1).where(correlations != 0, torch.nan).nanmedian(1).values
+        length = (-2 * correlations.log()).rsqrt().abs()  # as for a Gaussian
+        length = length.sqrt() if self.knows_noise else length  # Q then supplies the far correlations
         return (first * length.nan_to_num(1).clamp(min=1)).clamp(max=self.widest)
 
     @property
     def radius(self) -> float:
-        return _REACH * self.widest
+        return REACH * self.widest
 
     def effective(self, half_widths: Tensor) -> Tensor:
         """Infinite where there is no taper."""
@@ -120,10 +135,22 @@ class LearnedHalfWidth(MemoryPart):
         value = widths.first_half_widths(ensemble)[:, None].repeat(1, regions)
         return cls(value, torch.zeros_like(value))
 
-    def learn(self, widths: HalfWidthRange, slope: Tensor, rate: Tensor, lost: Tensor | float) -> "LearnedHalfWidth":
-        """ln c += rate · (s / √mean(s²) + drift), for the log-likelihood's slope s = `slope` / c²."""
+    def learn(self, widths: HalfWidthRange, slope: Tensor, rate: Tensor) -> "LearnedHalfWidth":
+        """ln c += rate · (s / √mean(s²) + drift), for the log-likelihood's slope s = `slope` / c².
+
+        Domains that share one half-width each have a `slope`, and it takes their mean step.
+        """
         slope, square = slope / self.value.square(), self.slope_square
-        square = torch.where(square > 0, square + (slope.square() - square) / SLOPE_MEMORY, slope.square())
-        step = rate * (slope / square.sqrt() + widths.drift - LOST_DRIFT * lost)
+        newest = slope.square()
+        if slope.shape != square.shape:
+            slope, newest = slope.nanmean(1, keepdim=True), newest.nanmean(1, keepdim=True)
+        square = torch.where(square > 0, square + (newest - square) / SLOPE_MEMORY, newest)
+        step = rate * (slope / square.sqrt() + widths.drift)
         stride = (self.value * (2 / widths.extent)).clamp(1, LONGEST_STRIDE)
         return LearnedHalfWidth((self.value * (step * stride).exp()).clamp(widths.narrowest, widths.widest), square)
+
+
+def merge_regions(stored: Memory, like: Memory) -> Memory:
+    """The `stored` memory, with the mean of its regions' half-widths if a filter's memory, `like` this, has one."""
+    names = [name for name in LearnedHalfWidth.keys() if name in stored and like[name].shape[1:] == (1,)]  # noqa: SIM118
+    return stored | {name: stored[name].reshape(len(stored[name]), -1).mean(1, keepdim=True) for name in names}

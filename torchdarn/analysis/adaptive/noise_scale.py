@@ -14,6 +14,7 @@ from torchdarn.analysis.memory import MemoryPart, stored_as
 from torchdarn.analysis.problem import Problem
 from torchdarn.analysis.window import WindowStart
 from torchdarn.numerics import statistics
+from torchdarn.observations.observed import Observed
 
 NOISE_MEMORY = 200  # cycles
 LARGEST_INNOVATION = 5.0  # standard deviations
@@ -21,6 +22,7 @@ PLAINLY_OFF = 5.0  # standard errors
 TOLERATED = 0.15  # the estimate treats each sensor by itself, and is no more exact than this
 CAUTION = 4.0  # what persists counts so many times: blaming the noise for a forecast's error would lose the truth
 NOISE_SCALES = (0.01, 4.0)  # past 4 the guard acts
+SWITCHED_OFF = 0.01  # a sensor is, if its R⁻¹ and its signal are both under this share of the largest
 
 
 def noise_factor(sums: Tensor) -> Tensor:
@@ -31,6 +33,11 @@ def noise_factor(sums: Tensor) -> Tensor:
     error = torch.where(excess > 0, cautious, excess - persistent)
     plain = error.abs() > (PLAINLY_OFF * weight.rsqrt()).clamp(min=TOLERATED)
     return torch.where(plain, 1 + error, 1).clamp(*NOISE_SCALES)
+
+
+def stated_precisions(observed: Observed) -> Tensor:
+    """[batch, sensor]: the diagonal of R⁻¹."""
+    return observed.whitener.square() if observed.uncorrelated else observed.whitener.square().sum(2)
 
 
 @dataclass
@@ -51,7 +58,9 @@ class NoiseScale(MemoryPart):
             return self
         innovation, scaled = statistics.scaled_anomalies(problem.misfits)
         before = statistics.scaled_anomalies(observed.misfit(WindowStart.read(problem.memory).ensemble))[1]
-        noise_share = (1 / (1 + scaled.square().sum(1))).nan_to_num()
+        signal, stated = scaled.square().sum(1), stated_precisions(observed)
+        noise_share = (1 / (1 + signal)).nan_to_num()
+        is_off = (signal < SWITCHED_OFF * signal.amax(1, True)) & (stated < SWITCHED_OFF * stated.amax(1, True))
         innovation = (innovation * noise_share.sqrt()).nan_to_num().clamp(-LARGEST_INNOVATION, LARGEST_INNOVATION)
         survival = ((before * scaled).sum(1) / before.square().sum(1)).nan_to_num(0, 0, 0).clamp(-1, 1)
         survival = survival * (self.noise_share * noise_share).sqrt()
@@ -59,4 +68,4 @@ class NoiseScale(MemoryPart):
         weights = precision * survival.square()
         terms = weights, weights * innovation.square(), precision * survival * innovation * self.innovation
         sums = self.sums * (1 - 1 / NOISE_MEMORY) + torch.stack(terms, dim=1).sum(-1)
-        return NoiseScale(innovation, observed.mask_missing(noise_share) * ~rejected[:, None], sums)
+        return NoiseScale(innovation, observed.mask_missing(noise_share) * ~(rejected[:, None] | is_off), sums)

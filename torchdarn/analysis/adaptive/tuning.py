@@ -47,16 +47,13 @@ class Tuning:
         ]
         return {key: value for part in parts for key, value in part.entries().items()}
 
-    def learn(self, memory: Memory, evidence: Evidence, rejected: Tensor, lost: Tensor | float = 0.0) -> Memory:
-        """The entries that change. `rejected` marks the variables whose update the guard made again.
-
-        `lost` [batch, region] is the forecast's variance as a share of the climate's.
-        """
+    def learn(self, memory: Memory, evidence: Evidence, rejected: Tensor) -> Memory:
+        """The entries that change. `rejected` marks the variables whose update the guard made again."""
         rate = LearningRate.read(memory).rate
         new = InflationGain.read(memory).learn(evidence, rate, rejected).entries()
         new |= LearningRate(rate + (LAST_RATE - rate) / SETTLING).entries()
         if self.widths is not None:
-            new |= LearnedHalfWidth.read(memory).learn(self.widths, evidence.width_slope, rate, lost).entries()
+            new |= LearnedHalfWidth.read(memory).learn(self.widths, evidence.width_slope, rate).entries()
         learns = ~LinearGaussianMode.read(memory).holds[:, None]
         return {name: torch.where(learns & value.isfinite(), value, memory[name]) for name, value in new.items()}
 

@@ -1,13 +1,13 @@
 """Gaspari-Cohn tapers between state variables and sensors."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.localization.placing import place_sensors
 from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg
 from torchdarn.numerics.clock import Clock
@@ -15,11 +15,9 @@ from torchdarn.numerics.geometry import Geometry, gaspari_cohn
 from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.observations import probing
 from torchdarn.observations.operators import BoundPointwise, Operator
-from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.wrapped import Wrapped
 
 ADAPTIVE = "adaptive"
-_FEW = 512  # variables: so many are simply tried one by one
 
 
 def is_adaptive(setting: Setting | str) -> bool:
@@ -54,10 +52,10 @@ class Layout:
     @property
     def sensors(self) -> np.ndarray:
         if self._sensors is None:
-            self._sensors = self._sensors_at(0)
+            self._sensors = self.sensors_at(0)
         return self._sensors
 
-    def _sensors_at(self, step: int) -> np.ndarray:
+    def sensors_at(self, step: int) -> np.ndarray:
         if self.clock.track is not None:
             return self.clock.track.at(step)
         plain = self.operator
@@ -65,16 +63,18 @@ class Layout:
             plain = plain.inner
         if isinstance(plain, BoundPointwise):
             return self.geometry.points[plain.indices.cpu().numpy()]
-        return self._sensed_points(step * self.clock.dt)
+        return place_sensors(self.geometry, self.operator, self.sample, step * self.clock.dt, self.pairs_read)
+
+    @property
+    def sensors_move(self) -> bool:
+        function = self.operator.function
+        return self.clock.track is not None or (function is not None and function.depends_on_time)
 
     def move_sensors(self, step: int) -> bool:
         """Put the sensors where they are at this step. Returns whether anything that uses them is out of date."""
-        function = self.operator.function
-        if self._sensors is None or not (
-            self.clock.track is not None or (function is not None and function.depends_on_time)
-        ):
+        if self._sensors is None or not self.sensors_move:
             return False
-        before, self._sensors, self.time = self._sensors, self._sensors_at(step), step * self.clock.dt
+        before, self._sensors, self.time = self._sensors, self.sensors_at(step), step * self.clock.dt
         return not np.array_equal(before, self._sensors, equal_nan=True)
 
     def pairs_read(self, time: float) -> np.ndarray | None:
@@ -90,32 +90,12 @@ class Layout:
         sensors, variables = np.divmod(pairs, len(self.geometry.points))
         return float(self.geometry.separation(self.sensors[sensors], self.geometry.points[variables]).max(initial=0))
 
-    def _responses(self, time: float, colours: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Some colours at a time, and how far steps in their variables move each sensor: [colour, sensor]."""
-        states, steps = probing.trial_states(self.sample, 8 if len(colours) <= _FEW else 2)
-        base, count = self.operator(states, time), int(colours.max()) + 1
-        for chosen in torch.arange(count, device=steps.device).split(max(1, 2**17 // len(colours))):
-            offsets = steps * (colours == chosen[:, None])
-            yield chosen, (self.operator(states + offsets[:, None], time) - base).abs().nan_to_num(0, 0).sum(1)
-
-    @torch.no_grad()
-    def _sensed_points(self, time: float) -> np.ndarray:
-        """Put each sensor at the variable that moves it most, or everywhere if a quarter of the state moves it."""
-        size, count, device = self.sample.shape[-1], self.operator.size, self.sample.device
-        if size > _FEW and (pairs := self.pairs_read(time)) is not None:
-            pattern = Pattern.of_pairs(pairs, count, size, device)
-            responses = torch.cat([own for _, own in self._responses(time, pattern.variable_colours[0])])
-            peak, place = responses.mT.gather(1, pattern.colours_read[0]).where(pattern.real[0], 0).max(1)
-            where, everywhere = pattern.places[0].gather(1, place[:, None])[:, 0], peak == 0
-        else:
-            strongest = self.sample.new_zeros(count)
-            where, reached = torch.zeros_like(strongest, dtype=torch.int64), torch.zeros_like(strongest)
-            for variables, response in self._responses(time, torch.arange(size, device=device)):
-                peak, index = response.max(0)
-                where, strongest = variables[index].where(peak > strongest, where), torch.maximum(peak, strongest)
-                reached += (response > 0.01 * strongest).sum(0)
-            everywhere = (reached > max(8, size / 4)) | (reached == 0)
-        return np.where(everywhere.cpu().numpy()[:, None], np.nan, self.geometry.points[where.cpu().numpy()])
+    @property
+    def has_wide_sensors(self) -> bool:
+        """Whether one reads further than the automatic half-width, or too much to tell."""
+        if self.operator.pointwise:
+            return False
+        return self.pairs_read(0.0) is None or self.sensor_reach() > self.automatic_half_width
 
     @cached_property
     def automatic_half_width(self) -> float:

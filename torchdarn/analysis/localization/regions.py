@@ -6,12 +6,12 @@ SMALLEST_TILED = 128  # variables
 CORE = 32  # points in a region
 
 
-def cut_into_cores(points: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
-    """Cut along the longest side, again and again, into pieces of about `CORE` points."""
-    pieces = -(-len(indices) // CORE)
+def cut_into_cores(points: np.ndarray, indices: np.ndarray, core: int = CORE) -> list[np.ndarray]:
+    """Cut along the longest side, again and again, into pieces of about `core` points."""
+    pieces = -(-len(indices) // core)
     if pieces == 1:
         return [indices]
     own = points[indices]
     ordered = indices[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
     cut = len(indices) * (pieces // 2) // pieces
-    return cut_into_cores(points, ordered[:cut]) + cut_into_cores(points, ordered[cut:])
+    return cut_into_cores(points, ordered[:cut], core) + cut_into_cores(points, ordered[cut:], core)

@@ -1,81 +1,84 @@
-"""Prior inflation after a rejection by the χ² test: the update is made again with C + w diag(b B).
+"""Prior inflation after a rejection by the χ² test: the update is made again with w b B added to each variance.
 
-B is the climate's covariance, and b attributes the misfit to variables. The weight w rises along the guard's ladder
-until Φ < β²p, which implies the bound of residual nudging, ‖r‖_R < β√p.
+B is the climate's variance, and b attributes the misfit to variables. What is added has the members' own correlations.
+The weight w rises along the guard's ladder until Φ < β²p, which implies the bound of residual nudging, ‖r‖_R < β√p.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchdarn.analysis.guard import climb_ladder, guard_draws
+from torchdarn.analysis.adaptive.evidence import LARGEST_SQUARE
+from torchdarn.analysis.guard import climb_ladder
 from torchdarn.analysis.problem import Analysis, Problem
 from torchdarn.filters.guarded_map import map_update
-from torchdarn.filters.guarded_map.chi_square_test import LARGEST_SQUARE, SIGNIFICANT, ChiSquareTest
-from torchdarn.filters.guarded_map.domains.covariances import tapered_covariance
+from torchdarn.filters.guarded_map.chi_square_test import SIGNIFICANT, ChiSquareTest
 from torchdarn.filters.guarded_map.domains.partition import Domains
-from torchdarn.filters.guarded_map.gauss_newton import MapProblem
-from torchdarn.filters.guarded_map.map_update import LocalPrior, Solution
+from torchdarn.filters.guarded_map.local_prior import LocalPrior
+from torchdarn.filters.guarded_map.map_update import Solution
 from torchdarn.filters.guarded_map.setup import Setup
 from torchdarn.numerics import statistics
 
+# Of what is added, the part that is independent noise: so that a collapsed ensemble gains new directions. Few members
+# gain those through the taper, and get only a trace, which stands in where a variable has no spread at all.
+_NUGGET = 0.1
 
-def attribute_misfit(prior: MapProblem, anomalies: Tensor, analysis: Tensor) -> Tensor:
-    """b, [domain, state], from 0 to 1: whether a sensor that does not fit reads a variable, or follows it closely."""
-    prior = replace(prior, background=prior.background.detach())
-    anomalies, shift = anomalies.detach(), (analysis - prior.background).detach().nan_to_num(0, 0, 0)
+
+def attribute_misfit(local: LocalPrior, analysis: Tensor) -> Tensor:
+    """b, from 0 to 1: how closely each updated variable follows one that is read by a sensor that does not fit."""
+    prior, anomalies = replace(local.problem, background=local.problem.background.detach()), local.anomalies.detach()
+    shift = (analysis - prior.background).detach().nan_to_num(0, 0, 0)
     innovation, scaled = statistics.scaled_anomalies(prior.misfit(anomalies))
     squares = torch.maximum(innovation.square() / (1 + scaled.square().sum(1)), prior.misfit(shift).square())
     squares = squares.nan_to_num(LARGEST_SQUARE).clamp(max=LARGEST_SQUARE)
     unfit = (squares / squares.amax(-1, keepdim=True)).nan_to_num().square()
     reads = prior.pattern.matrix(((prior.slopes(shift) != 0) | (prior.slopes() != 0)).to(shift.dtype)) > 0
-    ties = (statistics.unit_columns(scaled).mT @ statistics.unit_columns(anomalies)).square()
-    significant = ties > math.tanh(SIGNIFICANT / max(anomalies.shape[1] - 3, 1) ** 0.5) ** 2
-    return (unfit[..., None] * torch.where(reads, 1, ties * significant)).amax(1).detach()
+    own, ties, members = (unfit[..., None] * reads).amax(1), local.ties(), anomalies.shape[1]
+    if members > ties.shape[-1]:  # else the taper has cut the chance ones
+        ties = ties * (ties > math.tanh(SIGNIFICANT / max(members - 3, 1) ** 0.5) ** 2)
+    shares = (own[..., None] * ties).amax(1)
+    if local.whole is not None:
+        own = torch.zeros_like(shares).index_copy(1, local.whole.variables, own)
+    return torch.maximum(shares, own)  # a variable with no spread has no tie even to itself
 
 
-def _add_variances(local: LocalPrior, at: Tensor, variances: Tensor, draws: Tensor) -> LocalPrior:
-    """The prior of the domains `at`, with these variances [domain, state] added to C, and matching draws to X'."""
-    problem, anomalies = local.problem.take(at), local.anomalies[at]
-    if local.whole is None or local.taper is None:
-        problem = replace(problem, covariance=problem.covariance + torch.diag_embed(variances))
-        return LocalPrior(problem, anomalies + variances.sqrt()[:, None] * draws, None, local.caps[at])
-    # Noise at the sensors alone would only put spikes there. The factor is NaN for a variable without spread.
-    factors = (1 + variances / statistics.variance(anomalies.detach())).sqrt().nan_to_num(torch.nan, torch.nan)
-    whole = local.whole.take(at).scale(factors)
-    anomalies = whole.anomalies[..., whole.variables]
-    problem = replace(problem, covariance=tapered_covariance(anomalies, local.taper[at]))
-    return LocalPrior(problem, anomalies, None, local.caps[at], whole)
+def repeat_where_rejected(
+    setup: Setup,
+    prior: Problem,
+    draw: Callable[[], Tensor],
+    domains: Domains,
+    local: LocalPrior,
+    test: ChiSquareTest,
+    solution: Solution,
+) -> Analysis:
+    """The `solution`'s analysis, or a later one. Its series "guard_weight" is w. `draw` gives the `guard_draws`."""
+    analysis, verdict = solution.to_analysis(local.whole), solution.conclusion.verdict
+    assert verdict is not None
+    if not (setup.mechanisms.chi_square_test and setup.sync.any(verdict.rejected)):
+        analysis.series["guard_weight"] = torch.zeros_like(verdict.limit)
+        return analysis
+    cut = domains.cut if local.whole is None else domains.each
+    variances = cut(setup.guard.variances(prior)).detach()
+    if setup.mechanisms.attribution:
+        rows = verdict.rejected.nonzero()[:, 0]
+        shares = attribute_misfit(local.take(rows), solution.conclusion.mean[rows])
+        variances = variances * torch.zeros_like(variances).index_copy(0, rows, shares)
 
+    draws = draw()
+    order = draws[..., 0].argsort(1)  # shuffled, what is added is nearly independent of the members that get it
+    nugget = _NUGGET if draws.shape[1] > draws.shape[2] else torch.finfo(draws.dtype).eps
 
-class ChiSquareInflation:
-    """Of one prior. Its domains share one set of draws, which most cycles never need."""
+    def attempt(at: Tensor, weight: float) -> Analysis:
+        part, own = local.take(at), domains.take(at)
+        anomalies = part.anomalies if part.whole is None else part.whole.anomalies
+        noise = own.cut(draws) if part.whole is None else own.each(draws)
+        columns = statistics.unit_columns(anomalies.detach()) + nugget * statistics.unit_columns(noise)
+        changes = statistics.unit_columns(columns) * (weight * (anomalies.shape[1] - 1) * variances[at, None]).sqrt()
+        wider = part.add(setup.totals.keep(changes, anomalies, own.each(prior.rows)), own.each(order))
+        return map_update.solve(setup, wider).to_analysis(wider.whole)
 
-    def __init__(self, setup: Setup, prior: Problem) -> None:
-        self.setup, self.prior = setup, prior
-        self._draws: Tensor | None = None
-
-    def repeat_where_rejected(
-        self, domains: Domains, local: LocalPrior, test: ChiSquareTest, solution: Solution
-    ) -> Analysis:
-        """The `solution`'s analysis, or a later one. Its series "guard_weight" is w."""
-        setup, analysis, verdict = self.setup, solution.to_analysis(local.whole), solution.conclusion.verdict
-        assert verdict is not None
-        if not (setup.mechanisms.chi_square_test and setup.sync.any(verdict.rejected)):
-            analysis.series["guard_weight"] = torch.zeros_like(verdict.limit)
-            return analysis
-        self._draws = draws = guard_draws(self.prior) if self._draws is None else self._draws
-        variances = domains.cut(setup.guard.variances(self.prior))
-        if setup.mechanisms.attribution:
-            rows, mean = verdict.rejected.nonzero()[:, 0], solution.conclusion.mean
-            shares = attribute_misfit(local.problem.take(rows), local.anomalies[rows], mean[rows])
-            variances = variances * torch.zeros_like(mean).index_copy(0, rows, shares)
-
-        def attempt(at: Tensor, weight: float) -> Analysis:
-            wider = _add_variances(local, at, weight * variances[at], domains.take(at).cut(draws))
-            return map_update.solve(setup, wider).to_analysis(wider.whole)
-
-        bound = test.beta.square() * verdict.evidence.expected.clamp(min=1)
-        return climb_ladder(attempt, analysis, bound, setup.sync, among=verdict.rejected)
+    bound = test.beta.square() * verdict.evidence.expected.clamp(min=1)
+    return climb_ladder(attempt, analysis, bound, setup.sync, among=verdict.rejected)

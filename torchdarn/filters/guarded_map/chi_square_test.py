@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchdarn.analysis.adaptive.evidence import Evidence
 from torchdarn.analysis.adaptive.linear_gaussian import LinearGaussianMode
-from torchdarn.analysis.adaptive.noise_scale import NoiseScale, noise_factor
+from torchdarn.analysis.adaptive.noise_scale import NOISE_SCALES, NoiseScale, noise_factor
 from torchdarn.analysis.problem import Problem
 from torchdarn.filters.guarded_map.domains.partition import Domains
 from torchdarn.filters.guarded_map.gauss_newton import MapProblem, Minimum
+from torchdarn.filters.guarded_map.local_prior import LocalPrior
 from torchdarn.numerics import linalg
 from torchdarn.numerics.covariance import take
 from torchdarn.solvers.jacobians import is_tall
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 
 # The limit is β²p, with the filter's setting `beta`. Only for p < 20 is it raised, to this many standard deviations:
 RARE = 5.6  # a false rejection once in 100 million cycles
-LARGEST_SQUARE = 9.0  # the squared innovation of a sensor that plainly does not fit; a larger one counts as no more
 SIGNIFICANT = 5.0  # standard errors, for a tie between two variables or a variable and a sensor
 
 
@@ -33,8 +33,10 @@ class ChiSquareTest(NamedTuple):
     beta: Tensor
     allowance: Tensor  # of the linear-Gaussian mode
     noise_sums: Tensor  # of the `NoiseScale`
+    noise_share: Tensor  # of the innovations' variance, at most: a wrong R can account for no more than that
     usual_square: Tensor | None  # of a likelihood's residuals
     taper: Tensor | None
+    noise: Tensor | None  # Q, where it is a part of C that no taper touches
     distances: tuple[Tensor, Tensor] | None  # of a learned taper: their squares, and which of those each domain has
 
 
@@ -44,13 +46,14 @@ class Verdict(NamedTuple):
     evidence: Evidence
 
 
-def prepare_test(setup: "Setup", prior: Problem, domains: Domains, taper: Tensor | None) -> ChiSquareTest:
+def prepare_test(setup: "Setup", prior: Problem, domains: Domains, local: LocalPrior) -> ChiSquareTest:
     beta, usual = domains.each(prior.each(setup.settings.beta)), prior.observed.usual_square
     if usual is not None:
         beta = beta * (usual := domains.each(usual)).sqrt()
-    allowance, sums = LinearGaussianMode.read(prior.memory).allowance, NoiseScale.read(prior.memory).sums
+    allowance, noise = LinearGaussianMode.read(prior.memory).allowance, NoiseScale.read(prior.memory)
+    sums, share = domains.each(noise.sums), domains.each(noise.noise_share.amax(1))
     distances = None if setup.taper is None else setup.taper.distances(domains)
-    return ChiSquareTest(beta, domains.each(allowance), domains.each(sums), usual, taper, distances)
+    return ChiSquareTest(beta, domains.each(allowance), sums, share, usual, local.taper, local.noise, distances)
 
 
 def cost_of_prior(problem: MapProblem, minimum: Minimum) -> Tensor:
@@ -75,8 +78,10 @@ def judge(test: ChiSquareTest, problem: MapProblem, linear: Linearisation, minim
     """The prior is rejected unless Φ, the `cost` [domain], is under its limit."""
     # The innovation of the linear problem which has the same minimum.
     innovation = linear.reduce(minimum.misfit) + linalg.apply(linear.jacobian, minimum.shift)
-    scale, distances = noise_factor(test.noise_sums), test.distances and take(*test.distances)
-    evidence = Evidence.of(innovation, problem.observed.count, linear, scale, test.taper, distances, test.usual_square)
+    least, most = (1 + (own - 1) * test.noise_share for own in NOISE_SCALES)
+    scale, distances = noise_factor(test.noise_sums).clamp(least, most), test.distances and take(*test.distances)
+    count = problem.observed.count
+    evidence = Evidence.of(innovation, count, linear, scale, test.taper, distances, test.usual_square, test.noise)
     # An error of the first ensemble shows in Φ only as far as the sensors see the prior at all.
     excused = test.allowance * (2 * evidence.freedom.amax(-1)).clamp(max=1)
     limit = cost_limit(evidence.expected.clamp(min=1), test.beta) + excused.nan_to_num()

@@ -1,4 +1,4 @@
-"""Prior inflation for a lasting misfit: a CUSUM test sums each variable's squared innovations over the cycles."""
+"""Prior inflation for a lasting misfit: a CUSUM test sums the squared innovations round each variable over time."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -6,29 +6,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchdarn import kernels
-from torchdarn.analysis.inflation import centred_draws
-from torchdarn.analysis.memory import Memory, MemoryPart, stored_as
+from torchdarn.analysis.memory import MemoryPart, stored_as
 from torchdarn.analysis.problem import Problem
-from torchdarn.analysis.window import WindowStart
-from torchdarn.filters.guarded_map.chi_square_test import LARGEST_SQUARE, SIGNIFICANT
-from torchdarn.filters.guarded_map.domains.tapers import SensedTaper
-from torchdarn.models.noise import add_exactly
 from torchdarn.numerics import statistics
-from torchdarn.numerics.backend import TORCH
-from torchdarn.numerics.covariance import Diagonal
-from torchdarn.numerics.draws import Draws, Purpose, label
-from torchdarn.numerics.kernel_registry import with_kernel
 
 if TYPE_CHECKING:
     from torchdarn.filters.guarded_map.setup import Setup
 
-SLACK, LEVEL = 1.3, 40.0  # by chance the sum is over the level in 1 cycle of 10,000
+SLACK, LEVEL = 1.3, 40.0  # by chance the sum is over the level in at most 1 cycle of 10,000
 SLACK_OVER = 1.1  # over the level: the inflation then settles where the innovations nearly fit
 SHARE_PER_UNIT = 0.0015  # the share of its variance that a variable gains for each unit over the level
 LARGEST_SHARE = 3.0
-_PASSED_ON = 0.95  # the part of that share that reaches the variables which drive it, a cycle later
-_SPARE_MEMBERS = 4  # a regression with fewer than these beyond the state's size tells nothing
 
 
 @dataclass
@@ -40,55 +28,44 @@ class InnovationCusum(MemoryPart):
     def start(cls, ensemble: Tensor) -> "InnovationCusum":
         return cls(*(torch.zeros_like(ensemble[:, 0]).detach() for _ in range(2)))
 
-    def add(self, squares: Tensor, spared: Tensor) -> "InnovationCusum":
+    def add(self, squares: Tensor, spared: Tensor, has_room: Tensor) -> "InnovationCusum":
         """s ← max(0, s + z² - slack) and w = 0.0015 max(0, s - 40), for the squared innovations z² [batch, state].
 
-        The sum stops at the level in the experiments that are `spared`, [batch].
+        The sum stops at the level in the experiments that are `spared`, [batch]. Only a variable that `has_room` gets
+        a w: one that no sensor reads is not inflated past its climate's variance.
         """
         slack = torch.where(self.total > LEVEL, SLACK_OVER, squares.new_full((), SLACK))
-        total = self.total + (squares.clamp(max=LARGEST_SQUARE) - slack).nan_to_num(1 - SLACK)
+        total = self.total + (squares - slack).nan_to_num(1 - SLACK)
         most = torch.where(spared, LEVEL, LEVEL + LARGEST_SHARE / SHARE_PER_UNIT)
         total = total.clamp(min=0).minimum(most[:, None])
-        return InnovationCusum(total, SHARE_PER_UNIT * (total - LEVEL).clamp(min=0))
+        return InnovationCusum(total, SHARE_PER_UNIT * (total - LEVEL).clamp(min=0) * has_room)
 
 
-def _has_all_directions(ensemble: Tensor) -> bool:
-    return ensemble.shape[1] > ensemble.shape[2] + _SPARE_MEMBERS
-
-
-@with_kernel(lambda: kernels.guarded_map.cusum_inflation.inflate_by_noise)
-def inflate_by_noise(ensemble: Tensor, shares: Tensor, draws: Draws, key: int) -> Tensor:
-    """The members with noise that keeps the mean, and raises each variance by exactly its share [batch, state]."""
-    noise = Diagonal.of(shares * statistics.variance(ensemble.detach()))
-    members = add_exactly(ensemble, noise.root_times(centred_draws(draws, key, ensemble)), noise)
-    return torch.where(shares.any(-1)[:, None, None], members, ensemble)
+def _noise_share(forecast: Problem, before: Tensor) -> Tensor:
+    """q, [batch]: the share of the sensors' forecast variance that the last step's model noise gave."""
+    total, rest = (statistics.variance(own.detach()) for own in (forecast.misfits, forecast.observed.misfit(before)))
+    return (1 - (rest / (1 + total)).sum(-1) / (total / (1 + total)).sum(-1)).nan_to_num(0, 0, 0).clamp(0, 1)
 
 
 def inflate_prior(setup: "Setup", forecast: Problem) -> Problem:
-    """σ² ← (1 + w) σ²: by a factor, or by noise if the members lack directions. Without any w, the same object."""
-    shares, ensemble, backend = InnovationCusum.read(forecast.memory).shares, forecast.ensemble, setup.backend
+    """P ← (1 + w) P, by factors on the anomalies. Without any w, the same object.
+
+    With model noise, P + Q ← (1 + (1 - q)² w) P + (1 + w) Q. Where the sensors see mostly new noise, a factor on P
+    would do little for them, and build up in all that they do not see.
+    """
+    shares = InnovationCusum.read(forecast.memory).shares
     if not setup.sync.any(shares):
         return forecast
-    if isinstance(setup.taper, SensedTaper) or _has_all_directions(ensemble):  # noise would put spikes in that field
-        members = forecast.mean[:, None] + forecast.anomalies * (1 + shares[:, None]).sqrt()
-        members = torch.where(shares.any(-1)[:, None, None], members, ensemble)
-    else:
-        few, key = ensemble.shape[1] <= ensemble.shape[2], label(Purpose.GUARD, forecast.step, 1)
-        members = (backend if few else TORCH).run(inflate_by_noise, ensemble, shares, forecast.draws, key)
-    prior = replace(forecast, ensemble=members)
-    prior.anomalies, prior.variances = backend.run(statistics.anomalies_and_variances, members, prior.mean)
+    factors, before = (1 + shares).sqrt(), forecast.before_noise
+    added = (factors[:, None] - 1) * forecast.anomalies
+    if before is not None:
+        own = (1 + shares * (1 - _noise_share(forecast, before))[:, None] ** 2).sqrt()
+        anomalies = statistics.split(before)[1]
+        added = added - (factors - own)[:, None] * anomalies
+        before = before + setup.totals.keep((own[:, None] - 1) * anomalies, anomalies, forecast.rows)
+        if setup.totals.kept is not None:  # only one factor for all keeps a total that Q keeps
+            factors = torch.where(setup.totals.kept[forecast.rows, None], factors.mean(1, keepdim=True), factors)
+    members = forecast.ensemble + setup.totals.keep(added, forecast.anomalies, forecast.rows)
+    prior = replace(forecast, ensemble=members, before_noise=before, noise_factors=factors)
+    prior.anomalies, prior.variances = setup.backend.run(statistics.anomalies_and_variances, members, prior.mean)
     return prior
-
-
-def pass_on_to_drivers(setup: "Setup", forecast: Problem, memory: Memory) -> InnovationCusum:
-    """That of the new `memory`, in which a variable that drives an inflated one shares in its inflation.
-
-    The drivers are found by regressing the forecast on the last analysis. None is inflated past its climate variance.
-    """
-    cusum, on = InnovationCusum.read(memory), setup.mechanisms.cusum_test and setup.mechanisms.inflation_of_drivers
-    if not (on and _has_all_directions(forecast.ensemble)):
-        return cusum
-    drives = statistics.regression(WindowStart.read(forecast.memory).ensemble, forecast.ensemble).scores > SIGNIFICANT
-    passed = _PASSED_ON * (drives * InnovationCusum.read(forecast.memory).shares[:, None]).amax(-1)
-    wanted = (passed > SHARE_PER_UNIT) & (forecast.variances < setup.guard.variances(forecast).detach())
-    return replace(cusum, shares=torch.maximum(cusum.shares, passed * wanted))

@@ -5,15 +5,29 @@ in cycles that need no moment matching, no step 5 and no step 6. So a change her
 `backend="torch"` runs this code alone.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+
+import torch
+from torch import Tensor
 
 from torchdarn import kernels
 from torchdarn.analysis.adaptive import linear_gaussian
+from torchdarn.analysis.adaptive.half_width import LearnedHalfWidth
 from torchdarn.analysis.climate import RunningClimate
+from torchdarn.analysis.guard import guard_draws
 from torchdarn.analysis.inflation import inflate
 from torchdarn.analysis.problem import Analysis, Problem
-from torchdarn.filters.guarded_map import chi_square_test, cusum_inflation, learning, map_update, outer_loop, rotation
-from torchdarn.filters.guarded_map.chi_square_inflation import ChiSquareInflation
+from torchdarn.filters.guarded_map import (
+    chi_square_inflation,
+    chi_square_test,
+    cusum_inflation,
+    learning,
+    local_prior,
+    map_update,
+    outer_loop,
+    rotation,
+)
 from torchdarn.filters.guarded_map.domains.partition import Domains
 from torchdarn.filters.guarded_map.map_update import Update
 from torchdarn.filters.guarded_map.setup import Setup
@@ -26,7 +40,17 @@ from torchdarn.solvers.trace import IterationTrace
 @with_kernel(lambda: kernels.guarded_map.fast_path.analyse)
 def analyse(setup: Setup, problem: Problem) -> Analysis:
     """All the steps. If the operator's sparsity pattern proves wrong, the first seven are made again."""
-    return finish(setup, problem, setup.sparsity.retry(partial(update, setup), problem))
+    return finish(setup, problem, update_in_each_form(setup, problem))
+
+
+def update_in_each_form(setup: Setup, problem: Problem) -> Analysis:
+    """On a large state the experiments' half-widths may ask for different tiles."""
+    groups = setup.group_by_form(problem)
+    parts = [
+        own.sparsity.retry(partial(update, own), problem if at is None else problem.take(at)) for own, at in groups
+    ]
+    positions = [at for _, at in groups if at is not None]
+    return Analysis.gather(parts, torch.cat(positions).argsort()) if positions else parts[0]
 
 
 def update(setup: Setup, forecast: Problem) -> Analysis:
@@ -40,11 +64,9 @@ def update(setup: Setup, forecast: Problem) -> Analysis:
         # 2. Prior inflation, where the CUSUM test has found the innovations too large for long.
         prior = cusum_inflation.inflate_prior(setup, forecast)
         # 3 to 5. The MAP update of each domain.
-        trace = map_update.empty_trace(setup, prior)
+        trace, draw = map_update.empty_trace(setup, prior), cache(partial(guard_draws, prior))
         setup.sparsity.check_past_tiles(prior, setup.sync)
-        found = setup.partition.solve(
-            prior, partial(_update_domains, setup, prior, ChiSquareInflation(setup, prior), trace)
-        )
+        found = setup.partition.solve(prior, partial(_update_domains, setup, prior, draw, trace))
         nonlinear_rows = setup.sync.confirm(outer_loop.is_needed(setup, prior, found, nonlinearity))
 
     # 6. The outer loop: multiple data assimilation through the model, in the experiments where that is nonlinear.
@@ -54,8 +76,12 @@ def update(setup: Setup, forecast: Problem) -> Analysis:
 
     # 7. Adaptive inflation, and all that is learned from the innovations.
     anomalies, memory, series = setup.backend.run(learning.learn, setup, forecast, prior.variances, found)
-    if prior is not forecast:  # step 2 acted: the variables that drive the inflated ones in the model follow next time
-        memory |= cusum_inflation.pass_on_to_drivers(setup, forecast, memory).entries()
+    if setup.totals.kept is not None:
+        anomalies = found.anomalies + setup.totals.keep(anomalies - found.anomalies, found.anomalies, prior.rows)
+    if setup.half_width_limits is not None:
+        learned = LearnedHalfWidth.read(memory)
+        learned.value = learned.value.clamp(*(limit[prior.rows] for limit in setup.half_width_limits))
+        memory |= learned.entries()
     for part in setup.frozen_parts:  # none, unless a mechanism is switched off
         memory |= part.read(forecast.memory).entries()
 
@@ -65,15 +91,15 @@ def update(setup: Setup, forecast: Problem) -> Analysis:
 
 
 def _update_domains(
-    setup: Setup, prior: Problem, inflation: ChiSquareInflation, trace: IterationTrace | None, domains: Domains
+    setup: Setup, prior: Problem, draw: Callable[[], Tensor], trace: IterationTrace | None, domains: Domains
 ) -> Update:
-    # 3. Localization: C = taper ∘ P.
-    local = map_update.localize(setup, prior, domains, setup.sync)
+    # 3. Localization: C = taper ∘ P + Q.
+    local = local_prior.localize(setup, prior, domains, setup.sync)
     # 4. Moment matching, Gauss-Newton and the square-root update, which also makes the χ² test.
-    test = chi_square_test.prepare_test(setup, prior, domains, local.taper)
+    test = chi_square_test.prepare_test(setup, prior, domains, local)
     solution = map_update.solve(setup, local, test, trace)
     # 5. Where that test rejects the prior, inflate it and solve again.
-    analysis = inflation.repeat_where_rejected(domains, local, test, solution)
+    analysis = chi_square_inflation.repeat_where_rejected(setup, prior, draw, domains, local, test, solution)
     return map_update.collect(local, test, solution, analysis)
 
 
@@ -82,7 +108,8 @@ def finish(setup: Setup, problem: Problem, analysis: Analysis) -> Analysis:
     analysis.anomalies = inflate(setup.settings, problem, analysis.anomalies, setup.backend)
     # 9 and 10.
     has_kernel = rotation.is_cheap(problem.ensemble) or not setup.mechanisms.random_rotation
-    analysis = (setup.backend if has_kernel else TORCH).run(bound_and_rotate, setup, problem, analysis)
+    backend = setup.backend if has_kernel and setup.totals.kept is None else TORCH
+    analysis = backend.run(bound_and_rotate, setup, problem, analysis)
     # 11. The next window opens here.
     analysis.memory |= setup.window.open(analysis.ensemble, problem.step, analysis.mean).entries()
     return analysis
@@ -90,13 +117,19 @@ def finish(setup: Setup, problem: Problem, analysis: Analysis) -> Analysis:
 
 @with_kernel(lambda: kernels.guarded_map.finishing.bound_and_rotate)
 def bound_and_rotate(setup: Setup, problem: Problem, analysis: Analysis) -> Analysis:
-    """Experiments in the linear-Gaussian mode keep their members, unless the user has set hard bounds."""
-    spared, bounds = linear_gaussian.LinearGaussianMode.read(analysis.memory).holds, setup.guard.bounds
+    """The linear-Gaussian mode and linear fields keep their members, unless the user has set hard bounds."""
+    spared = setup.mode_for_finishing(linear_gaussian.LinearGaussianMode.read(analysis.memory).cusum).isfinite()
+    bounds = setup.guard.bounds
     # 9. Bounds. The climate counts the members' variance, since an unobserved variable has a steady mean.
-    analysis = bounds.apply(problem, analysis, problem.each(setup.settings.beta), spared)
+    free, analysis = analysis, bounds.apply(problem, analysis, problem.each(setup.settings.beta), spared)
+    if setup.totals.kept is not None and bounds.automatic:
+        changes = setup.totals.keep(analysis.ensemble - free.ensemble, free.anomalies, problem.rows)
+        analysis.mean, analysis.anomalies = statistics.split(free.ensemble + changes)
     climate = RunningClimate.read(problem.memory).add(analysis.mean, statistics.variance(analysis.anomalies.detach()))
     analysis.memory = analysis.memory | climate.entries()
     # 10. Random rotation.
     if setup.mechanisms.random_rotation:
-        return rotation.rotate_if_safe(problem, analysis, ~spared, bounds.limits(problem, analysis.mean), setup.backend)
+        return rotation.rotate_if_safe(
+            problem, analysis, ~spared, bounds.limits(problem, analysis.mean), setup.totals, setup.backend
+        )
     return analysis

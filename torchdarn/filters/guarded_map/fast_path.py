@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdarn.analysis.problem import Problem
 from torchdarn.analysis.window import WindowStart
-from torchdarn.filters.guarded_map.map_update import fits_kernels
+from torchdarn.filters.guarded_map.local_prior import fits_kernels
 from torchdarn.observations.pattern import Pattern
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 from torch import Tensor
@@ -44,6 +43,8 @@ class GuardedMAP(Filter):
         localizes=True,
         adapts=True,
         takes_any_likelihood=True,
+        takes_slopes=True,
+        adds_known_noise=True,
         not_in_configs=("covariance",),
     )
     _mechanisms = Mechanisms()
@@ -74,7 +75,7 @@ class GuardedMAP(Filter):
 
     def update(self, problem: Problem) -> Analysis:
         """With its adaptive inflation, and with all that was learned as its memory."""
-        return self._setup.sparsity.retry(partial(cycle.update, self._setup), problem)
+        return cycle.update_in_each_form(self._setup, problem)
 
     def _prepare(self, context: Context) -> None:
         assert self._bound_guard is not None
@@ -85,9 +86,7 @@ class GuardedMAP(Filter):
         return memory.start_memory(self._setup, ensemble, step)
 
     def _place_sensors(self) -> None:
-        if self._setup.partition.tiles is not None:
-            self._setup.partition.tiles.place_sensors(self._context.layout)
-            self._setup.sparsity.place(self._context.layout.time)
+        self._setup.place_sensors()
 
     def _analyse(self, problem: Problem) -> Analysis:
         setup = self._setup

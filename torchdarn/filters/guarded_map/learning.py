@@ -32,8 +32,8 @@ def learn(
         gain = InflationGain.read(memory)
         anomalies, series["inflation"] = gain.inflate(evidence, anomalies, found.prior_variance, spared)
 
-    lost = partition.means((variances.detach() / setup.guard.variances(forecast).detach()).nan_to_num().clamp(max=1))
-    memory |= setup.tuning.learn(memory, evidence, partition.spread_out(rejected), lost)
+    memory |= setup.tuning.learn(memory, evidence, partition.spread_out(rejected))
     if setup.mechanisms.cusum_test:
-        memory |= cusum.add(evidence.surprise, spared).entries()
+        has_room = (evidence.signal > 0) | (variances < setup.guard.variances(forecast))
+        memory |= cusum.add(evidence.surprise, spared, has_room).entries()
     return anomalies, memory, series

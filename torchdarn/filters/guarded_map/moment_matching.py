@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torchdarn import kernels
-from torchdarn.analysis.adaptive.evidence import Evidence
+from torchdarn.analysis.adaptive.evidence import LARGEST_SQUARE, Evidence
 from torchdarn.filters.guarded_map.gauss_newton import MapProblem, Start, Surrogates
 from torchdarn.filters.guarded_map.jacobian.slopes import NotLinear
 from torchdarn.numerics import linalg
 from torchdarn.numerics.kernel_registry import with_kernel
+from torchdarn.observations.observed import Observed
 from torchdarn.observations.pattern import Pattern
 
 REACH, POINTS = 5.0, 26  # of the grid along each line, in standard deviations of the prior
@@ -175,8 +176,10 @@ def find_start(
     return problem, Start(shift, control, misfit, cost, problem.slopes(shift))
 
 
-def with_real_surprise(evidence: Evidence, surrogates: Surrogates, pattern: Pattern, usual_square: Tensor) -> Evidence:
+def with_real_surprise(
+    evidence: Evidence, surrogates: Surrogates, observed: Observed, usual_square: Tensor
+) -> Evidence:
     """Under a likelihood: that of the real observations, since an outlier's surrogate says nothing about the prior."""
-    weights = pattern.matrix(surrogates.rows.detach()).square()
-    surprise = linalg.apply(weights.mT, surrogates.surprise.detach()) / (weights.sum(1) * usual_square[:, None])
+    squares = (surrogates.surprise.detach() / usual_square[:, None]).clamp(max=LARGEST_SQUARE)
+    surprise = (observed.mask_missing(squares).sum(-1) / observed.count)[:, None]
     return evidence._replace(surprise=torch.where(surrogates.curved[:, None], surprise, evidence.surprise))

@@ -18,9 +18,11 @@ from torchdarn.analysis.window import WindowStart, beyond_rounding
 from torchdarn.filters.guarded_map import map_update
 from torchdarn.filters.guarded_map.domains.covariances import regress
 from torchdarn.filters.guarded_map.domains.partition import Domains
+from torchdarn.filters.guarded_map.local_prior import localize
 from torchdarn.filters.guarded_map.map_update import Update
 from torchdarn.filters.guarded_map.setup import Setup
 from torchdarn.numerics import inputs, statistics
+from torchdarn.numerics.covariance import take
 from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.solvers.settle import choose
 
@@ -30,6 +32,9 @@ _STARTS_OVER, _ENDS_UNDER = 0.06, 0.04
 # The log of the result's variance over the plain update's. If it is wider, the stages did not reach the start of the
 # window, as when it is too long, and what they held is lost.
 _WIDER = 0.05
+# Of the variances, the mean share that is one step's model noise. Past it the model is too wrong to be worth running
+# again: twins gain little, and on real records the stages bend the parameters to fit its errors.
+_MOST_NOISE = 0.15
 _WEIGHTS = "nonlinearity_weights"  # they go with the problem's memory, which keeps its rows in step
 
 
@@ -73,11 +78,18 @@ def starting_limit(setup: Setup) -> float:
     return _STARTS_OVER if may_rerun else math.inf
 
 
+def trusts_model(setup: Setup, prior: Problem) -> Tensor:
+    """[batch]: whether the forecast's variance is mostly the model's own, and not its noise."""
+    shares = take(setup.model_noise.diagonal(), prior.rows) / prior.variances
+    return shares.detach().nan_to_num(0, 0).clamp(max=1).mean(1) < _MOST_NOISE
+
+
 def is_needed(setup: Setup, prior: Problem, plain: Update, nonlinearity: Tensor) -> Tensor:
     """[batch], given the `plain` update and the model's `nonlinearity` [batch, state]."""
     if (limit := starting_limit(setup)) == math.inf:
         return torch.zeros_like(prior.rows, dtype=torch.bool)
     needed = setup.backend.run(exceeds, prior, plain, nonlinearity, limit)
+    needed = needed & trusts_model(setup, prior) if setup.window.noisy and setup.mechanisms.backing_off else needed
     return needed & (_most_stages(setup, prior) > 1) if isinstance(setup.settings.model_runs, Tensor) else needed
 
 
@@ -85,7 +97,7 @@ def _regress_on_start(
     setup: Setup, stage: Problem, start: Tensor, noise: Tensor | None, domains: Domains
 ) -> _Regressed:
     """The stage's update, carried back to the start of the window through the tapered cross-covariance."""
-    local = map_update.localize(setup, stage, domains, setup.outer_sync)
+    local = localize(setup, stage, domains, setup.outer_sync)
     _, minimum, conclusion = map_update.solve(setup, local, with_controls=True)
     assert conclusion.controls is not None
     controls = minimum.control[:, None] - conclusion.controls
@@ -93,8 +105,7 @@ def _regress_on_start(
     def move(field: Tensor) -> Tensor:
         if local.whole is None:
             return local.problem.backend.run(regress, domains.cut(field), local.anomalies, local.taper, controls)
-        members = domains.each(field)
-        return members + local.whole.shifts(controls, statistics.split(members)[1])
+        return local.whole.regress(domains.each(field), controls)
 
     return _Regressed(move(start), None if noise is None else move(noise), conclusion.cost)
 
@@ -119,7 +130,7 @@ def _take_stage(setup: Setup, noisy: bool, shared_step: int | None, stage: Probl
 
 
 def _take_last_stage(setup: Setup, stage: Problem, domains: Domains) -> _LastStage:
-    local = map_update.localize(setup, stage, domains, setup.outer_sync)
+    local = localize(setup, stage, domains, setup.outer_sync)
     analysis = map_update.solve(setup, local).to_analysis(local.whole)
     return _LastStage(analysis.mean, analysis.anomalies, analysis.series["cost"])
 
@@ -128,7 +139,7 @@ def _passes(setup: Setup, plain: Update, at: Tensor, anomalies: Tensor, cost: Te
     """[experiment, region]: whether the stages' Φ passes the χ² test, and they end no wider than the plain update."""
     passes = (cost < (plain.limit[at] if setup.mechanisms.chi_square_test else torch.inf)) & ~plain.multimodal[at]
     # Members that span the state reach back over the window, and may rightly come out wider.
-    if setup.mechanisms.spread_check and anomalies.shape[1] <= anomalies.shape[2]:
+    if setup.mechanisms.backing_off and anomalies.shape[1] <= anomalies.shape[2]:
         ratios = statistics.variance(anomalies.detach()) / statistics.variance(plain.anomalies[at].detach())
         passes &= setup.partition.means(ratios.log().nan_to_num(0, 0, 0)) < _WIDER
     return passes

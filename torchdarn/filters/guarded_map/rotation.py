@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdarn.analysis import inflation
 from torchdarn.analysis.memory import MemoryPart
 from torchdarn.analysis.problem import Analysis, Problem
+from torchdarn.filters.guarded_map.totals import Totals
 from torchdarn.models.noise import with_covariance
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.draws import Purpose, label
@@ -34,23 +35,29 @@ def is_cheap(ensemble: Tensor) -> bool:
     return ensemble.shape[1] <= max(_MOST_ROTATED, 2 * ensemble.shape[2])
 
 
-def _rotate(problem: Problem, anomalies: Tensor, backend: Backend) -> Tensor:
+def _rotate(problem: Problem, anomalies: Tensor, totals: Totals, backend: Backend) -> Tensor:
     key = label(Purpose.ROTATION, problem.step)
     if is_cheap(anomalies):
         return backend.run(inflation.rotate, anomalies, problem.draws, key)
     # New draws that are given the same covariance have the law of a rotation.
     products = anomalies.double().mT @ anomalies.double()
     draws = inflation.centred_draws(problem.draws, key, anomalies.double())
-    return with_covariance(draws * anomalies.detach().double().std(1, keepdim=True), products).to(anomalies.dtype)
+    rotated = with_covariance(draws * anomalies.detach().double().std(1, keepdim=True), products)
+    return totals.keep(rotated.to(anomalies.dtype), anomalies, problem.rows)
 
 
 def rotate_if_safe(
-    problem: Problem, analysis: Analysis, wanted: Tensor, limits: tuple[Tensor, Tensor] | None, backend: Backend
+    problem: Problem,
+    analysis: Analysis,
+    wanted: Tensor,
+    limits: tuple[Tensor, Tensor] | None,
+    totals: Totals,
+    backend: Backend,
 ) -> Analysis:
     """X' ← Ω X' in the experiments that are `wanted`, [batch], if that keeps all signs and `limits` [batch, state]."""
     signs = Signs.of(analysis.ensemble).signs
     signs = signs * (signs == Signs.read(problem.memory).signs)
-    rotated = _rotate(problem, analysis.anomalies, backend)
+    rotated = _rotate(problem, analysis.anomalies, totals, backend)
     members = analysis.mean[:, None] + rotated
     allowed = members * signs[:, None] >= 0
     if limits is not None:

@@ -85,7 +85,10 @@ class IEnKS(Filter):
         return 2 * super()._working_values(sizes) + 10 * sizes.members**2
 
     def _forecast(self, ensemble: Tensor, start: int, stop: int, rows: Tensor, mixing: Tensor | None = None) -> Tensor:
-        return self._forecaster.advance(ensemble, start, stop - start, rows, mixing)[0] if stop > start else ensemble
+        if stop <= start:
+            return ensemble
+        forecast = self._forecaster.advance(ensemble, start, stop - start, rows, mixing)[0]
+        return statistics.fill_by_regression(ensemble, forecast, self._context.failed_share)
 
     def _members(self, window: _Window, state: _State, stop: int) -> tuple[Tensor, Tensor]:
         """The mean at the start of the window, and the members at `stop`."""
@@ -98,7 +101,10 @@ class IEnKS(Filter):
     def _advance(self, window: _Window, state: _State, first: int, length: int) -> _State:
         problem = window.problem
         for _ in range(length):
-            misfits = problem.observed.misfit(self._members(window, state, problem.step)[1])
+            members = self._members(window, state, problem.step)[1]
+            misfits = statistics.fill_by_regression(
+                members, problem.observed.misfit(members), self._context.failed_share
+            )
             innovation, scaled = statistics.scaled_anomalies(misfits)
             scaled = state.root @ scaled
             gram = scaled @ scaled.mT
@@ -122,6 +128,7 @@ class IEnKS(Filter):
         if not self._noise_apart or start == problem.step:
             return _Window(problem, start, None)
         noisy = self._noisy.advance(problem.ensemble, start, problem.step - start, problem.rows)[0]
+        noisy = statistics.fill_by_regression(problem.ensemble, noisy, self._context.failed_share)
         return _Window(problem, start, noisy - self._forecast(problem.ensemble, start, problem.step, problem.rows))
 
     def _globally(self, window: _Window, stop: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -139,7 +146,8 @@ class IEnKS(Filter):
 
         def transform_locally(members: Tensor, stage: Problem) -> Tensor:
             local = neighbours, take(taper, stage.rows)
-            return Analysis(*transform(members, stage.misfits, self._context.backend, local)).ensemble
+            misfits = statistics.fill_by_regression(stage.ensemble, stage.misfits, self._context.failed_share)
+            return Analysis(*transform(members, misfits, self._context.backend, local)).ensemble
 
         def step(stage: Problem, progress: Progress, until: int = problem.step) -> Progress:
             start = transform_locally(progress.start, stage)

@@ -38,7 +38,7 @@ class IETKFRN(BackgroundFilter):
         perturbation: SPSA's α. By default 1e-3, and 3e-2 in float32, where 1e-3 would lose most digits.
     """
 
-    _traits = Traits(name="ietkf_rn", title="IETKF-RN", localizes=True, compiles=True)
+    _traits = Traits(name="ietkf_rn", title="IETKF-RN", localizes=True, compiles=True, takes_slopes=True)
 
     def __init__(
         self,
@@ -127,6 +127,7 @@ class ConstantIETKFRN(IETKFRN):
         name="ietkf_rn_const",
         title="IETKF-RN with constant γ",
         localizes=True,
+        takes_slopes=True,
         compiles=True,
         not_in_configs=("schedule", "gamma_ratio"),
     )

@@ -13,18 +13,16 @@ from torchdarn.filters.contract import ENSEMBLE_SETTINGS, Filter, Sizes, Traits
 from torchdarn.models.forecast import Witness
 from torchdarn.models.noise import with_covariance
 from torchdarn.numerics import inputs, linalg, statistics
-from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
+from torchdarn.numerics.covariance import Climatology, Covariance, as_covariance, check_covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.inputs import Array, PerExperiment
 
-ONE_STATE = Traits(smooths=False, replaces_members=False, lacks=ENSEMBLE_SETTINGS)
+ONE_STATE = Traits(smooths=False, takes_slopes=True, replaces_members=False, lacks=ENSEMBLE_SETTINGS)
 
 
 def matrix_of(covariance: Covariance, size: int) -> Tensor:
     """In float64, in which these filters keep every covariance: an update subtracts nearly equal ones."""
-    if isinstance(covariance, Dense):
-        return covariance.matrix.double()
-    return torch.diag_embed(covariance.diagonal().double().expand(-1, size))
+    return covariance.whole(size).double()
 
 
 class Normal(Belief):

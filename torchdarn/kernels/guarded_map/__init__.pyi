@@ -1,5 +1,4 @@
 from . import covariances as covariances
-from . import cusum_inflation as cusum_inflation
 from . import fast_path as fast_path
 from . import finishing as finishing
 from . import gauss_newton as gauss_newton

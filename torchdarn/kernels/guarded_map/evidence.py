@@ -4,28 +4,29 @@ import math
 
 import numpy as np
 
+from torchdarn.analysis.adaptive.evidence import LARGEST_SQUARE
 from torchdarn.analysis.adaptive.noise_scale import CAUTION, NOISE_SCALES, PLAINLY_OFF, TOLERATED
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.linalg.factors import padded_copy, solve, whiten
 from torchdarn.kernels.linalg.matrices import add_scaled, dot, multiply
-from torchdarn.kernels.linalg.scalars import clamp, if_finite, maximum
+from torchdarn.kernels.linalg.scalars import clamp, if_finite, maximum, minimum
 
 
 @compiled
-def noise_factor(sums: np.ndarray) -> float:
-    """Mirrors `noise_scale.noise_factor`."""
+def noise_factor(sums: np.ndarray, share: float) -> float:
+    """Mirrors `noise_scale.noise_factor`, within the limits that `judge` sets by the noise's `share`."""
     excess, persistent = sums[1] / sums[0] - 1, sums[2] / sums[0]
     cautious = clamp(excess - maximum(persistent, CAUTION * persistent), 0.0, math.inf)
     error = cautious if excess > 0 else excess - persistent
     plain = abs(error) > clamp(PLAINLY_OFF / math.sqrt(sums[0]), TOLERATED, math.inf)
-    return clamp(1 + error, NOISE_SCALES[0], NOISE_SCALES[1]) if plain else 1.0
+    return clamp(1 + error, 1 + (NOISE_SCALES[0] - 1) * share, 1 + (NOISE_SCALES[1] - 1) * share) if plain else 1.0
 
 
 @compiled
 def pool(terms: np.ndarray, taper: np.ndarray, domain: int, out: np.ndarray) -> None:
-    """Into `out[:3, domain]`. The fourth row of `terms` is 1, and so gives the sum of the weights."""
+    """Into `out[:4, domain]`. The fourth row of `terms` is 1, and so gives the sum of the weights."""
     size, side = out.shape[2], terms.shape[1]
-    sums, scales = np.zeros((4, side)), np.zeros(side)
+    sums, scales = np.zeros((8, side)), np.zeros(side)
     if len(taper):
         weights = np.zeros((side, side))
         for row in range(size):
@@ -35,13 +36,14 @@ def pool(terms: np.ndarray, taper: np.ndarray, domain: int, out: np.ndarray) -> 
                 scales[column] += taper[domain, row, column]
         multiply(terms, False, weights, size, sums)
     else:
-        for term in range(3):
+        for term in range(6):
             sums[term, 0] = dot(terms, term * side, terms, 3 * side, side)
     for variable in range(size):
         at, scale = (variable, scales[variable] / sums[3, variable]) if len(taper) else (0, 1.0)
         out[0, domain, variable] = clamp(sums[0, at] * scale, 0.0, math.inf)
         out[1, domain, variable] = clamp(sums[1, at] * scale, 0.0, math.inf)
         out[2, domain, variable] = clamp(sums[2, at] * scale**2, 0.0, math.inf) / 2
+        out[3, domain, variable] = sums[4, at] / sums[5, at]
 
 
 @compiled
@@ -54,7 +56,8 @@ def weigh(
     scale: float,
     to_fit: bool,
     squares: np.ndarray,
-    surprise: np.ndarray,
+    untapered: np.ndarray,
+    signal: np.ndarray,
 ) -> tuple[float, float, np.ndarray]:
     """χ², the width's slope, and the terms to `pool`. It overwrites the padded `jacobian` and `innovation`."""
     size, (sensors, side) = len(covariance), jacobian.shape
@@ -64,16 +67,19 @@ def weigh(
     for sensor in range(sensors):
         add_scaled(control, 0, innovation[sensor] / math.sqrt(scale), jacobian, sensor * side, side)
     precision, influence, prior = np.empty((side, side)), np.empty((side, side)), padded_copy(covariance)
+    for row in range(len(untapered)):
+        for column in range(size):
+            prior[row, column] -= untapered[row, column]
     multiply(jacobian, True, jacobian, sensors, precision)
     multiply(prior, False, precision, size, influence)
-    expected = found = 0.0
+    terms, slopes, expected, found = np.zeros((8, side)), np.zeros(side), 0.0, 0.0
     for variable in range(size):
-        surprise[variable] = control[variable] ** 2 / precision[variable, variable]
-        expected += precision[variable, variable] * prior[variable, variable]
-        found += control[variable] ** 2 * prior[variable, variable]
+        signal[variable] = terms[5, variable] = precision[variable, variable] * covariance[variable, variable]
+        square = control[variable] ** 2 * covariance[variable, variable]
+        terms[4, variable] = minimum(square, LARGEST_SQUARE * signal[variable])
+        expected, found = expected + signal[variable], found + square
     for variable in range(size * to_fit):
         control[variable] *= math.sqrt(if_finite(expected / found, 0.0))
-    terms, slopes = np.zeros((4, side)), np.zeros(side)
     for row in range(size):
         terms[0, row], terms[1, row] = control[row] * dot(prior, row * side, control, 0, side), influence[row, row]
         terms[3, row] = 1.0

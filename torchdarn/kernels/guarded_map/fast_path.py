@@ -14,7 +14,7 @@ from torchdarn.analysis.adaptive.tuning import LearningRate
 from torchdarn.analysis.inflation import inflate
 from torchdarn.analysis.memory import Memory
 from torchdarn.analysis.problem import Analysis, Joined, Problem
-from torchdarn.filters.guarded_map import chi_square_test, cusum_inflation, map_update, outer_loop
+from torchdarn.filters.guarded_map import chi_square_test, cusum_inflation, local_prior, outer_loop
 from torchdarn.filters.guarded_map.cusum_inflation import InnovationCusum
 from torchdarn.filters.guarded_map.domains.tapers import LearnedTaper
 from torchdarn.filters.guarded_map.gauss_newton import LENGTHS
@@ -47,6 +47,7 @@ class _MemoryArrays:
         self.tensors = {name: torch.from_numpy(own) for name, own in arrays.items() if name in like}
         self.learned, self.finished = (tuple(arrays[name] for name in own) for own in keys)
         self.shares, self.noise_sums = arrays[InnovationCusum.keys()[1]], arrays[NoiseScale.keys()[2]]
+        self.noise_shares = arrays[NoiseScale.keys()[1]]
         self.half_widths, self.climate_variance = arrays[LearnedHalfWidth.keys()[0]], self.finished[1]
 
 
@@ -54,8 +55,8 @@ class Workspace:
     """For the experiments and the pattern of one `problem`."""
 
     def __init__(self, setup: Setup, problem: Problem) -> None:
-        local = map_update.localize(setup, problem, domains := setup.partition.whole(problem.mean), setup.sync)
-        test = chi_square_test.prepare_test(setup, problem, domains, local.taper)
+        local = local_prior.localize(setup, problem, domains := setup.partition.whole(problem.mean), setup.sync)
+        test = chi_square_test.prepare_test(setup, problem, domains, local)
         self.setup, self.map_problem, pattern, size = setup, local.problem, local.problem.pattern, problem.mean.shape[1]
         self.places, self.caps, self.beta = to_array(pattern.places), to_array(local.caps), to_array(test.beta)
         self.constant = None if pattern.constant is None else to_array(pattern.constant)
@@ -69,6 +70,8 @@ class Workspace:
         self.memories = [_MemoryArrays(problem.memory), _MemoryArrays(problem.memory)]
         self._allocate(len(self.beta), local.anomalies.shape[1], size, self.places.shape[1])
         self.map_problem.covariance = torch.from_numpy(self.covariance)
+        known = None if local.noise is None else domains.block(setup.model_noise, problem.rows, size)
+        self.noise = self.known_noise = optional(known, 3)
 
     def _allocate(self, count: int, members: int, size: int, sensors: int) -> None:
         states, misfits = (count, size), (count, sensors)
@@ -80,9 +83,9 @@ class Workspace:
         self.trials = *np.empty((2, count, len(LENGTHS), size)), np.empty((count, 2))
         shapes = states, states, misfits, (count,), (count,)
         self.minima: list[Arrays] = [(*(np.empty(shape) for shape in shapes), self.flags.copy()) for _ in range(2)]
-        self.fields, self.numbers, self.no_weight = np.empty((6, *states)), np.empty((4, count)), np.zeros((count, 1))
+        self.fields, self.numbers, self.no_weight = np.empty((7, *states)), np.empty((4, count)), np.zeros((count, 1))
         # Views, in the order that `fill_conclusion` writes and `fill_learned` reads.
-        self.of_points, self.mean = (*self.fields[:4], self.fields[5], self.after, self.never), self.fields[4]
+        self.of_points, self.mean = (*self.fields[:5], self.fields[6], self.after, self.never), self.fields[5]
         (self.chi_square, self.slope), self.mode_parts = self.numbers[2:, :, None], tuple(self.mode)
 
     def _old_and_new(self, memory: Memory) -> list[_MemoryArrays]:
@@ -102,7 +105,12 @@ class Workspace:
             fill_gaussian(1 + self.taper.size // 4096, *self.distances, widths[:, 0], self.taper)
         elif isinstance(taper, LearnedTaper):
             self.taper = to_array(taper.of(prior, setup.partition.whole(prior.mean), setup.backend))
+        if len(self.known_noise):
+            sampled, factors = map(to_array, local_prior.split_off_noise(setup, prior, lambda whole: whole))
+            anomalies, self.noise = sampled, self.known_noise * factors[..., None] * factors[:, None]
         fill_covariance(len(self.beta), anomalies, self.taper, self.covariance)
+        if len(self.noise):
+            self.covariance += self.noise
 
     def _slopes(self, observed: Observed, states: np.ndarray) -> np.ndarray:
         if self.constant is not None:
@@ -150,12 +158,15 @@ class Workspace:
             return None
         (shift, _, misfit, cost, counts, _), slopes = found
         given = self.covariance, self.places, slopes, mean, sensors, anomalies, shift, misfit, cost
-        test = self.beta, self.mode_parts[1], old.noise_sums, _NO_NUMBERS, self.taper, *self.distances
+        test: Arrays = self.beta, self.mode_parts[1], old.noise_sums, old.noise_shares.max(1), _NO_NUMBERS
+        test += self.taper, self.noise, *self.distances
         fill_conclusion(count, given, test, (self.after, _NO_MATRICES, self.fields, self.numbers, self.flags))
         if setup.mechanisms.chi_square_test and _any(self.flags):
             return None
         given = mean, self.prior_variances, self.after, measured, self.never
         nonlinearity.fill_exceeds(count, given, _ROUNDING, self.outer_limit, self.flags)
+        if setup.window.noisy and _any(self.flags):
+            self.flags &= to_array(outer_loop.trusts_model(setup, prior))
         of_regions = self.chi_square, sensors[:, None], self.slope, self.no_weight, counts[:, None]
         return None if _any(self.flags) else of_regions + self.of_points
 
@@ -170,12 +181,11 @@ class Workspace:
         about = *learning.misfits_and_presence(problem), self.prior_variances, climate
         before = self.mode_parts + old.learned[2:]
         learning.fill_learned(count, found, about, *self.learning, before, new.learned, (inflated, series))
-        if self.prior_variances is not self.variances:
-            new.shares[:] = to_array(cusum_inflation.pass_on_to_drivers(setup, problem, new.tensors).shares)
         # Steps 8 to 11.
         anomalies = tensor_of(inflated if len(inflated) else self.after)
         inflated = to_array(inflate(setup.settings, problem, anomalies, setup.backend))
-        given = mean, self.anomalies, climate, self.mean, self.mean, inflated, new.learned[0], self.keys
+        mode = np.zeros(count) if setup.is_linear_field else new.learned[0]
+        given = mean, self.anomalies, climate, self.mean, self.mean, inflated, mode, self.keys
         out = np.empty(mean.shape), np.empty(inflated.shape), series[5], self.flags
         key = label(Purpose.ROTATION, problem.step)
         finishing.fill_finished(count, given, *self.finishing, key, old.finished, new.finished, out)

@@ -128,7 +128,7 @@ def bound_and_rotate(setup: Setup, problem: Problem, analysis: Analysis) -> Anal
     """Mirrors `cycle.bound_and_rotate`, where a rotation `is_cheap`."""
     like, (count, _, size), bounds = analysis.mean, analysis.anomalies.shape, setup.guard.bounds
     before = tuple(map(to_array, (problem.mean, problem.anomalies, setup.guard.variances(problem), like)))
-    cusum = LinearGaussianMode.read(analysis.memory).cusum
+    cusum = setup.mode_for_finishing(LinearGaussianMode.read(analysis.memory).cusum)
     after = tuple(map(to_array, (analysis.anomalies, cusum, problem.draws.keys)))
     old = tuple(to_array(problem.memory[name]) for name in FINISHED_KEYS)
     new, key = tuple(np.empty(own.shape) for own in old), label(Purpose.ROTATION, problem.step)

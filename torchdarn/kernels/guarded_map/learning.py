@@ -6,15 +6,20 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchdarn.analysis.adaptive.half_width import LONGEST_STRIDE, LOST_DRIFT, SLOPE_MEMORY
+from torchdarn.analysis.adaptive.half_width import LONGEST_STRIDE, SLOPE_MEMORY
 from torchdarn.analysis.adaptive.inflation_gain import GAINS, LARGEST_INFLATION, LARGEST_STEP, REJECTION_STEP
 from torchdarn.analysis.adaptive.linear_gaussian import ALTERNATIVE, FADING, THRESHOLD
-from torchdarn.analysis.adaptive.noise_scale import LARGEST_INNOVATION, NOISE_MEMORY, NoiseScale
+from torchdarn.analysis.adaptive.noise_scale import (
+    LARGEST_INNOVATION,
+    NOISE_MEMORY,
+    SWITCHED_OFF,
+    NoiseScale,
+    stated_precisions,
+)
 from torchdarn.analysis.adaptive.tuning import LAST_RATE, SETTLING
 from torchdarn.analysis.memory import Memory
 from torchdarn.analysis.problem import Problem
 from torchdarn.analysis.window import WindowStart
-from torchdarn.filters.guarded_map.chi_square_test import LARGEST_SQUARE
 from torchdarn.filters.guarded_map.cusum_inflation import LARGEST_SHARE, LEVEL, SHARE_PER_UNIT, SLACK, SLACK_OVER
 from torchdarn.filters.guarded_map.map_update import Update
 from torchdarn.filters.guarded_map.memory import LEARNED
@@ -23,7 +28,7 @@ from torchdarn.kernels.guarded_map.square_root import variances_of
 from torchdarn.kernels.jit.bridge import Arrays, optional, to_array, to_tensor
 from torchdarn.kernels.jit.compiling import compiled
 from torchdarn.kernels.jit.threads import Threaded
-from torchdarn.kernels.linalg.scalars import LARGEST, clamp, if_finite, minimum, unless_nan
+from torchdarn.kernels.linalg.scalars import clamp, if_finite, unless_nan
 
 _LOG_GAINS = tuple(map(math.log, GAINS))
 LEARNED_KEYS = tuple(key for part in LEARNED for key in part.keys())  # noqa: SIM118
@@ -55,7 +60,7 @@ def _test_innovations(
 @compiled
 def _learn_noise(row: int, misfits: Arrays, present: np.ndarray, rejected: bool, old: Arrays, new: Arrays) -> None:
     """`NoiseScale.learn`."""
-    (now, before), (last_innovation, last_share, last_sums), (innovation, share, sums) = misfits, old, new
+    (now, before, stated), (last_innovation, last_share, last_sums), (innovation, share, sums) = misfits, old, new
     members, sensors = now.shape[1:]
     mean, variance, mean_before, variance_before = (
         np.empty(sensors),
@@ -69,7 +74,11 @@ def _learn_noise(row: int, misfits: Arrays, present: np.ndarray, rejected: bool,
     for member in range(members):
         for at in range(sensors):
             products[at] += (before[row, member, at] - mean_before[at]) * (now[row, member, at] - mean[at])
+    faint = imprecise = 0.0
     for at in range(sensors):
+        faint, imprecise = max(faint, SWITCHED_OFF * variance[at]), max(imprecise, SWITCHED_OFF * stated[row, at])
+    for at in range(sensors):
+        is_off = variance[at] < faint and stated[row, at] < imprecise
         own, largest = unless_nan(1 / (1 + variance[at]), 0.0), LARGEST_INNOVATION
         value = innovation[row, at] = clamp(unless_nan(mean[at] * math.sqrt(own), 0.0), -largest, largest)
         survival = clamp(if_finite(products[at] / (members - 1) / variance_before[at], 0.0), -1.0, 1.0)
@@ -77,7 +86,7 @@ def _learn_noise(row: int, misfits: Arrays, present: np.ndarray, rejected: bool,
         precision = 0.0 if rejected else 1 / (2 * survival**2 + 1)
         weights, squares = weights + precision * survival**2, squares + precision * (survival * value) ** 2
         persistent += precision * survival * value * last_innovation[row, at]
-        share[row, at] = 0.0 if rejected or (len(present) and not present[row, at]) else own
+        share[row, at] = 0.0 if rejected or is_off or (len(present) and not present[row, at]) else own
     for at, value in enumerate((weights, squares, persistent)):
         sums[row, at] = last_sums[row, at] * (1 - 1 / NOISE_MEMORY) + value
 
@@ -106,25 +115,28 @@ def _inflate(
 
 
 @compiled
-def _next_width(
-    width: float, square: float, slope: float, rate: float, lost: float, widths: _Range
-) -> tuple[float, float]:
+def _next_width(width: float, square: float, slopes: np.ndarray, rate: float, widths: _Range) -> tuple[float, float]:
     """`LearnedHalfWidth.learn`."""
     narrowest, widest, drift, extent = widths
-    slope /= width**2
-    new_square = square + (slope**2 - square) / SLOPE_MEMORY if square > 0 else slope**2
-    step = rate * (slope / math.sqrt(new_square) + drift - LOST_DRIFT * lost)
+    slope, newest, count = 0.0, 0.0, 0.0
+    for domain in range(len(slopes)):
+        own = slopes[domain] / width**2
+        if not math.isnan(own):
+            slope, newest, count = slope + own, newest + own**2, count + 1
+    slope, newest = slope / count, newest / count
+    new_square = square + (newest - square) / SLOPE_MEMORY if square > 0 else newest
+    step = rate * (slope / math.sqrt(new_square) + drift)
     stride = clamp(width * (2 / extent), 1.0, LONGEST_STRIDE)
     return if_finite(clamp(width * math.exp(step * stride), narrowest, widest), width), if_finite(new_square, square)
 
 
 @compiled
-def _next_cusum(total: float, surprise: float, learns: bool) -> tuple[float, float]:
+def _next_cusum(total: float, surprise: float, learns: bool, has_room: bool) -> tuple[float, float]:
     """`InnovationCusum.add`."""
     slack = SLACK_OVER if total > LEVEL else SLACK
-    total += unless_nan(minimum(surprise, LARGEST_SQUARE) - slack, 1 - SLACK)
+    total += unless_nan(surprise - slack, 1 - SLACK)
     total = clamp(total, 0.0, LEVEL + learns * LARGEST_SHARE / SHARE_PER_UNIT)
-    return total, SHARE_PER_UNIT * max(total - LEVEL, 0.0)
+    return total, SHARE_PER_UNIT * max(total - LEVEL, 0.0) * has_room
 
 
 @compiled
@@ -139,7 +151,7 @@ def _next_log_gain(log_gain: float, score: float, rate: float, rejected: bool) -
 def fill_learned(
     found: Arrays,
     forecast: tuple[Arrays, np.ndarray, np.ndarray, np.ndarray],
-    regions: Arrays,
+    owners: np.ndarray,
     widths: _Range,
     tests_cusum: bool,
     old: Arrays,
@@ -148,13 +160,13 @@ def fill_learned(
 ) -> None:
     """`old` and `new` have the `LEARNED_KEYS`."""
     chi_square, expected, slope, guard_weight, iterations = found[:5]
-    increment, freedom, information, surprise, ceiling, anomalies, curved = found[5:]
+    increment, freedom, information, surprise, signal, ceiling, anomalies, curved = found[5:]
     misfits, present, variances, climate = forecast
     cusum, allowance, rate, log_gain, total, shares, _, _, _, width, square = old
     new_cusum, new_allowance, new_rate, new_log_gain, new_total, new_shares, _, _, _, new_width, new_square = new
-    (owners, windows), (inflated, series) = regions, out
+    inflated, series = out
     for row in prange(len(cusum)):
-        rejected, any_curved, count = False, False, len(windows)
+        rejected, any_curved, count = False, False, guard_weight.shape[1]
         for region in range(count):
             rejected, any_curved = rejected or guard_weight[row, region] > 0, any_curved or curved[row, region]
         sums = count * _mean(chi_square[row]), count * _mean(expected[row])
@@ -175,27 +187,21 @@ def fill_learned(
             gain = _next_log_gain(log_gain[row, at], score, pace, guard_weight[row, owners[at]] > 0)
             new_log_gain[row, at] = gain if learns else log_gain[row, at]
             kept = total[row, at], shares[row, at]
-            summed = _next_cusum(kept[0], surprise[row, at], learns) if tests_cusum else kept
+            has_room = signal[row, at] > 0 or variances[row, at] < climate[row, at]
+            summed = _next_cusum(kept[0], surprise[row, at], learns, has_room) if tests_cusum else kept
             new_total[row, at], new_shares[row, at] = summed
         if len(width):
-            series[4, row] = _mean(width[row])
-            for region in range(count):
-                lost, kept = 0.0, (width[row, region], square[row, region])
-                for place in range(windows.shape[1]):
-                    at = windows[region, place]
-                    lost += clamp(unless_nan(variances[row, at] / climate[row, at], 0.0), -LARGEST, 1.0)
-                moved = _next_width(kept[0], kept[1], slope[row, region], pace, lost / windows.shape[1], widths)
-                new_width[row, region], new_square[row, region] = moved if learns else kept
+            kept = width[row, 0], square[row, 0]
+            moved = _next_width(kept[0], kept[1], slope[row], pace, widths)
+            series[4, row], (new_width[row, 0], new_square[row, 0]) = kept[0], moved if learns else kept
 
 
-def constant_arguments(setup: Setup, size: int) -> tuple[Arrays, _Range, bool]:
+def constant_arguments(setup: Setup, size: int) -> tuple[np.ndarray, _Range, bool]:
     """Those of `fill_learned`."""
     widths, tiles = setup.tuning.widths, setup.partition.tiles
     limits = (0.0,) * 4 if widths is None else (widths.narrowest, widths.widest, widths.drift, widths.extent)
-    regions: Arrays = np.zeros(size, np.int64), np.arange(size).reshape(1, -1)
-    if tiles is not None and tiles.count > 1:
-        regions = to_array(tiles.owners), to_array(tiles.variables)
-    return regions, tuple(map(float, limits)), setup.mechanisms.cusum_test
+    owners = to_array(tiles.owners) if tiles is not None and tiles.count > 1 else np.zeros(size, np.int64)
+    return owners, tuple(map(float, limits)), setup.mechanisms.cusum_test
 
 
 def places_of_series(setup: Setup) -> list[tuple[str, int]]:
@@ -204,10 +210,11 @@ def places_of_series(setup: Setup) -> list[tuple[str, int]]:
 
 
 def misfits_and_presence(forecast: Problem) -> tuple[Arrays, np.ndarray]:
-    """The misfits of the members now and at the start of the window, and which sensors are present."""
-    observed, misfits = forecast.observed, (optional(None, 3),) * 2
+    """The members' misfits now and at the start of the window, the diagonal of R⁻¹, and which sensors are present."""
+    observed, misfits = forecast.observed, (optional(None, 3), optional(None, 3), optional(None, 2))
     if not observed.operator.is_skewed:
-        misfits = to_array(forecast.misfits), to_array(observed.misfit(WindowStart.read(forecast.memory).ensemble))
+        start = WindowStart.read(forecast.memory).ensemble
+        misfits = to_array(forecast.misfits), to_array(observed.misfit(start)), to_array(stated_precisions(observed))
     return misfits, _ALL_PRESENT if observed.present is None else to_array(observed.present)
 
 

@@ -21,7 +21,7 @@ from torchdarn.kernels.linalg.matrices import column_means, multiply
 from torchdarn.kernels.linalg.scalars import clamp, maximum, unless_nan
 
 NO_KINDS = np.empty(0, np.int64)
-_NO_TEST = *(optional(None, axes) for axes in (1, 1, 2, 1, 3, 3)), NO_KINDS
+_NO_TEST = *(optional(None, axes) for axes in (1, 1, 2, 1, 1, 3, 3, 3)), NO_KINDS
 
 
 @compiled
@@ -56,7 +56,7 @@ def variances_of(members: np.ndarray, mean: np.ndarray, out: np.ndarray) -> None
 @Threaded
 def fill_conclusion(given: Arrays, test: Arrays, out: Arrays) -> None:
     covariance, places, slopes, background, count, anomalies, shift, misfit, cost = given
-    beta, allowance, noise_sums, usual, taper, squares, kinds = test
+    beta, allowance, noise_sums, noise_share, usual, taper, noise, squares, kinds = test
     after, controls, fields, numbers, rejected = out
     members, size = anomalies.shape[1:]
     lost, no_squares = np.empty((padded(members), padded(size))), np.empty((0, 0))
@@ -70,9 +70,9 @@ def fill_conclusion(given: Arrays, test: Arrays, out: Arrays) -> None:
         solve(upper, diagonals[1], weights, np.int64(-1))
         numbers[0, domain] = cost[domain] if abs(weights[0, 0]) < math.inf else math.inf
         multiply(weights, True, cross, len(own), lost)
-        variances_of(anomalies[domain], fields[4, domain], fields[5, domain])
+        variances_of(anomalies[domain], fields[5, domain], fields[6, domain])
         for variable in range(size):
-            fields[4, domain, variable] = background[domain, variable] + shift[domain, variable]
+            fields[5, domain, variable] = background[domain, variable] + shift[domain, variable]
         for member in range(members):
             for variable in range(size):
                 after[domain, member, variable] = anomalies[domain, member, variable] - lost[member, variable]
@@ -88,10 +88,11 @@ def fill_conclusion(given: Arrays, test: Arrays, out: Arrays) -> None:
                 upper,
                 diagonals[1],
                 innovation_of(own_slopes, own, misfit[domain], shift[domain]),
-                usual[domain] if len(usual) else noise_factor(noise_sums[domain]),
+                usual[domain] if len(usual) else noise_factor(noise_sums[domain], noise_share[domain]),
                 len(usual) > 0,
                 squares[kinds[domain] % len(squares)] if len(squares) else no_squares,
-                fields[3, domain],
+                noise[domain] if len(noise) else no_squares,
+                fields[4, domain],
             )
             pool(terms, taper, domain, fields)
             freedom = 0.0
@@ -116,10 +117,11 @@ def update_anomalies(
     given, tested = tuple(map(to_array, (*prior, minimum.shift, minimum.misfit, cost))), _NO_TEST
     if test is not None:
         distances = _NO_TEST[-2:] if test.distances is None else map(to_array, test.distances)
-        tested = *map(to_array, test[:3]), optional(test.usual_square, 1), optional(test.taper, 3), *distances
+        matrices = optional(test.taper, 3), optional(test.noise, 3), *distances
+        tested = *map(to_array, test[:4]), optional(test.usual_square, 1), *matrices
     count, _, size = shape = given[5].shape
     after, controls = np.empty(shape), np.empty(shape) if with_controls else optional(None, 3)
-    fields, numbers, rejected = np.empty((6, count, size)), np.empty((4, count)), np.empty(count, np.bool_)
+    fields, numbers, rejected = np.empty((7, count, size)), np.empty((4, count)), np.empty(count, np.bool_)
     fill_conclusion(count, given, tested, (after, controls, fields, numbers, rejected))
     *pointwise, mean, variance = to_tensor(fields, slopes).unbind()
     cost, limit, chi_square, slope = to_tensor(numbers, slopes).unbind()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdarn.analysis.problem import Problem
 from torchdarn.filters.guarded_map.domains.tiles import Tiles
+from torchdarn.numerics.covariance import Covariance
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.pattern import Pattern
 
@@ -46,9 +47,13 @@ class Domains:
             return values
         return observed.mask_missing(self.tiles.cut(values, self.experiments, self.regions, self.tiles.sensors))
 
-    def own(self, values: Tensor) -> Tensor:
-        """Their entries of [batch, region]."""
-        return values.view(-1) if self.is_batch else values[self.experiments, self.regions]
+    def block(self, covariance: Covariance, rows: Tensor, size: int) -> Tensor:
+        """Their parts of a `covariance` over the state, [domain or 1, state, state]. `rows` are the problem's."""
+        if self.tiles is None:
+            return covariance.take(self.each(rows)).whole(size)
+        windows = self.tiles.variables[self.regions]
+        blocks = covariance.block(windows, windows)
+        return blocks[self.each(rows) % len(blocks), torch.arange(len(windows), device=windows.device)]
 
     def observations(self, problem: Problem, pattern: Pattern) -> Observed:
         if self.tiles is not None:
@@ -107,4 +112,6 @@ class Partition:
 
     def means(self, field: Tensor) -> Tensor:
         """A field [batch, state] as [batch, region]."""
-        return field.mean(1, keepdim=True) if self.tiles is None else self.tiles.means(field)
+        if self.tiles is None or self.count == 1:
+            return field.mean(1, keepdim=True)
+        return field[:, self.tiles.variables].mean(-1)

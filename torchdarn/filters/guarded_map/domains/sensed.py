@@ -13,12 +13,10 @@ from torch import Tensor
 from torchdarn.analysis.adaptive.evidence import Evidence
 from torchdarn.analysis.localization.layout import Layout
 from torchdarn.filters.guarded_map.domains.tiles import Tiles
+from torchdarn.numerics import statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import gaspari_cohn, space_of
 
-_SMALLEST = 512  # variables; below that the dense form is cheap
-_SPARSE = 8  # variables for each one that is read
-_MOST_READ, _MOST_PAIRS = 2048, 2**25
 _NEAREST = 0.01  # of the grid's spacing
 
 
@@ -41,17 +39,22 @@ def _with_a_slope(layout: Layout) -> np.ndarray:
 
 
 @torch.no_grad()
-def _find_variables_read(layout: Layout, spacing: float, most: int) -> np.ndarray | None:
-    """The variables that the sensors read, with some to spare; None if they are over `most`."""
-    geometry, radius, sloping = layout.geometry, _NEAREST * spacing, _with_a_slope(layout)
-    while True:
+def find_variables_read(layout: Layout) -> np.ndarray:
+    """The variables that the sensors read, rising, with some to spare."""
+    geometry, operator = layout.geometry, layout.operator
+    if operator.pointwise:
+        return np.unique(operator.indices_at(layout.time).cpu().numpy())
+    variables, spacing = _with_a_slope(layout), space_of(geometry).spacing()
+    if not layout.sensors_move and (pairs := layout.pairs_read(0.0)) is not None:
+        variables = np.union1d(variables, pairs % len(geometry.points))
+    radius = _NEAREST * spacing
+    while np.isfinite(spacing) and not np.isnan(layout.sensors).any():
         near, distances = geometry.neighbours(layout.sensors, geometry.points, radius)
-        variables = np.union1d(near[np.isfinite(distances)], sloping)
-        if len(variables) > most:
-            return None
+        variables = np.union1d(near[np.isfinite(distances)], variables)
         if len(variables) == len(geometry.points) or _is_enough(layout, variables):
             return variables
         radius = max(1.5 * radius, 1.01 * spacing)
+    return np.arange(len(geometry.points))
 
 
 class Sensed(Tiles):
@@ -61,33 +64,18 @@ class Sensed(Tiles):
 
     def __init__(self, layout: Layout, backend: Backend) -> None:
         like, geometry, self.backend = layout.sample, layout.geometry, backend
-        space = space_of(geometry)
-        self._spacing, self._places = space.spacing(), torch.from_numpy(space.on_chords()).to(like.device)
+        self._places = torch.from_numpy(space_of(geometry).on_chords()).to(like.device)
         self.colours = torch.zeros(1, dtype=torch.int64, device=like.device)
         self.sensors = torch.arange(layout.operator.size, device=like.device)[None]
         self.real_sensors = torch.ones_like(self.sensors, dtype=torch.bool)
         self.place_sensors(layout)
-
-    @staticmethod
-    def suits(layout: Layout) -> bool:
-        size = len(layout.geometry.points)
-        most = min(size // _SPARSE, _MOST_READ, _MOST_PAIRS // size)
-        if (
-            size < _SMALLEST
-            or layout.operator.size > most
-            or not np.isfinite(spacing := space_of(layout.geometry).spacing())
-        ):
-            return False
-        return _find_variables_read(layout, spacing, most) is not None
 
     @property
     def values_each(self) -> int:
         return self.squares.numel()
 
     def place_sensors(self, layout: Layout) -> None:
-        self.variables = torch.as_tensor(
-            _find_variables_read(layout, self._spacing, len(self._places)), device=self.sensors.device
-        )
+        self.variables = torch.as_tensor(find_variables_read(layout), device=self.sensors.device)
         own, self.variables = self._places[self.variables], self.variables[None]
         self.real_variables = torch.ones_like(self.variables, dtype=torch.bool)
         self.squares = layout.sample.new_zeros(len(own), len(self._places))  # the squared chords [sensed, state]
@@ -99,9 +87,6 @@ class Sensed(Tiles):
 
     def spread_out(self, values: Tensor) -> Tensor:
         return values
-
-    def means(self, field: Tensor) -> Tensor:
-        return field.mean(1, keepdim=True)
 
     def fixed_taper(self, half_widths: Tensor) -> Tensor:
         return gaspari_cohn(self.squares.sqrt() / half_widths[:, None, None])
@@ -115,28 +100,28 @@ class Whole:
     anomalies: Tensor
     variables: Tensor  # [sensed]
     taper: Tensor  # [batch, sensed, state]
+    cross: Tensor  # those rows of C
+    variances: Tensor  # its diagonal
 
     def take(self, rows: Tensor) -> "Whole":
-        return Whole(self.mean[rows], self.anomalies[rows], self.variables, self.taper[rows])
+        others = self.taper[rows], self.cross[rows], self.variances[rows]
+        return Whole(self.mean[rows], self.anomalies[rows], self.variables, *others)
 
-    def shifts(self, controls: Tensor, anomalies: Tensor) -> Tensor:
-        """Those of a field with these `anomalies`, for `controls` [batch, count, sensed]."""
-        sensed = self.anomalies[..., self.variables] / (anomalies.shape[1] - 1)
-        return controls @ (sensed.mT @ anomalies).mul_(self.taper)
-
-    def spread_out(self, *values: Tensor) -> tuple[Tensor, ...]:
-        """Numbers [batch, sensed] as smooth fields: their means with the taper's weights. NaN ones do not count."""
-        stacked = torch.stack(values, dim=1)
-        sums = torch.cat([stacked.nan_to_num(), (~stacked.isnan()).to(stacked.dtype)], dim=1) @ self.taper.detach()
-        return (sums[:, : len(values)] / sums[:, len(values) :]).unbind(1)
+    def regress(self, members: Tensor, controls: Tensor) -> Tensor:
+        """The `members` of another time, moved by the `controls` [batch, member, sensed] of the present."""
+        anomalies = statistics.split(members)[1]
+        return members + controls @ tapered_rows(self.anomalies[..., self.variables], anomalies, self.taper)
 
     def spread_evidence(self, evidence: Evidence) -> Evidence:
-        """From the sensed variables to all."""
-        *sums, surprise = self.spread_out(evidence.increment, evidence.freedom, evidence.information, evidence.surprise)
-        increment, freedom, information = (field.nan_to_num() for field in sums)
-        return evidence._replace(increment=increment, freedom=freedom, information=information, surprise=surprise)
+        """From the sensed variables to all. What is pooled becomes a smooth field, with the taper's weights."""
+        names = "increment", "freedom", "information", "surprise"
+        pooled = torch.stack([getattr(evidence, name) for name in names], dim=1)
+        sums = torch.cat([pooled.nan_to_num(), (~pooled.isnan()).to(pooled.dtype)], dim=1) @ self.taper.detach()
+        fields = (sums[:, : len(names)] / sums[:, len(names) :]).nan_to_num().unbind(1)
+        signal = torch.zeros_like(fields[0]).index_copy(1, self.variables, evidence.signal)
+        return evidence._replace(**dict(zip(names, fields, strict=True)), signal=signal)
 
-    def scale(self, factors: Tensor) -> "Whole":
-        """With the anomalies multiplied by a smooth field that has about these `factors` at the sensed variables."""
-        field = self.spread_out(factors)[0].nan_to_num(1)
-        return Whole(self.mean, self.anomalies * field[:, None], self.variables, self.taper)
+
+def tapered_rows(sensed: Tensor, anomalies: Tensor, taper: Tensor) -> Tensor:
+    """taper ∘ the covariance of the `sensed` anomalies with all `anomalies`, [batch, sensed, state]."""
+    return (sensed.mT @ (anomalies / (anomalies.shape[1] - 1))).mul_(taper)

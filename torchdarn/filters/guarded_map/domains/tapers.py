@@ -11,7 +11,7 @@ from torchdarn.analysis.localization.gaussian import GaussianTaper, gaussian_tap
 from torchdarn.analysis.localization.layout import Layout, Localization
 from torchdarn.analysis.problem import Problem
 from torchdarn.filters.guarded_map.domains.partition import Domains
-from torchdarn.filters.guarded_map.domains.sensed import Sensed, Whole
+from torchdarn.filters.guarded_map.domains.sensed import Sensed
 from torchdarn.filters.guarded_map.domains.tiles import Tiles
 from torchdarn.numerics import memory_limit
 from torchdarn.numerics.backend import Backend
@@ -21,7 +21,6 @@ from torchdarn.numerics.geometry import space_of
 @dataclass(frozen=True)
 class FixedTaper:
     values: Tensor  # [batch, region, point, point]
-    widths = None
 
     @classmethod
     def on(cls, localization: Localization, tiles: Tiles | None) -> "FixedTaper":
@@ -61,7 +60,7 @@ class LearnedTaper:
         return self.gaussian.squares, domains.regions if self.kinds is None else self.kinds[domains.regions]
 
     def of(self, problem: Problem, domains: Domains, backend: Backend) -> Tensor:
-        half_widths = self.widths.effective(domains.own(LearnedHalfWidth.read(problem.memory).value))
+        half_widths = self.widths.effective(domains.each(LearnedHalfWidth.read(problem.memory).value)[:, 0])
         return self.gaussian.at(self.distances(domains)[1], half_widths, backend)
 
 
@@ -78,15 +77,13 @@ class SensedTaper:
             None if self.widths is None else (self.sensed.squares[None, :, self.sensed.variables[0]], domains.regions)
         )
 
-    def whole(self, problem: Problem, domains: Domains, backend: Backend) -> Whole:
-        rows = domains.experiments
-        if self.widths is not None:
-            half_widths = self.widths.effective(domains.own(LearnedHalfWidth.read(problem.memory).value))
-            taper = backend.run(gaussian_taper, self.sensed.squares[None], domains.regions, half_widths)
-        else:
+    def of(self, problem: Problem, domains: Domains, backend: Backend) -> Tensor:
+        """[batch, sensed, state]."""
+        if self.widths is None:
             assert self.half_widths is not None
-            taper = self.sensed.fixed_taper(self.half_widths[problem.rows[rows] % len(self.half_widths)])
-        return Whole(problem.mean[rows], problem.anomalies[rows], self.sensed.variables[0], taper)
+            return self.sensed.fixed_taper(self.half_widths[domains.each(problem.rows) % len(self.half_widths)])
+        half_widths = self.widths.effective(domains.each(LearnedHalfWidth.read(problem.memory).value)[:, 0])
+        return backend.run(gaussian_taper, self.sensed.squares[None], domains.regions, half_widths)
 
 
 Taper = FixedTaper | LearnedTaper | SensedTaper

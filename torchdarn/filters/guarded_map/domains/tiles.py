@@ -1,10 +1,10 @@
 """A large domain as a batch of small overlapping ones.
 
-Each tile owns a core of variables, and sees the sensors and variables within the taper's reach of it. Tiles become
-rows of the batch, so cost grows in step with the state, and each tile has a guard of its own.
+Each tile owns a core of variables, and sees the sensors within reach of it, and the variables that they read. Tiles
+become rows of the batch, so cost grows in step with the state, and each tile has a guard of its own.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdarn import kernels
 from torchdarn.analysis.localization.layout import Layout
-from torchdarn.analysis.localization.regions import cut_into_cores
+from torchdarn.analysis.localization.regions import CORE, cut_into_cores
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import against
 from torchdarn.numerics.geometry import Geometry, space_of
@@ -24,18 +24,42 @@ from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.sensors import BoundMoving
 
 _POINTS_AT_ONCE, _CANVAS_VALUES = 2**14, 2**21
+_FOOTPRINTS = 3  # precise sensors whose footprints overlap tell of a place from this many footprints away
 
 
 def _points_in_reach(
     geometry: Geometry, owners: np.ndarray, points: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each core, the `points` within the radius of any of its variables, padded; and which of them are real."""
+    """Pairs of a core, rising, and one of the `points` that is within the radius of any of its variables."""
     keys, tree = [], space_of(geometry).tree(points)
     for first in range(0, len(owners), _POINTS_AT_ONCE):
         centres, near = space_of(geometry).pairs_within(geometry.points[first : first + _POINTS_AT_ONCE], tree, radius)
         keys.append(np.unique(owners[first + centres] * len(points) + near))
-    tiles, near = np.divmod(np.unique(np.concatenate(keys)), len(points))
-    return padded_rows(near, np.bincount(tiles, minlength=owners.max() + 1))
+    return np.divmod(np.unique(np.concatenate(keys)), len(points))
+
+
+@dataclass(frozen=True)
+class TileShape:
+    radius: float  # within which two variables are correlated
+    sensor_radius: float
+    variable_radius: float
+    in_reach: int  # about how many variables that are read lie within that of one place
+    core: int
+    window: int  # about how many variables a tile has in all
+
+    @classmethod
+    def of(cls, layout: Layout, radius: float, read: np.ndarray | None) -> "TileShape":
+        """`read` holds the variables that any sensor reads, unless the sensors move."""
+        geometry, footprint = layout.geometry, layout.sensor_reach()
+        sensor_radius = radius + _FOOTPRINTS * footprint
+        variable_radius = sensor_radius + 1.01 * max(geometry.reach(4), footprint)
+        points, space = geometry.points, space_of(geometry)
+        tree, some = space.tree(points if read is None else points[read]), points[:: -(-len(points) // 15)]
+        in_reach = len(space.pairs_within(some, tree, variable_radius)[0]) // len(some)
+        core, dimensions = max(CORE, in_reach // 2), points.shape[1]
+        own = core * (1 if read is None else len(read) / len(points))
+        window = core - own + (own ** (1 / dimensions) + in_reach ** (1 / dimensions)) ** dimensions
+        return cls(radius, sensor_radius, variable_radius, in_reach, core, min(round(window), len(points)))
 
 
 def _colours(windows: list[np.ndarray], size: int) -> np.ndarray:
@@ -66,15 +90,16 @@ def paste(field: Tensor, values: Tensor, experiments: Tensor, windows: Tensor, w
 
 
 class Tiles:
-    def __init__(self, layout: Layout, radius: float, backend: Backend) -> None:
+    def __init__(self, layout: Layout, shape: TileShape, read: np.ndarray | None, backend: Backend) -> None:
         geometry, like, self.backend = layout.geometry, layout.sample, backend
         points, size = geometry.points, len(geometry.points)
-        self._owners, self._radius = np.empty(size, dtype=np.int64), radius
-        for tile, core in enumerate(cut_into_cores(points, np.arange(size))):
+        self._owners, self._radius = np.empty(size, dtype=np.int64), shape.sensor_radius
+        for tile, core in enumerate(cut_into_cores(points, np.arange(size), shape.core)):
             self._owners[core] = tile
-        # The margin holds the variables that a sensor at the edge reads.
-        margin = 1.01 * max(geometry.reach(4), min(layout.sensor_reach(), radius))
-        variables, real = _points_in_reach(geometry, self._owners, points, radius + margin)
+        read = np.arange(size) if read is None else read
+        tiles, near = _points_in_reach(geometry, self._owners, points[read], shape.variable_radius)
+        tiles, near = np.divmod(np.union1d(tiles * size + read[near], self._owners * size + np.arange(size)), size)
+        variables, real = padded_rows(near, np.bincount(tiles))
         in_core = real & (self._owners[variables] == np.arange(len(variables))[:, None])
         colours = _colours([window[own] for window, own in zip(variables, real, strict=True)], size)
         tensors = (torch.from_numpy(own).to(like.device) for own in (variables, real, in_core, self._owners, colours))
@@ -83,7 +108,8 @@ class Tiles:
         self.place_sensors(layout)
 
     def place_sensors(self, layout: Layout) -> None:
-        lists = _points_in_reach(layout.geometry, self._owners, layout.sensors, self._radius)
+        tiles, near = _points_in_reach(layout.geometry, self._owners, layout.sensors, self._radius)
+        lists = padded_rows(near, np.bincount(tiles, minlength=self.count))
         self.sensors, self.real_sensors = (torch.from_numpy(array).to(layout.sample.device) for array in lists)
 
     def cut(self, field: Tensor, experiments: Tensor, tiles: Tensor, windows: Tensor) -> Tensor:
@@ -97,9 +123,6 @@ class Tiles:
         """[batch, tile] as a field."""
         return values[:, self.owners]
 
-    def means(self, field: Tensor) -> Tensor:
-        return field[:, self.variables].mean(-1)
-
     @property
     def values_each(self) -> int:
         """The size of a tile's largest matrix."""
@@ -108,14 +131,14 @@ class Tiles:
     @staticmethod
     def observes_alone(whole: Observed) -> bool:
         """Whether a tile can be observed without the rest of the state."""
-        return isinstance(whole.operator, BoundPointwise | BoundMoving)
+        return isinstance(whole.operator, BoundPointwise | BoundMoving) and whole.uncorrelated
 
     def observations(
         self, whole: Observed, background: Tensor, experiments: Tensor, tiles: Tensor, pattern: Pattern
     ) -> Observed:
         place = experiments[:, None], self.sensors[tiles]
         present = self.real_sensors[tiles] if whole.present is None else self.real_sensors[tiles] & whole.present[place]
-        if isinstance(whole.operator, BoundPointwise | BoundMoving):
+        if isinstance(whole.operator, BoundPointwise | BoundMoving) and whole.uncorrelated:
             operator: Operator = _PointwiseOnTiles(whole.operator, pattern.places[..., 0].expand(len(tiles), -1))
         else:
             operator = _OperatorOnTiles(self, whole.operator, background, experiments, tiles)
@@ -124,7 +147,7 @@ class Tiles:
             operator=operator,
             values=whole.values[place],
             present=present,
-            whitener=whole.whitener[place] * present,
+            whitener=whole.whitener[place] * present if whole.uncorrelated else whole.whitener[experiments],
             count=present.sum(-1).to(background.dtype),
             noise_trace=whole.noise_trace[experiments],
             noise_log_determinant=whole.noise_log_determinant[experiments],
@@ -144,6 +167,7 @@ class _OperatorOnTiles(Operator):
             tiles.real_variables[own],
         )
         self.sensors, self.real_sensors = tiles.sensors[own], tiles.real_sensors[own]
+        self.least_steps = None if whole.least_steps is None else whole.least_steps[0, self.windows]
         covered = torch.zeros_like(background[self.seen])
         paste(covered, torch.ones_like(self.windows, dtype=covered.dtype), self.layer, self.windows, self.real)
         self.around = background[self.seen].where(covered == 0, 0)

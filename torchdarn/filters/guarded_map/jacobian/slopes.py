@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdarn.numerics.host_sync import HostSync
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.pattern import Pattern
-from torchdarn.solvers.jacobians import difference_steps, whitened_jacobian
+from torchdarn.solvers.jacobians import central_changes, difference_steps, whitened_jacobian
 
 _SMALL = 1024  # entries of a full Jacobian, under which `torch.func` costs more than the work
 
@@ -38,12 +38,13 @@ def _by_adjoint(observed: Observed, states: Tensor, pattern: Pattern) -> tuple[T
 def _by_differences(
     observed: Observed, states: Tensor, pattern: Pattern, scales: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    steps, rows = difference_steps(states, scales), pattern.variable_rows.to(states.dtype)
+    steps, rows = difference_steps(states, scales, observed.operator), pattern.variable_rows.to(states.dtype)
     offsets = rows * steps[:, None]
     ahead, behind = observed.predict(states[:, None] + torch.cat([offsets, -offsets], dim=1)).chunk(2, dim=1)
-    changes = (ahead - behind).mT.gather(2, pattern.colours_read.expand(len(states), -1, -1)).where(pattern.real, 0)
+    changes = central_changes(observed, states, ahead, behind).mT
+    changes = changes.gather(2, pattern.colours_read.expand(len(states), -1, -1)).where(pattern.real, 0)
     slopes = changes / (2 * pattern.read(steps))
-    if not pattern.checked:
+    if not pattern.checked or observed.operator.least_steps is not None:  # a rough one's changes do not add up
         return slopes, None
     terms, eps = changes.detach() * pattern.read(rows[:, -1]), torch.finfo(states.dtype).eps
     curvature = (ahead[:, -1] + behind[:, -1] - ahead[:, 0] - behind[:, 0]).abs()

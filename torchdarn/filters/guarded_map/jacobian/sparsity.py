@@ -32,7 +32,7 @@ class Sparsity:
         self.method = method
         own_matrix, tall = method == "analytic", tiles is None and is_tall(operator.size, size)
         self._pairs = None if operator.pointwise or own_matrix or tall or size < SMALLEST else layout.pairs_read(0.0)
-        self._moves = layout.clock.track is not None or bool(operator.function and operator.function.depends_on_time)
+        self._moves = layout.sensors_move
         steady = isinstance(operator, CustomOperator) and not (self._moves or operator.function.draws_noise)
         small = self._pairs is not None or (tiles is None and size <= _LARGEST_FULL)
         known = isinstance(operator, BoundPointwise) and tiles is None
@@ -62,8 +62,8 @@ class Sparsity:
         missed = (self._whole.real[0, tiles.sensors] != self._pattern.real).any(-1) & tiles.real_sensors
         for sensor in tiles.sensors[missed][:1].tolist():
             warnings.warn(
-                f"sensor {sensor} reads variables far from its location, and a state this large is updated in tiles, "
-                "which take those as known. Give a wider localization, or NaN as that sensor's location",
+                f"sensor {sensor} reads variables that it did not read at the start, and a state this large is "
+                "updated in tiles, which take those as known. Give NaN as that sensor's location",
                 stacklevel=1,
             )
 

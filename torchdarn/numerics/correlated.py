@@ -1,0 +1,161 @@
+"""A covariance that follows from the distances between places."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdarn.errors import InputError
+from torchdarn.numerics import inputs, memory_limit, statistics
+from torchdarn.numerics.covariance import Covariance, Dense, against, take, times_matrix
+from torchdarn.numerics.draws import Draws, Purpose, label
+from torchdarn.numerics.geometry import Geometry, GuessedRing, Sphere, space_of
+from torchdarn.numerics.inputs import Array
+from torchdarn.numerics.neighbour_root import NeighbourRoot
+
+SHAPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "exponential": lambda ratio: (-ratio).exp(),
+    "matern32": lambda ratio: (1 + 3**0.5 * ratio) * (-(3**0.5) * ratio).exp(),
+    "gaussian": lambda ratio: (ratio.square() / -2).exp(),
+}
+_SHORT = 0.1  # of a period
+_LARGEST_DENSE = 2048  # variables
+_FARTHEST = (30.0, 8.0)  # in lengths, the second for a Gaussian; further out the numbers turn subnormal, and slow
+
+
+class Correlated:
+    """A covariance whose correlations fall with distance, for `model_noise` or `noise`, or to draw members from.
+
+    The distances are those of the run's geometry, between the variables or between the sensors. Two variables in one
+    place are fully correlated, and one that has no place is independent of all others.
+
+    Args:
+        variance: a number, or one for each variable or sensor.
+        length: the distance L, in the geometry's unit.
+        shape: of the correlation at a distance d. "exponential" is exp(-d/L), "gaussian" is exp(-d²/2L²), and
+            "matern32" lies between them. The last two measure d along the chord, where the geometry wraps.
+
+    >>> import torchdarn as td
+    >>> Q = td.Correlated(variance=0.04, length=5)
+    >>> Q.draw(td.Geometry.ring(100), members=20).shape
+    torch.Size([20, 100])
+    """
+
+    def __init__(
+        self,
+        variance: Array,
+        length: float | Tensor,
+        *,
+        shape: Literal["exponential", "matern32", "gaussian"] = "exponential",
+    ) -> None:
+        self.variance, self.length = inputs.as_tensor(variance, "variance"), inputs.as_tensor(length, "length")
+        if self.variance.ndim > 1 or self.variance.numel() == 0 or (self.variance < 0).any():
+            raise InputError(f"variance must be a number or a vector, at least 0; got {inputs.brief(variance)}")
+        if self.length.ndim or not self.length > 0:
+            raise InputError(f"length must be one number above 0, got {inputs.brief(length)}")
+        self.shape = inputs.choice(shape, "shape", SHAPES)
+
+    def __repr__(self) -> str:
+        shape = f", shape={self.shape!r}" * (self.shape != "exponential")
+        return f"Correlated({inputs.brief(self.variance)}, {inputs.brief(self.length)}{shape})"
+
+    def draw(self, geometry: Geometry, members: int, mean: Array = 0.0, seed: int = 0) -> Tensor:
+        """A first ensemble `[member, state]` from the normal distribution with this covariance."""
+        if not isinstance(geometry, Geometry):
+            raise InputError(f"geometry must be a Geometry, got {type(geometry).__name__}")
+        centre, size = inputs.as_tensor(mean, "mean"), len(geometry.points)
+        if centre.shape not in ((), (size,)):
+            raise InputError(f"mean must be a number or have shape [{size}], got {list(centre.shape)}")
+        count = int(inputs.count(members, "members", low=2))
+        memory_limit.require(4 * count * size, centre, "Lower members")
+        inputs.count(seed, "seed", low=0, high=2.0**64)
+        draws = Draws.seeded([int(seed)], [0], centre.device).normal(
+            label(Purpose.FIRST_ENSEMBLE), (count, size), centre.dtype
+        )
+        return centre + over_state(self, "variance", geometry, centre).root_times(draws)[0]
+
+
+def _needs_chords(given: Correlated, geometry: Geometry) -> bool:
+    """Along a ring or a great circle only the exponential is a covariance; on a plane that wraps, only a short one."""
+    periods = geometry.periods[geometry.periods > 0]
+    wraps = len(geometry.periods) > 1 and len(periods) > 0 and not isinstance(geometry, Sphere)
+    return given.shape != "exponential" or (wraps and given.length.item() > _SHORT * periods.min())
+
+
+def _correlations(given: Correlated, geometry: Geometry, one: np.ndarray, other: np.ndarray) -> Tensor:
+    """Of all pairs of the points [..., a, dimension] and [..., b, dimension], in float64."""
+    space, one, other = space_of(geometry), one[..., :, None, :], other[..., None, :, :]
+    distances = space.chords(one, other) if _needs_chords(given, geometry) else space.separation(one, other)
+    ratios = torch.from_numpy(distances).to(given.length.device) / given.length.double()
+    placed = torch.from_numpy(~(np.isnan(one).any(-1) | np.isnan(other).any(-1))).to(ratios.device)
+    return SHAPES[given.shape](ratios.clamp(max=_FARTHEST[given.shape == "gaussian"])) * placed
+
+
+@dataclass
+class ByDistance(Covariance):
+    """With no matrix: a block is worked out when it is asked for, and draws come from a `NeighbourRoot`."""
+
+    given: Correlated
+    geometry: Geometry
+    points: np.ndarray
+    deviations: Tensor  # [batch, size]
+    shared: dict[str, NeighbourRoot] = field(default_factory=dict)  # found at its first use
+
+    def diagonal(self) -> Tensor:
+        return self.deviations.square()
+
+    def block(self, one: Tensor, other: Tensor) -> Tensor:
+        found = _correlations(self.given, self.geometry, *(self.points[own.cpu().numpy()] for own in (one, other)))
+        found = found.to(self.deviations).where(one[..., :, None] != other[..., None, :], 1)
+        return found * self.deviations[:, one, None] * self.deviations[:, other].unsqueeze(-2)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return times_matrix(vectors, self.whole(len(self.points)))
+
+    def root_times(self, vectors: Tensor) -> Tensor:
+        if "root" not in self.shared:
+            among = lambda points: _correlations(self.given, self.geometry, points, points)  # noqa: E731
+            self.shared["root"] = NeighbourRoot(self.geometry, self.points, among, self.deviations)
+        return self.shared["root"].times(vectors) * against(self.deviations, vectors)
+
+    def take(self, rows: Tensor) -> "ByDistance":
+        return ByDistance(self.given, self.geometry, self.points, take(self.deviations, rows), self.shared)
+
+
+def _over_points(given: Correlated, name: str, geometry: Geometry, points: np.ndarray, like: Tensor) -> ByDistance:
+    variances, size = given.variance.to(like), len(points)
+    if variances.ndim == 1 and len(variances) != size:
+        raise InputError(f"{name} must have one variance or {size}, got {len(variances)}")
+    if isinstance(geometry, GuessedRing):
+        where = "the variables are put on a ring, 1 apart"
+        warnings.warn(f"{name} is correlated by distance, and no geometry was given: {where}", stacklevel=1)
+    variances = (variances if variances.ndim == 2 else variances.reshape(1, -1)).expand(-1, size)
+    return ByDistance(given, geometry, points, statistics.deviation(variances))
+
+
+def over_state(
+    value: Correlated, name: str, geometry: Geometry, like: Tensor, others: Tensor | None = None
+) -> Covariance:
+    """Over the `geometry`, and then independent variables with the variances `others`."""
+    found = _over_points(value, name, geometry, geometry.points, like)
+    if others is not None:
+        found.points = geometry.with_globals(len(others)).points
+        found.deviations = torch.cat([found.deviations, others.sqrt().expand(len(found.deviations), -1)], dim=1)
+    return Dense(found.whole(len(found.points))) if len(found.points) <= _LARGEST_DENSE else found
+
+
+def over_sensors(given: Correlated, name: str, geometry: Geometry, points: np.ndarray, like: Tensor) -> Tensor:
+    """R, [batch, sensor, sensor]."""
+    advice = f"{name} is correlated, which takes a matrix over pairs of sensors: thin them, or give variances"
+    memory_limit.require(8 * len(points) ** 2, like, advice)
+    matrix = _over_points(given, name, geometry, points, like).whole(len(points))
+    if torch.linalg.cholesky_ex(matrix.detach()).info.any():
+        raise InputError(
+            f"{name}={given!r} is singular: a variance is 0, two sensors are in one place, or the length is too long "
+            "for its shape. Give locations that differ, a shorter length, or a matrix"
+        )
+    return matrix
