@@ -195,3 +195,12 @@ def test_gradients_reach_a_known_q():
         ).mean
 
     assert torch.autograd.gradcheck(mean, [torch.tensor(0.5, dtype=torch.float64, requires_grad=True)])
+
+
+def test_tiles_reach_as_far_as_q_does(monkeypatch):
+    ring, noise, found = td.Geometry.ring(3000), td.Correlated(0.04, 40), []
+    observations = td.Observations([1], np.ones((1, 300)), td.Pointwise(stride=10), 1.0)
+    for form in ("tiles", "sensed"):
+        forced(monkeypatch, form)
+        found.append(td.assimilate(identity, np.zeros((5, 3000)), observations, td.GuardedMAP(), noise, geometry=ring))
+    torch.testing.assert_close(found[0].mean, found[1].mean, atol=0, rtol=0.02)
