@@ -10,7 +10,7 @@ from benchmarks import fields
 from benchmarks.common import show
 from benchmarks.fields import Score
 
-SEED = 2026  # the defaults were chosen on others
+SEED = 3026  # the defaults were chosen on others
 # The fewest and the most variables, the number of such fields, and their repeats.
 SIZES = ((1200, 1600, 4, 1), (200, 1200, 12, 2), (30, 200, 44, 8))
 LAG = 20

@@ -36,8 +36,8 @@ def test_the_gain_is_that_of_the_tapered_members_plus_the_known_noise(shrinks):
     members, noise, values = rng.normal(size=(6, 20)), random_covariance(rng, 20), rng.normal(size=10)
     sampled, operator = np.cov(members.T), np.eye(20)[::2]
     moved = shrinks * np.sqrt(np.diag(noise) / np.diag(sampled + noise)) / 2
-    kept, raised = np.sqrt(1 - moved), np.sqrt(1 + moved * np.diag(sampled) / np.diag(noise))
-    covariance = reference.ring_taper(20, 3) * sampled * np.outer(kept, kept) + noise * np.outer(raised, raised)
+    kept, raised = np.sqrt(1 - moved), np.sqrt(moved * np.diag(sampled) / np.diag(noise))
+    covariance = reference.ring_taper(20, 3) * sampled * np.outer(kept, kept) + noise * (1 + np.outer(raised, raised))
     filter = td.GuardedMAP(localization=3, bounds=None, guard=False)
     observations = td.Observations([1], [values], linear_operator(operator), 0.5)
     result = td.assimilate(identity, members, observations, filter if shrinks else without(filter, "shrinkage"), noise)

@@ -73,16 +73,16 @@ def fits_kernels(pattern: Pattern, size: int) -> bool:
 
 
 def split_off_noise(setup: "Setup", prior: Problem, cut: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """The anomalies of P, and the factors [domain, state] on Q's rows and columns, as `cut` from the whole state.
+    """The anomalies of P, and factors F [domain, part, state] that make Q ∘ FᵀF of Q, as `cut` from the whole state.
 
     Few members' correlations are noisy, and where Q has made much of the variance they are much like its own. So the
-    part ½ √q of each Pᵢᵢ moves over to Q, where q = k Qᵢᵢ / (Pᵢᵢ + Qᵢᵢ) is the share of the window's k steps, up to 1.
+    part ½ √q of each Pᵢᵢ takes Q's correlations, with q = k Qᵢᵢ / (Pᵢᵢ + Qᵢᵢ) for the window's k steps, up to 1.
     """
     assert prior.before_noise is not None
     anomalies = statistics.split(cut(prior.before_noise))[1]
     factors = torch.ones_like(anomalies[:, 0]) if prior.noise_factors is None else cut(prior.noise_factors)
     if prior.ensemble.shape[1] > prior.ensemble.shape[2] or not setup.mechanisms.shrinkage:
-        return anomalies, factors
+        return anomalies, factors[:, None]
     known = cut(take(setup.model_noise.diagonal(), prior.rows).expand_as(prior.mean).contiguous()) * factors.square()
     sampled, steps = statistics.variance(anomalies), prior.step - WindowStart.read(prior.memory).step
     shares = (
@@ -92,7 +92,12 @@ def split_off_noise(setup: "Setup", prior: Problem, cut: Callable[[Tensor], Tens
     if setup.totals.kept is not None:
         moved = moved * ~cut(setup.totals.kept[prior.rows, None].expand_as(prior.mean))
     added = moved * sampled / known.where(known > 0, 1)
-    return anomalies * (1 - moved).sqrt()[:, None], factors * (1 + added).sqrt()
+    return anomalies * (1 - moved).sqrt()[:, None], torch.stack([factors, factors * statistics.deviation(added)], dim=1)
+
+
+def outer_products(factors: Tensor) -> Tensor:
+    """FᵀF, with the same bits in any batch."""
+    return sum((part[..., None] * part[:, None] for part in factors.unbind(1)), factors.new_zeros(()))
 
 
 def _whole(setup: "Setup", prior: Problem, domains: Domains, taper: Tensor) -> tuple[Whole, Tensor | None]:
@@ -106,8 +111,12 @@ def _whole(setup: "Setup", prior: Problem, domains: Domains, taper: Tensor) -> t
     if factors is not None:
         known = setup.model_noise.take(domains.each(prior.rows))
         noise = known.block(variables, torch.arange(cross.shape[-1], device=cross.device))
-        noise = noise * factors[:, variables, None] * factors[:, None]
-        cross, variances, noise = cross + noise, variances + known.diagonal() * factors.square(), noise[..., variables]
+        noise = noise * (factors[..., variables].mT @ factors)
+        cross, variances, noise = (
+            cross + noise,
+            variances + known.diagonal() * factors.square().sum(1),
+            noise[..., variables],
+        )
     return Whole(domains.each(prior.mean), anomalies, variables, taper, cross, variances), noise
 
 
@@ -125,7 +134,7 @@ def localize(setup: "Setup", prior: Problem, domains: Domains, sync: HostSync) -
     else:
         sampled, factors = split_off_noise(setup, prior, domains.cut)
         noise = domains.block(setup.model_noise, prior.rows, anomalies.shape[-1])
-        noise = noise * factors[..., None] * factors[:, None]
+        noise = noise * outer_products(factors)
         covariance = backend.run(tapered_covariance, sampled, taper) + noise
     observed = domains.observations(prior, pattern)
     problem = MapProblem(observed, domains.cut(prior.mean), covariance, setup.jacobian, pattern, sync, backend)

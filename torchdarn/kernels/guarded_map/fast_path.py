@@ -106,8 +106,8 @@ class Workspace:
         elif isinstance(taper, LearnedTaper):
             self.taper = to_array(taper.of(prior, setup.partition.whole(prior.mean), setup.backend))
         if len(self.known_noise):
-            sampled, factors = map(to_array, local_prior.split_off_noise(setup, prior, lambda whole: whole))
-            anomalies, self.noise = sampled, self.known_noise * factors[..., None] * factors[:, None]
+            sampled, factors = local_prior.split_off_noise(setup, prior, lambda whole: whole)
+            anomalies, self.noise = to_array(sampled), self.known_noise * to_array(local_prior.outer_products(factors))
         fill_covariance(len(self.beta), anomalies, self.taper, self.covariance)
         if len(self.noise):
             self.covariance += self.noise
