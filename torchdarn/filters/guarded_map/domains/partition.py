@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from torchdarn.analysis.problem import Problem
-from torchdarn.filters.guarded_map.domains.tiles import Tiles
+from torchdarn.filters.guarded_map.domains.tiles import VALUES_AT_ONCE, Tiles
 from torchdarn.numerics.covariance import Covariance
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.pattern import Pattern
 
-_GROUP_VALUES = 2**21  # tiles are solved in groups whose covariances hold this many numbers
 _MOST_GROUPS = 6  # of an experiment, if each evaluates the operator on the whole state
 Found = TypeVar("Found", bound=tuple)  # a named tuple of tensors, of None, and of further such tuples
 
@@ -79,7 +78,7 @@ class Partition:
     def _groups(self, tiles: Tiles, problem: Problem) -> Iterator[Domains]:
         everything = torch.arange(len(problem.mean) * self.count, device=problem.mean.device)
         fewest = 1 if tiles.observes_alone(problem.observed) else -(-self.count // _MOST_GROUPS)
-        groups = everything.tensor_split(-(-len(everything) // max(fewest, _GROUP_VALUES // tiles.values_each)))
+        groups = everything.tensor_split(-(-len(everything) // max(fewest, VALUES_AT_ONCE // tiles.values_each)))
         return (Domains(tiles, group // self.count, group % self.count) for group in groups)
 
     def solve(self, problem: Problem, solve: Callable[[Domains], Found]) -> Found:

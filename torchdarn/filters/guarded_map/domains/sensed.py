@@ -17,8 +17,6 @@ from torchdarn.numerics import statistics
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.geometry import gaspari_cohn, space_of
 
-_NEAREST = 0.01  # of the grid's spacing
-
 
 def _is_enough(layout: Layout, variables: np.ndarray) -> bool:
     """Whether the sensors give the same when all other variables come from another member."""
@@ -47,7 +45,7 @@ def find_variables_read(layout: Layout) -> np.ndarray:
     variables, spacing = _with_a_slope(layout), space_of(geometry).spacing()
     if not layout.sensors_move and (pairs := layout.pairs_read(0.0)) is not None:
         variables = np.union1d(variables, pairs % len(geometry.points))
-    radius = _NEAREST * spacing
+    radius = 0.0
     while np.isfinite(spacing) and not np.isnan(layout.sensors).any():
         near, distances = geometry.neighbours(layout.sensors, geometry.points, radius)
         variables = np.union1d(near[np.isfinite(distances)], variables)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdarn import kernels
+from torchdarn.analysis.adaptive.half_width import REACH
 from torchdarn.analysis.localization.layout import Layout
 from torchdarn.analysis.localization.regions import CORE, cut_into_cores
 from torchdarn.numerics.backend import Backend
@@ -23,8 +24,8 @@ from torchdarn.observations.operators import BoundPointwise, Operator
 from torchdarn.observations.pattern import Pattern
 from torchdarn.observations.sensors import BoundMoving
 
-_POINTS_AT_ONCE, _CANVAS_VALUES = 2**14, 2**21
-_FOOTPRINTS = 3  # precise sensors whose footprints overlap tell of a place from this many footprints away
+_POINTS_AT_ONCE = 2**14
+VALUES_AT_ONCE = 2**21  # in the covariances of a group of tiles, or in the states that the operator is given
 
 
 def _points_in_reach(
@@ -51,7 +52,8 @@ class TileShape:
     def of(cls, layout: Layout, radius: float, read: np.ndarray | None) -> "TileShape":
         """`read` holds the variables that any sensor reads, unless the sensors move."""
         geometry, footprint = layout.geometry, layout.sensor_reach()
-        sensor_radius = radius + _FOOTPRINTS * footprint
+        # Precise sensors that overlap tie places together as a taper does whose half-width is two footprints.
+        sensor_radius = radius + REACH * 2 * footprint
         variable_radius = sensor_radius + 1.01 * max(geometry.reach(4), footprint)
         points, space = geometry.points, space_of(geometry)
         tree, some = space.tree(points if read is None else points[read]), points[:: -(-len(points) // 15)]
@@ -178,7 +180,7 @@ class _OperatorOnTiles(Operator):
     def __call__(self, states: Tensor, time: float) -> Tensor:
         backend, whole, parts = self.tiles.backend, self.whole.take(self.seen), []
         for own in states.reshape(len(states), -1, states.shape[-1]).split(
-            max(1, _CANVAS_VALUES // self.around.numel()), dim=1
+            max(1, VALUES_AT_ONCE // self.around.numel()), dim=1
         ):
             canvas = self.around[:, None].repeat(1, own.shape[1], 1)
             backend.run(paste, canvas, own, self.layer, self.windows, self.real)
