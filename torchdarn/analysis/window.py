@@ -94,7 +94,7 @@ class Window:
         elif self.reruns:
             forecast, nonlinearity = self.run_model(problem, start.ensemble)
         elif forecast.shape[1] > forecast.shape[2]:
-            nonlinearity = statistics.regression(start.ensemble, forecast).unexplained.to(forecast.dtype)
+            nonlinearity = statistics.unexplained_spread(start.ensemble, forecast).to(forecast.dtype)
         else:
             nonlinearity = torch.zeros_like(problem.mean)
         return nonlinearity, forecast

@@ -1,7 +1,5 @@
 """Statistics of ensembles `[batch, member, state]`."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -80,13 +78,8 @@ def unit_columns(anomalies: Tensor) -> Tensor:
     return (anomalies / torch.linalg.vector_norm(anomalies, dim=-2, keepdim=True)).nan_to_num(0, 0, 0)
 
 
-class Regression(NamedTuple):
-    unexplained: Tensor  # [batch, effect]: the standard deviation about the fit
-    scores: Tensor  # [batch, cause, effect]: the size of each coefficient, in standard errors
-
-
-def regression(causes: Tensor, effects: Tensor) -> Regression:
-    """Of each variable of one ensemble on all those of another. It needs more members than variables."""
+def unexplained_spread(causes: Tensor, effects: Tensor) -> Tensor:
+    """[batch, effect]: the standard deviation about a regression on all `causes`, which must be fewer than members."""
     causes, effects = (split(ensemble.detach().double())[1] for ensemble in (causes, effects))
     causes = unit_columns(causes)
     gram = causes.mT @ causes
@@ -94,9 +87,7 @@ def regression(causes: Tensor, effects: Tensor) -> Regression:
     coefficients = inverse @ (causes.mT @ effects)
     coefficients = coefficients + inverse @ (causes.mT @ (effects - causes @ coefficients))  # the inverse loses digits
     squares = (effects - causes @ coefficients).square().sum(1)
-    spare = max(causes.shape[1] - 1 - causes.shape[2], 1)
-    errors = (squares / spare + 1e-12 * effects.square().sum(1))[:, None] * linalg.diagonal(inverse)[..., None]
-    return Regression((squares / (causes.shape[1] - 1)).sqrt(), coefficients.abs() / errors.sqrt())
+    return (squares / (causes.shape[1] - 1)).sqrt()
 
 
 def fill_by_regression(causes: Tensor, effects: Tensor, most: float | None) -> Tensor:

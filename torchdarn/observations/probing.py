@@ -4,6 +4,8 @@ Each sensor starts with the whole state as its one candidate block, and blocks a
 variables. Many blocks are changed at once: where a sensor stays as it was, it reads none of them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -74,11 +76,12 @@ def pairs_read(operator: Operator, sample: Tensor, time: float) -> np.ndarray | 
 
 @torch.no_grad()
 def looks_linear(operator: Operator, sample: Tensor, time: float = 0.0) -> bool:
-    return is_straight(try_candidates(operator, torch.stack([*sample[:2], (sample[0] + sample[1]) / 2])[None], time)[0])
+    return is_straight(lambda states: try_candidates(operator, states, time), sample)
 
 
-def is_straight(ends: Tensor) -> bool:
-    """Whether the third row of a function's values lies halfway between the first two, to rounding."""
+def is_straight(function: Callable[[Tensor], Tensor], sample: Tensor) -> bool:
+    """Whether its value halfway between two members lies halfway between theirs, to rounding."""
+    ends = function(torch.stack([*sample[:2], (sample[0] + sample[1]) / 2])[None])[0]
     return bool(((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all())
 
 

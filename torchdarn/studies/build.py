@@ -36,7 +36,7 @@ from torchdarn.observations.sensors import Leading, MovingSensors
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
 from torchdarn.studies.models import Models
-from torchdarn.twin.first_ensemble import FirstEnsemble
+from torchdarn.twin.first_ensemble import DEFAULT_VARIANCE, FirstEnsemble
 from torchdarn.twin.truth import Simulation, TrueSystem
 
 _NAMES = {
@@ -125,7 +125,7 @@ class Setup:
         variance, near_truth = loading.array(settings, "initial.variance"), settings["initial.near_truth"]
         places = None
         if settings["initial.length"] is not None:
-            places = geometry_for(self.models.made("model"), self.size, self._geometry())
+            places = geometry_for(self.models.made("model"), self.size, self._geometry)
         means = variances = None
         if self.given_members is None or near_truth:
             means = self._parameter_values("initial.parameters", self.models.made("model"))
@@ -134,7 +134,7 @@ class Setup:
             self.members,
             self.like,
             self.given_mean,
-            self._correlated(0.01 if variance is None else variance, "initial.length"),
+            self._correlated(DEFAULT_VARIANCE if variance is None else variance, "initial.length"),
             near_truth,
             means,
             variances,
@@ -156,7 +156,7 @@ class Setup:
         running = self._correlated(true["truth.noise"], "model.noise_length"), true["truth.spin_up"], true["truth.dt"]
         name = "model.function" if settings["truth.function"] is None else "truth.function"
         nature = TrueSystem(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
-        nature = replace(nature, geometry=self._geometry())
+        nature = replace(nature, geometry=self._geometry)
         return nature.behind(believed, self.size, settings["model.dt"], "truth.model")
 
     def _correlated(self, variances: Any, key: str) -> Any:
@@ -182,7 +182,7 @@ class Setup:
         model = self.models.made("model") if name in ("interpolated", "slow") else None
         if name == "interpolated":
             own = built_in.geometry_of(model) if isinstance(model, QuasiGeostrophic) else Geometry.ring(self.size)
-            return Interpolation(self._geometry() or own)
+            return Interpolation(self._geometry or own)
         if name == "slow" and isinstance(model, TwoScaleLorenz):
             return Leading(model.slow, self.settings["observation.stride"])
         if name == "moving":
@@ -218,6 +218,7 @@ class Setup:
         }
         return Observations(table.steps, table.values, self._operator(), **options), None if each_time else assumed
 
+    @cached_property
     def _geometry(self) -> Geometry | None:
         coordinates, radius = (
             loading.array(self.settings, "model.coordinates", allow_nan=True),
@@ -275,7 +276,7 @@ class Setup:
             smooth=settings["smooth"] or False,
             assumed_noise=noise,
             dt=settings["model.dt"],
-            geometry=self._geometry(),
+            geometry=self._geometry,
             parameters=self.parameters,
             climatology=(lambda: None) if nature is None else nature.climatology,
             last_step=settings["steps"],

@@ -12,6 +12,8 @@ from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.geometry import Geometry, check_size
 from torchdarn.numerics.inputs import Array
 
+DEFAULT_VARIANCE = 0.01
+
 
 @dataclass(frozen=True)
 class Sampled(Climatology):
@@ -46,7 +48,8 @@ class FirstEnsemble:
             assert self.geometry is not None
             check_size(self.geometry, like.shape[-1])
             return over_state(self.variance, self.name, self.geometry, like)
-        return as_covariance(0.01 if self.variance is None else self.variance, self.name, like.shape[-1], like)
+        variance = DEFAULT_VARIANCE if self.variance is None else self.variance
+        return as_covariance(variance, self.name, like.shape[-1], like)
 
     def draw(self, draws: Draws, truth: Tensor | None, climatology: Callable[[], Climatology | None]) -> Tensor:
         normal = draws.normal(label(Purpose.FIRST_ENSEMBLE), (self.members, self.like.shape[-1]), self.like.dtype)

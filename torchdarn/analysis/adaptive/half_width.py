@@ -114,10 +114,6 @@ class HalfWidthRange:
         length = length.sqrt() if self.knows_noise else length  # Q then supplies the far correlations
         return (first * length.nan_to_num(1).clamp(min=1)).clamp(max=self.widest)
 
-    @property
-    def radius(self) -> float:
-        return REACH * self.widest
-
     def effective(self, half_widths: Tensor) -> Tensor:
         """Infinite where there is no taper."""
         if self.regional:

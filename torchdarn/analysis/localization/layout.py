@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdarn.analysis.localization.placing import place_sensors
-from torchdarn.errors import InputError
 from torchdarn.numerics import inputs, linalg
 from torchdarn.numerics.clock import Clock
-from torchdarn.numerics.geometry import Geometry, gaspari_cohn
+from torchdarn.numerics.geometry import Geometry, check_size, gaspari_cohn
 from torchdarn.numerics.inputs import PerExperiment, Setting
 from torchdarn.observations import probing
 from torchdarn.observations.operators import BoundPointwise, Operator
@@ -39,8 +38,7 @@ class Layout:
     """Where the state variables and the sensors are."""
 
     def __init__(self, geometry: Geometry, operator: Operator, clock: Clock, ensemble: Tensor) -> None:
-        if len(geometry.points) != ensemble.shape[-1]:
-            raise InputError(f"geometry has {len(geometry.points)} points for {ensemble.shape[-1]} state variables")
+        check_size(geometry, ensemble.shape[-1])
         self.geometry, self.operator, self.members, self.clock = geometry, operator, ensemble.shape[1], clock
         self.sample = ensemble[0, :8].detach()
         self._sensors: np.ndarray | None = None  # until a filter asks for them

@@ -15,7 +15,7 @@ from torchdarn.analysis.adaptive.evidence import LARGEST_SQUARE
 from torchdarn.analysis.guard import climb_ladder
 from torchdarn.analysis.problem import Analysis, Problem
 from torchdarn.filters.guarded_map import map_update
-from torchdarn.filters.guarded_map.chi_square_test import SIGNIFICANT, ChiSquareTest
+from torchdarn.filters.guarded_map.chi_square_test import ChiSquareTest
 from torchdarn.filters.guarded_map.domains.partition import Domains
 from torchdarn.filters.guarded_map.local_prior import LocalPrior
 from torchdarn.filters.guarded_map.map_update import Solution
@@ -25,6 +25,7 @@ from torchdarn.numerics import statistics
 # Of what is added, the part that is independent noise: so that a collapsed ensemble gains new directions. Few members
 # gain those through the taper, and get only a trace, which stands in where a variable has no spread at all.
 _NUGGET = 0.1
+_SIGNIFICANT = 5.0  # standard errors, for a tie between two variables
 
 
 def attribute_misfit(local: LocalPrior, analysis: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ def attribute_misfit(local: LocalPrior, analysis: Tensor) -> Tensor:
     reads = prior.pattern.matrix(((prior.slopes(shift) != 0) | (prior.slopes() != 0)).to(shift.dtype)) > 0
     own, ties, members = (unfit[..., None] * reads).amax(1), local.ties(), anomalies.shape[1]
     if members > ties.shape[-1]:  # else the taper has cut the chance ones
-        ties = ties * (ties > math.tanh(SIGNIFICANT / max(members - 3, 1) ** 0.5) ** 2)
+        ties = ties * (ties > math.tanh(_SIGNIFICANT / max(members - 3, 1) ** 0.5) ** 2)
     shares = (own[..., None] * ties).amax(1)
     if local.whole is not None:
         own = torch.zeros_like(shares).index_copy(1, local.whole.variables, own)

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 # The limit is β²p, with the filter's setting `beta`. Only for p < 20 is it raised, to this many standard deviations:
 RARE = 5.6  # a false rejection once in 100 million cycles
-SIGNIFICANT = 5.0  # standard errors, for a tie between two variables or a variable and a sensor
 
 
 class ChiSquareTest(NamedTuple):

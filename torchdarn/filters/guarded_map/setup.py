@@ -39,13 +39,12 @@ def _half_width_limits(context: Context, widths: HalfWidthRange | None, totals: 
     A taper would change a total. And sensors that average widely cannot see the errors that too wide a one makes; if Q
     is known, a narrow one loses little.
     """
-    like, layout = context.first_ensemble, context.layout
-    if widths is None:
+    if widths is None or (totals.kept is None and not (context.adds_known_noise and context.layout.has_wide_sensors)):
         return None
-    first = widths.first_half_widths(like)[:, None]
+    first = widths.first_half_widths(context.first_ensemble)[:, None]
     if totals.kept is not None:
         return first * totals.kept[:, None], torch.full_like(first, torch.inf)
-    return (torch.zeros_like(first), first) if context.adds_known_noise and layout.has_wide_sensors else None
+    return torch.zeros_like(first), first
 
 
 @torch.no_grad()
@@ -53,10 +52,10 @@ def _is_linear_field(context: Context) -> bool:
     """Whether model and operator look linear, with few members and a known Q. Bounds and rotation then only harm."""
     if not context.adds_known_noise or context.forecaster is None or context.forecaster.model.draws_noise:
         return False
-    one, other = context.layout.sample[:2]
-    rows = torch.zeros(1, dtype=torch.int64, device=one.device)
-    ends = context.forecaster.model.step(torch.stack([one, other, (one + other) / 2])[None], 0.0, rows)[0]
-    return probing.is_straight(ends) and probing.looks_linear(context.operator, context.layout.sample)
+    model, sample = context.forecaster.model, context.layout.sample
+    rows = torch.zeros(1, dtype=torch.int64, device=sample.device)
+    is_linear_model = probing.is_straight(lambda states: model.step(states, 0.0, rows), sample)
+    return is_linear_model and probing.looks_linear(context.operator, sample)
 
 
 def _parts_of_form(forms: Forms, shape: TileShape | str, method: str) -> dict[str, Any]:

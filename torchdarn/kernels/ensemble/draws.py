@@ -30,11 +30,6 @@ def word_at(stream: np.uint64, position: int) -> np.uint64:
 
 
 @compiled
-def skip_words(stream: np.uint64, words: int) -> np.uint64:
-    return stream + np.uint64(words) * _GOLDEN
-
-
-@compiled
 def fill_normal(stream: np.uint64, out: np.ndarray) -> None:
     """`out` has an even length."""
     for pair in range(len(out) // 2):
