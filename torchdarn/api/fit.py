@@ -30,7 +30,7 @@ from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
 from torchdarn.observations.record import Observations, time_axis
-from torchdarn.observations.selection import Moment, SensorChoice, count_times
+from torchdarn.observations.selection import Moment, SensorChoice, first_after
 from torchdarn.process.call import long_call
 from torchdarn.run_folder import folder, from_python
 from torchdarn.twin.truth import TruthOverflowed
@@ -89,12 +89,6 @@ def _unless_it_overflows(climatology: Callable[[], Climatology | None]) -> Clima
         return climatology()
     except TruthOverflowed:
         return None
-
-
-def _first_test_time(observations: Observations, until: Moment | None) -> int:
-    """From which a run folder's scores count, as on the command line."""
-    steps = observations.steps
-    return 0 if until is None else count_times(steps, time_axis(observations)[1], until, "until", True) % len(steps)
 
 
 @long_call
@@ -197,7 +191,8 @@ def fit(
     with torch.no_grad():  # described anew, since a built-in model's climatology depends on its noise
         noises: dict[str, Any] = {"model_noise": fitted.model_noise, "parameter_noise": fitted.parameter_noise}
         description = replace(describe(model, start, record, fitted.filter, compile=compile, **noises), is_fitted=True)
-        description = replace(description, plan=RecordingPlan(first_scored=_first_test_time(record, until)))
+        first_scored = first_after(record.steps, time_axis(record)[1], until, "until")
+        description = replace(description, plan=RecordingPlan(first_scored=first_scored))
         result = run_record(description, start, variables, kept, logdir, int(seed), progress)
     found = Fit(
         model_noise=fitted.model_noise,

@@ -64,6 +64,11 @@ def count_times(steps: Sequence[int], times: np.ndarray, moment: object, name: s
     return int((times <= moment if inclusive else times < moment).sum())
 
 
+def first_after(steps: Sequence[int], times: np.ndarray, until: object, name: str) -> int:
+    """The first observation time after a training period or a burn-in. If that leaves none, all are scored."""
+    return 0 if until is None else count_times(steps, times, until, name, inclusive=True) % len(steps)
+
+
 def first_scored(steps: Sequence[int], times: np.ndarray, since: object, name: str) -> int:
     first = 0 if since is None else count_times(steps, times, since, name, inclusive=False)
     if first == len(steps):

@@ -36,7 +36,7 @@ from torchdarn.observations.forcing import check_inputs
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, check_likelihood, from_table
-from torchdarn.observations.selection import count_times, find_withheld, first_scored
+from torchdarn.observations.selection import find_withheld, first_after, first_scored
 from torchdarn.observations.sensors import Leading, MovingSensors
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
@@ -285,11 +285,9 @@ class Setup:
         steps = [step for step in steps if step <= (settings["steps"] or step)]
         if (since := settings["observation.score_since"]) is not None:
             return first_scored(steps, times[: len(steps)], since, "observation.score_since")
-        skipped = settings["fit.until"] if settings["fit.until"] is not None else settings["burn_in"] or -1
-        first = count_times(
-            steps, times[: len(steps)], skipped, "fit.until" if settings["fit.until"] is not None else "burn_in", True
-        )
-        return first if first < len(steps) else 0
+        if settings["fit.until"] is not None:
+            return first_after(steps, times[: len(steps)], settings["fit.until"], "fit.until")
+        return first_after(steps, times[: len(steps)], settings["burn_in"] or None, "burn_in")
 
     def description(self) -> Description:
         settings, nature = self.settings, self._nature
