@@ -42,14 +42,16 @@ def test_float32_is_plotted_without_a_warning():
 
 
 def test_maps_name_their_field_its_unit_and_the_date(tmp_path, monkeypatch):
-    drawn = {}
+    drawn, as_png = {}, figures.as_png
     monkeypatch.setattr(figures, "save", lambda figure, path: drawn.update({path.name: figure}))
+    monkeypatch.setattr(figures, "as_png", lambda figure: as_png(drawn.setdefault("TensorBoard", figure)))
     values = np.random.default_rng(0).normal(size=(6, 3, 4))
     sea = xarray.DataArray(values, {"lat": range(3), "lon": range(4)}, ["member", "lat", "lon"], "t$s$", {"units": "K"})
     buoy = pd.Series([0.1, 0.2], pd.date_range("2024-03-01", periods=2))
     observations = td.Observations(buoy, operator=lambda field: field[..., 1, 1], noise=1.0, step_length="1d")
     td.assimilate(lambda field: field, sea, observations, td.ETKF(), logdir=tmp_path)
-    assert drawn["maps.png"].axes[0].get_title() == "Estimate\nt\\$s\\$ in K, 2024-03-01"
+    for place in ("maps.png", "TensorBoard"):
+        assert drawn[place].axes[0].get_title() == "Estimate\nt\\$s\\$ in K, 2024-03-01"
     assert "lambda" not in drawn["maps.png"].get_suptitle()
     for name in ("u/v", "$t", "t "):
         with pytest.raises(td.InputError, match="does not allow the name"):

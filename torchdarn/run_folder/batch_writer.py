@@ -200,7 +200,9 @@ class BatchWriter:
         self.spool.flush()
         entries, picture = self._entries(), self.folder / "innovations.png" if self.number == 0 else None
         verified = verification.verify(self.run, self.spool, entries, self.experiments[0].cell, picture)
+        captions = self._map_captions()
         if self.board is not None:
+            self.board.write_pictures(captions)
             swept = [*self.launch.swept, *{key: None for cell in self.cells for key in cell.params}]
             self.board.write_final(entries, self._earlier_repeats(), self._settings_in_use, swept)
         return (
@@ -214,6 +216,6 @@ class BatchWriter:
                 "last_step": self.run.source.last_step,
                 "indices": [experiment.index for experiment in self.experiments],
                 "experiments": entries,
-                "map_captions": self._map_captions(),
+                "map_captions": captions,
             }
         )

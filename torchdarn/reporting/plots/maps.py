@@ -109,8 +109,8 @@ def figure(maps: Maps, heading: str, captions: Captions | None = None) -> Figure
     return drawn
 
 
-def image(maps: Maps, heading: str) -> np.ndarray:
+def image(maps: Maps, heading: str, captions: Captions) -> np.ndarray:
     """RGB pixels for TensorBoard."""
     from PIL import Image
 
-    return np.asarray(Image.open(io.BytesIO(figures.as_png(figure(maps, heading)))).convert("RGB"))
+    return np.asarray(Image.open(io.BytesIO(figures.as_png(figure(maps, heading, captions)))).convert("RGB"))

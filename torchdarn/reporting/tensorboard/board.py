@@ -160,14 +160,16 @@ class Board:
                 series[name] = np.concatenate(own, axis=1)[:, None]
             _append_curves([file], self.first_step + row, _means(series))
 
-    def _write_pictures(self) -> None:
+    def write_pictures(self, captions: maps.Captions) -> None:
+        if not self.shows_first:
+            return
         norms = [f"mean/residual_{name}" for name in ("background", "analysis", "bound")]
         layout = {"Residual norms": norms, "Error and spread": ["mean/rmse$", "mean/spread"]}
         file, cell = self.files[0], self.runs[0].cell
         file.append(events.record(summary=summaries.charts("Mean over the repeats", layout)))
         heading = words.heading(cell.params | cell.settings, tuple(cell.params))
         if (found := maps.Maps.in_spool(self.spool)) is not None:
-            file.append(events.record(summary=summaries.image("maps", maps.image(found, heading))))
+            file.append(events.record(summary=summaries.image("maps", maps.image(found, heading, captions))))
         elif "truth" in self.spool.names("field"):
             picture = space_time.image(self.spool.read("field.truth"), self.spool.read("field.estimate"), heading)
             file.append(events.record(summary=summaries.image("truth_estimate_error", picture)))
@@ -176,8 +178,6 @@ class Board:
         self, entries: list[Entry], earlier: list[Repeats], in_use: Callable[[Cell], Settings], swept: list[str]
     ) -> None:
         """The settings and scores of each cell that ends in this batch. `earlier` is the rest of its first cell."""
-        if self.shows_first:
-            self._write_pictures()
         for run, file in zip(self.runs, self.files, strict=True):
             if not run.ends_cell:
                 continue
