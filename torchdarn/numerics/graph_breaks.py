@@ -1,7 +1,7 @@
-"""Functions that `torch.compile` must not trace."""
+"""Functions and caches that `torch.compile` must not trace."""
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Hashable
+from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -17,5 +17,16 @@ def outside_graphs(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         return (disabled if torch.compiler.is_compiling() else function)(*arguments, **named)
+
+    return call
+
+
+def cached_unless_compiling(function: Callable[..., R]) -> Callable[..., R]:
+    """For a constant. A graph keeps its own, and the compiler warns the user of every cache that it meets."""
+    cached = cache(function)
+
+    @wraps(function)
+    def call(*arguments: Hashable) -> R:
+        return (function if torch.compiler.is_compiling() else cached)(*arguments)
 
     return call

@@ -4,7 +4,6 @@ The iterate is kept as x = xᵇ + C u, so the second term is uᵀ(x - xᵇ) and 
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from torchdarn.filters.guarded_map.jacobian.slopes import NotLinear, whitened_sl
 from torchdarn.numerics import linalg
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import against
+from torchdarn.numerics.graph_breaks import cached_unless_compiling
 from torchdarn.numerics.host_sync import HostSync
 from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.observations.observed import Observed
@@ -100,7 +100,7 @@ class Minimum(NamedTuple):
     active: Tensor
 
 
-@cache
+@cached_unless_compiling
 def _lengths(dtype: torch.dtype, device: torch.device) -> Tensor:
     """Kept, since a copy to a GPU waits for it too."""
     with torch.inference_mode(False):
