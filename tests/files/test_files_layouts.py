@@ -1,4 +1,4 @@
-"""Old dates, weeks, dates across the top, intervals, times that miss the steps, and files that are not plain text."""
+"""Old dates, weeks, quarters, dates across, intervals, times that miss the steps, and files that are not text."""
 
 import bz2
 import gzip
@@ -32,6 +32,11 @@ def read(tmp_path):
         ("year,week,a\n2020,52,1\n2020,53,2\n2021,1,3", {"step_length": "1w"}, [0, 1, 2], "2020-12-21"),
         ("YEAR,WEEK,a\n2014,53,1\n2015,1,2\n2015,52,3\n2016,1,4", {"step_length": "1w"}, [0, 1, 52, 53], "2014-12-28"),
         ("year,week,a\n2015,52,1\n2016,1,2", {"step_length": "1w"}, [0, 1], "2015-12-27"),
+        ("year,quarter,a\n1959,3,1\n1959,4,2\n1960,2,3", {"step_length": "3month"}, [0, 1, 3], "1959-07-01"),
+        ("year,quarter,a\n1959.0,1.0,1\n1959.0,2.0,2", {"step_length": "1month"}, [0, 3], "1959-01-01"),
+        ("year,quarter,a\n2010,3,1", {"step_length": "3month"}, [0], "2010-07-01"),
+        ("Qtr;Year;a\nQ3;1959;1\nQ4;1959;2", {"step_length": "3month"}, [0, 1], "1959-07-01"),
+        ("date,a\n1959Q4,1\n1960-q1,2\nQ2 1960,3", {"step_length": "3month"}, [0, 1, 2], "1959-10-01"),
         ("date,a\n2015-W53,1\n2016-W01,2", {"step_length": "1w"}, [0, 1], "2015-12-28"),
         ("Year Mnth Day a\n2000 12 31 1\n2001 01 01 2", {"step_length": "1d"}, [0, 1], "2000-12-31"),
         ("TIMESTAMP_START,TIMESTAMP_END,a\n201101010000,201101010030,1", {"step_length": "1h"}, [0], "2011-01-01"),
@@ -61,6 +66,7 @@ def test_times(read, text, options, steps, first):
         ("DATE,a\n18631231,1\n18640101,2", {"step_length": 1, "start": 18631231}, "holds dates"),
         ("DATE,a\n186312,1\n186401,2", {"step_length": 1, "start": 186312}, "looks like a month"),
         ("year,week,a\n2013,52,1\n2013,53,2", {"step_length": "1w"}, "line 3: 2013 has no week 53"),
+        ("year,quarter,a\n2013,4,1\n2013,5,2", {"step_length": "3month"}, "line 3: quarter '5' of '2013' is no"),
         ("place,2020-01-01,2020-01-02\nA,1,2\nB,3,x", {"step_length": "1d"}, "line 3, column '2020-01-02'"),
         ("place,1/2/20,1/3/20\nA,1,2", {"step_length": "1d"}, "date_order"),
         (gzip.compress(b"step,a\n1,2\n")[:-9], {}, "cut off"),
@@ -70,6 +76,10 @@ def test_times(read, text, options, steps, first):
 def test_what_is_refused(read, text, options, words):
     with pytest.raises(InputError, match=words):
         read(text, **options)
+
+
+def test_a_quarter_beside_a_row_for_each_year_is_a_measurement(read):
+    assert read("year,quarter\n2013,4\n2014,2", step_length="1year").values.flatten().tolist() == [4, 2]
 
 
 def test_a_column_for_each_date(read):

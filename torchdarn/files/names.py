@@ -23,6 +23,7 @@ DECIMAL_YEAR = frozenset(
     | {"dec year", "decyear", "decdate", "fractional year", "year fraction", "year frac"}
 )
 WEEK = frozenset({"week", "wk", "week no", "week number", "epiweek", "epi week", "iso week", "mmwr week"})
+QUARTER = frozenset({"quarter", "qtr", "quarter no", "quarter number"})
 # The two ends of a row's interval.
 INTERVAL_START, INTERVAL_END = (
     frozenset(name for time in ("timestamp", "time", "date", "datetime") for name in (f"{time} {end}", f"{end} {time}"))

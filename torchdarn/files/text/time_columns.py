@@ -26,7 +26,7 @@ _USGS_ZONES |= {zone.replace("ST", "DT"): hours - 1 for zone, hours in _USGS_ZON
 def choose_time_columns(sheet: Sheet, options: Options) -> list[int]:
     if options.time_column is not None:
         return names.find([options.time_column], sheet.names, "time_column")
-    if run := _year_and_week(sheet, options) or _short_calendar(sheet, options):
+    if run := _year_and_week(sheet, options) or _year_and_quarter(sheet, options) or _short_calendar(sheet, options):
         return run
     positions = any_time_positions(sheet.names, None)
     by_role = {names.role(sheet.names[position]): position for position in positions}
@@ -42,15 +42,31 @@ def choose_time_columns(sheet: Sheet, options: Options) -> list[int]:
     raise OptionNeeded(message, "time_column", *found)
 
 
+def _year_and_part(sheet: Sheet, part: frozenset[str]) -> list[int]:
+    """The columns of the year and of a part of it, if the year is the only other time."""
+    roles = [names.role(name) for name in sheet.names]
+    years, found = any_time_positions(sheet.names, None), [at for at, role in enumerate(roles) if role in part]
+    return years + found if len(years) == len(found) == 1 and roles[years[0]] in {"year", *names.SHORT_YEAR} else []
+
+
+def _has_repeats(sheet: Sheet, position: int) -> bool:
+    return len(set(sheet.column(position))) < len(sheet.rows)
+
+
 def _year_and_week(sheet: Sheet, options: Options) -> list[int]:
     """In a file with a row for each year, a week is more likely a measurement, such as that of a peak."""
-    roles, length = [names.role(name) for name in sheet.names], options.step_length
-    years, found = any_time_positions(sheet.names, None), [at for at, role in enumerate(roles) if role in names.WEEK]
-    if not (len(years) == len(found) == 1 and roles[years[0]] in {"year", *names.SHORT_YEAR}):
-        return []
+    pair, length = _year_and_part(sheet, names.WEEK), options.step_length
     if length is None:
-        return years + found if len(set(sheet.column(years[0]))) < len(sheet.rows) else []
-    return years + found if length.unit == "microseconds" and _WEEK % min(length.size, _WEEK) == 0 else []
+        return pair if pair and _has_repeats(sheet, pair[0]) else []
+    return pair if length.unit == "microseconds" and _WEEK % min(length.size, _WEEK) == 0 else []
+
+
+def _year_and_quarter(sheet: Sheet, options: Options) -> list[int]:
+    """Steps of some months settle it even for one row. Steps of a year ask for the means of the quarters."""
+    pair, length = _year_and_part(sheet, names.QUARTER), options.step_length
+    if length is None or length.unit == "microseconds":
+        return pair if pair and _has_repeats(sheet, pair[0]) else []
+    return pair if length.unit == "months" and length.size < 12 else []
 
 
 def _short_calendar(sheet: Sheet, options: Options) -> list[int]:
@@ -82,6 +98,10 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
         days, calendar = weeks.to_dates(years, numbers_of_weeks, sheet.line)
         sheet.notes.append(f"Dated each week by its first day, as {calendar}.")
         return Times("time", days, sheet.line)
+    if len(positions) == 2 and names.role(sheet.names[positions[1]]) in names.QUARTER:
+        years, quarters = (_as_digits(sheet, position, numerals) for position in positions)
+        cells = _as_quarters(years, quarters, sheet)
+        columns, name = [cells], "time"
     if len(columns) == 1 and names.role(name) not in names.STEP and all(map(_COMPACT_MONTH.fullmatch, cells)):
         cells = _as_months(cells, name, sheet, options)
     if len(columns) > 1:
@@ -104,6 +124,15 @@ def read_times(sheet: Sheet, positions: list[int], numerals: Numerals, options: 
         return Times(name, whole_if_possible(numbers), sheet.line)
     dates = read_dates(_with_zones(sheet, cells), options.date_order, sheet.line)
     return Times(name, dates.moments, sheet.line, dates)
+
+
+def _as_quarters(years: list[str], quarters: list[str], sheet: Sheet) -> list[str]:
+    cells = [f"{year}Q{quarter.upper().removeprefix('Q')}" for year, quarter in zip(years, quarters, strict=True)]
+    for index, cell in enumerate(cells):
+        if not re.fullmatch(r"[12][0-9]{3}Q[1-4]", cell):
+            found = f"quarter {quote(quarters[index])} of {quote(years[index])}"
+            raise InputError(f"{sheet.line(index)}: {found} is no quarter; give a year of four digits, and 1 to 4")
+    return cells
 
 
 def _as_months(cells: list[str], name: str, sheet: Sheet, options: Options) -> list[str]:

@@ -20,6 +20,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b", re.IGNORECASE)
+_QUARTER = re.compile(r"(\d{4})[ :/-]?Q([1-4])|Q([1-4])[ /-](\d{4})", re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T _]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
 
 
@@ -88,6 +89,8 @@ def _parse(cell: str, order: str | None) -> datetime:
         return datetime.fromisoformat(cell)
     if week := re.fullmatch(r"(\d{4})-?W(\d\d)(?:-?([1-7]))?", cell):
         return datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
+    if quarter := _QUARTER.fullmatch(cell):
+        return datetime(int(quarter[1] or quarter[4]), 3 * int(quarter[2] or quarter[3]) - 2, 1)
     if compact := _COMPACT.fullmatch(cell):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups()[:6])
         return datetime(year, month, day, hour, minute, second, tzinfo=UTC if compact[7] else None)
