@@ -127,6 +127,24 @@ def test_advice_names_the_noise_that_is_wrong_and_leaves_a_sound_run_alone():
     assert "Try a larger observation noise" in advice(walks(300, 1, Q=0.05), 0.05, 0.02)[0]
 
 
+def test_advice_asks_for_localization_where_the_members_are_too_few():
+    model = td.Lorenz96()
+    twin = td.simulate(model, td.Pointwise("linear", 2), steps=400, members=10, near_truth=True)
+    advice = {
+        width: td.assimilate(model, twin.ensemble, twin.observations, td.ETKF(localization=width), 1e-6).advice[0]
+        for width in (None, 1000.0)
+    }
+    assert "Try localization or more members first" in advice[None]
+    assert "too large" in advice[1000.0] and "localization" not in advice[1000.0]
+
+
+def test_advice_after_a_fit_tells_a_calmer_record_from_a_wrong_model():
+    values = np.random.default_rng(0).normal(size=(400, 1)) * np.repeat([3.0, 1.0], 200)[:, None]
+    observations = td.Observations(range(400), values, identity, 1.0)
+    fitted = td.fit(identity, MEMBERS[:, :1], observations, td.ETKF(), unknown="noise", until=199)
+    assert "calmer" in fitted.result.advice[0] and "trend" not in fitted.result.advice[0]
+
+
 def test_advice_names_a_bias_that_a_large_noise_hides():
     values = 0.02 * np.arange(200)[:, None] + 0.1 * RNG.normal(size=(200, 1))
     assert "sensor 0 have a bias, with the readings above" in advice(values, 4e-4, 4.0)[0]

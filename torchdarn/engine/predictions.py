@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdarn.analysis.localization.layout import localizes
 from torchdarn.engine.run import Run
 from torchdarn.engine.sources import Given
+from torchdarn.filters.contract import innermost, traits_of
 from torchdarn.numerics.covariance import Diagonal
 from torchdarn.observations.likelihood import reading_moments
 from torchdarn.observations.record import Observations, bias_of, sensor_names, time_axis
@@ -50,6 +52,13 @@ def predictions_of(run: Run, fields: dict[str, Tensor]) -> Predictions:
     )
 
 
+def _is_undersampled(run: Run) -> bool:
+    _, members, size = run.cycler.context.first_ensemble.shape
+    filter = innermost(run.cycler.filter.settings)
+    could_localize = traits_of(filter).localizes and run.cycler.filter.belief is None
+    return could_localize and members <= size and not localizes(filter.localization)
+
+
 def advice_for(run: Run, predictions: Predictions, series: dict[str, np.ndarray]) -> list[str | None]:
     """For each experiment that has not diverged. The `series` are [batch, time]."""
     sums, tunes_itself = consistency.InnovationSums.empty(run.cycler.batch), "widening" in series
@@ -57,7 +66,9 @@ def advice_for(run: Run, predictions: Predictions, series: dict[str, np.ndarray]
     if predictions.is_gaussian and run.description.plan.diagnostics:
         noise = None if run.cycler.context.forecaster is None else run.cycler.context.forecaster.noise
         is_correlated = noise is not None and not isinstance(noise, Diagonal)
-        known = advice.Circumstances(sums.often_inflated, tunes_itself, run.description.is_fitted, is_correlated)
+        known = advice.Circumstances(
+            sums.often_inflated, tunes_itself, run.description.is_fitted, is_correlated, _is_undersampled(run)
+        )
         found = advice.advise(predictions, series, known)
     else:
         found = [sums.advice(row, tunes_itself, run.description.is_fitted) for row in range(run.cycler.batch)]

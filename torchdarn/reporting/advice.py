@@ -36,6 +36,7 @@ class Circumstances(NamedTuple):
     tunes_itself: bool
     is_fitted: bool
     has_correlated_noise: bool  # as its Q
+    is_undersampled: bool  # no more members than variables, and its localization is off
 
 
 @dataclass
@@ -137,6 +138,8 @@ def _diagnosis(
         remedy = f"a variance for each sensor or variable, fitted with {fit_call}"
     elif not (any(ways) or size or inflated or causes):
         causes, remedy = ["the model's error lasts from step to step, which no choice of noises mends"], _BETTER_MODEL
+    elif run.is_fitted and size < 0 and not (causes or found["lag"]):
+        causes, remedy = ["the record has become calmer than it was for the fit"], "a fit on its later times alone"
     elif run.is_fitted:
         causes.append("the noises are fitted, so the model is at fault, or the record has changed since the fit")
         remedy = _BETTER_MODEL + ', or a fit with "bias" among the unknowns' * found["bias"]
@@ -152,6 +155,9 @@ def _diagnosis(
             "the model is probably wrong, or a noise understated" if inflated else "the stated noises are off"
         ]
         remedy = fit_call
+    if run.is_undersampled and size >= 0 and correlation >= 0:  # the signs of a spread that has collapsed
+        causes.insert(0, "the members are too few for a filter without localization")
+        remedy = f"localization or more members first, and then {remedy}"
     return f"{signs}. {CAUSE} {'; or '.join(causes)}. Try {remedy}" + TUNES_ITSELF * (size > 0 and not run.tunes_itself)
 
 
