@@ -61,6 +61,13 @@ def test_a_comparison_has_dots_titles_in_words_and_says_what_was_tuned():
     assert not figure.axes[0].patches and figure.axes[0].get_xlim()[1] < 20
 
 
+def test_a_users_filter_names_only_its_own_runs_in_a_sweep():
+    shared = {"filter.function": "mine.Serial", "steps": 5}
+    assert words.heading(shared | {"filter.name": "custom"}) == "mine.Serial\n5 steps"
+    assert words.heading(shared | {"filter.name": "letkf"}) == "LETKF\n5 steps"
+    assert words.heading(shared) == "5 steps"
+
+
 def test_unknown_names_stand_for_themselves():
     own = {"filter.name": "my_filter", "filter.my_gain": 2, "model.name": "my_model", "observation.name": "radar"}
     assert words.heading(own) == "my_filter, my gain 2\nmy_model, observation radar"

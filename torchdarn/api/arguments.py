@@ -32,9 +32,8 @@ from torchdarn.twin.truth import TrueSystem
 
 def common_batch(sizes: dict[str, int]) -> int:
     if len(set(sizes.values()) - {1}) > 1:
-        raise InputError(
-            "batch sizes differ: " + ", ".join(f"{name} has {size}" for name, size in sizes.items() if size > 1)
-        )
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items() if size > 1)
+        raise InputError(f"batch sizes differ: {found}. Each must have one entry, or one for each experiment")
     return max(sizes.values())
 
 

@@ -101,7 +101,8 @@ def heading(settings: Settings, chosen: tuple[str, ...] = ()) -> str:
     given = {key.removesuffix(".name"): value for key, value in settings.items() if value is not None}
     given |= {"truth.model": given["truth.function"]} if "truth.function" in given else {}
     for group in ("model", "observation", "filter"):
-        if function := given.get(f"{group}.function"):
+        is_another = group == "filter" and given.get(group) != "custom"  # a sweep gives the function to every filter
+        if (function := given.get(f"{group}.function")) and not is_another:
             own = "own model" if group == "model" else "by an unnamed function"
             given[group] = own if "<lambda>" in str(function) else function
     unused = {"observation.stride"} if "observation.function" in given else set()
