@@ -59,3 +59,11 @@ def test_each_panel_has_its_title_its_values_and_a_colour_key(fields, last):
     assert [axes.get_title().split()[0] for axes in panels] == ["Truth", "Estimate", "Error:", "Spread:"] * 2
     assert panels[-1].get_title().endswith(last) and all(axes.images[0].colorbar for axes in panels)
     np.testing.assert_array_equal(panels[2].images[0].get_array(), (values["estimate"] - values["truth"])[0, 0])
+
+
+@pytest.mark.parametrize(("fields", "limits"), [(1, [(0, 23), (0, 23)]), (2, [(24, 35), (36, 47)])])
+def test_the_times_of_a_field_share_its_colours_and_two_fields_do_not(fields, limits):
+    estimate = np.arange(24.0 * fields).reshape(2, fields, 3, 4)
+    drawn = maps.Maps([3, 9], {"y": np.arange(3.0), "x": np.arange(4.0)}, {"estimate": estimate, "spread": estimate})
+    panels = [axes for axes in maps.figure(drawn, "heading").axes if axes.images]
+    assert [axes.images[0].get_clim() for axes in panels[::2]] == limits

@@ -33,6 +33,7 @@ def test_the_band_of_a_pure_forecast_is_whole():
     result = td.assimilate(lambda x: 0.9 * x, 5 + MEMBERS, readings([np.nan] * 20), td.ETKF(), 1.0)
     (axes,) = result.plot(variables=[]).axes
     assert axes.get_ylim()[0] <= band(axes)[0] and band(axes)[1] <= axes.get_ylim()[1]
+    assert "observation" not in [text.get_text() for text in axes.figure.legends[0].get_texts()]
 
 
 def test_float32_is_plotted_without_a_warning():

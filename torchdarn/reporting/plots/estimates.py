@@ -96,8 +96,9 @@ def estimates_figure(data: xarray.Dataset, variables: _Choice, experiment: int, 
             reach = one.reading_spread if has_noise else one.predicted_spread
             name = "forecast of the reading" if has_noise else "forecast, without the noise"
             key |= _draw_band(axes, times, one.predicted_mean, reach, name, "C1")
-        key["observation"] = axes.plot(times, one.observed, "k.", markersize=3)[0]
+        (dots,) = axes.plot(times, one.observed, "k.", markersize=3)
         if one.observed.notnull().any():  # else it is a pure forecast, whose whole band matters
+            key["observation"] = dots
             extremes = np.repeat([one.observed.min(), one.observed.max()], len(times))
             _fit_scale(axes, extremes, one.get("predicted_mean", one.observed).values[: len(times) // 2])
         name = sensor_names[place]

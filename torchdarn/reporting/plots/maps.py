@@ -74,9 +74,12 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _scales(row: dict[str, np.ndarray]) -> dict[str, tuple[str, float, float]]:
-    """Truth and estimate share the truth's. Error and spread share their reach, so that they can be compared."""
-    state = row.get("truth", row["estimate"])
+def _scales(row: dict[str, np.ndarray], alike: list[dict[str, np.ndarray]]) -> dict[str, tuple[str, float, float]]:
+    """Truth and estimate share the truth's, over the rows `alike`, which show the same field.
+
+    Error and spread share their reach within the row alone, since those of a cold start would hide the later ones.
+    """
+    state = np.stack([own.get("truth", own["estimate"]) for own in alike])
     state = state[np.isfinite(state)] if np.isfinite(state).any() else np.zeros(1)
     sizes = [np.quantile(np.abs(np.nan_to_num(row[name])), 0.995) for name in ("error", "spread") if name in row]
     reach, low, high = max(sizes) or 1.0, state.min(), state.max()
@@ -94,7 +97,7 @@ def figure(maps: Maps, heading: str, captions: Captions | None = None) -> Figure
 
     panels = drawn.subplots(len(rows), columns, sharex=True, sharey=True, squeeze=False)
     for line, (place, row) in zip(panels, rows.items(), strict=True):
-        scales = _scales(row)
+        scales = _scales(row, list(rows.values()) if maps.values["estimate"].shape[1] == 1 else [row])
         for axes, (name, values) in zip(line, row.items(), strict=True):
             colours, low, high = scales[name]
             image = axes.pcolorfast(
