@@ -1,5 +1,6 @@
 """Readings as they come: at any time, twice at one time, out of order, without error, and from changing sensors."""
 
+import datetime
 import tracemalloc
 
 import cftime
@@ -164,6 +165,12 @@ def test_a_forecast_holds_little_more_than_it_returns_and_huge_inputs_are_refuse
 def test_months_count_in_a_model_calendar(calendar, length, steps):
     start, *times = (cftime.datetime(year, 6, 30, calendar=calendar) for year in (999, 1000, 1001, 1004))
     assert td.Observations(times, [1.0, 2, 3], lambda x: x, 1.0, step_length=length, start=start).steps == steps
+
+
+@pytest.mark.parametrize("zone", [None, datetime.timezone(datetime.timedelta(hours=6))])
+def test_dates_may_be_older_than_nanoseconds_can_count(zone):
+    start, *times = (datetime.datetime(1659, 1, day, tzinfo=zone) for day in (1, 2, 5))
+    assert td.Observations(times, [1.0, 2], lambda x: x, 1.0, step_length="1d", start=start).steps == [1, 4]
 
 
 def test_a_start_without_a_zone_is_in_that_of_the_times():

@@ -68,6 +68,8 @@ def plain_times(times: Any) -> np.ndarray:
         import pandas
 
         index = pandas.Index(times)
+        if index.dtype == object:  # pandas 2 would convert them to nanoseconds, which begin in 1677
+            return np.array([pandas.Timestamp(time).to_datetime64() for time in index], dtype="datetime64[us]")
         if index.dtype.kind != "m":
             index = pandas.to_datetime(index, utc=True).tz_convert(None)
         return index.to_numpy()
@@ -121,14 +123,15 @@ def to_steps(times: Any, step_length: Any, start: Any, snap: bool, irregular: bo
         values, start = origin + values, origin + np.timedelta64(start or 0, "us")
     if values.dtype.kind not in "Mifu" or (values != values).any():
         raise InputError("steps must be dates or numbers, with none missing; parse text with pandas.to_datetime")
-    if values.dtype.kind == "M" and start is not None:
+    zone = getattr(times, "tz", None)
+    if values.dtype.kind == "M" and start is not None and (zone is not None or not isinstance(start, np.datetime64)):
         import pandas
 
         try:
-            moment, zone = pandas.Timestamp(start), getattr(times, "tz", None)
+            moment = pandas.Timestamp(start)
         except (TypeError, ValueError):
             raise InputError(f"start must be a date, got {start!r}") from None
-        start = plain_times([moment.tz_localize(zone) if moment.tz is None else moment])[0].astype("datetime64[us]")
+        start = (moment.tz_localize(zone) if moment.tz is None else moment).to_datetime64().astype("datetime64[us]")
     values = values.astype("datetime64[us]" if values.dtype.kind == "M" else np.float64)
     options = Options.checked(step_length=timing.step_length, start=start, snap=snap, irregular=irregular)
     given = steps.Times("time", values, lambda index: f"steps[{index}]")
