@@ -69,7 +69,7 @@ def test_times(read, text, options, steps, first):
         ("year,quarter,a\n2013,4,1\n2013,5,2", {"step_length": "3month"}, "line 3: quarter '5' of '2013' is no"),
         ("place,2020-01-01,2020-01-02\nA,1,2\nB,3,x", {"step_length": "1d"}, "line 3, column '2020-01-02'"),
         ("place,1/2/20,1/3/20\nA,1,2", {"step_length": "1d"}, "date_order"),
-        (gzip.compress(b"step,a\n1,2\n")[:-9], {}, "cut off"),
+        (gzip.compress(b"step,a\n1,2\n", mtime=0)[:-9], {}, "cut off"),
         ("step,a\n1,2", {"sheet": "one"}, "sheet is for Excel"),
     ],
 )
