@@ -1,0 +1,173 @@
+model:
+  side: null
+  friction: null
+  froude: null
+  rossby: null
+  slow: null
+  fast: null
+  coupling: null
+  amplitude_ratio: null
+  speed_ratio: null
+  closure: null
+  name: custom
+  size: null
+  dt: 1.0
+  spin_up: 500
+  noise: 0.0625
+  noise_length: null
+  forcing: 8.0
+  sigma: 10.0
+  rho: 28.0
+  beta: 2.6666666666666665
+  length: 100.53096491487338
+  damping: 0.98
+  matrix: null
+  function: user_491cdfb.fill
+  kind: step
+  substeps: 1
+  coordinates: null
+  period: null
+  variables: null
+  parameters: null
+  parameter_noise: null
+  inputs: rain.csv
+  per_member: null
+  radius: null
+truth:
+  side: null
+  friction: null
+  froude: null
+  rossby: null
+  slow: null
+  fast: null
+  coupling: null
+  amplitude_ratio: null
+  speed_ratio: null
+  closure: null
+  model: null
+  forcing: null
+  noise: null
+  parameters: null
+  size: null
+  dt: null
+  spin_up: null
+  sigma: null
+  rho: null
+  beta: null
+  length: null
+  damping: null
+  matrix: null
+  function: null
+  kind: null
+  substeps: null
+  per_member: null
+observation:
+  name: linear
+  stride: 2
+  every: 4
+  variance: 1.0
+  assumed_variance: null
+  noise_length: null
+  function: null
+  locations: null
+  gross_error: null
+  period: null
+  likelihood: null
+  per_member: null
+  count: null
+  seed: null
+  bias:
+  - 0
+  - 0.25
+  withhold:
+  - lower
+  score_since: null
+  file: levels.csv
+  step_length: 1d
+  start: null
+  time_column: null
+  sensors: null
+  variable: null
+  error_kind: null
+  date_order: null
+  decimal: null
+  encoding: null
+  missing: null
+  columns: null
+  skip_rows: null
+  coordinates: null
+  sheet: null
+  snap: null
+  irregular: null
+filter:
+  name: etkf
+  function: null
+  inflation: null
+  additive_inflation: null
+  relaxation: null
+  rotate: null
+  localization: null
+  beta: null
+  guard: null
+  bounds: null
+  transform: null
+  exact_noise: null
+  confidence: null
+  diffusion_scale: null
+  diffusion_steps: null
+  covariance: null
+  jacobian: null
+  max_iterations: null
+  model_runs: null
+  lag: null
+  drift: null
+  ensemble_weight: null
+  schedule: null
+  gamma_scale: null
+  gamma_ratio: null
+  descent_only: null
+  perturbation: null
+  inner: null
+  beta_lower: null
+  delta: null
+  damping: null
+  bandwidth: null
+  resample_below: null
+  covariance_scale: null
+initial:
+  near_truth: false
+  mean: null
+  variance: null
+  length: null
+  file: members.csv
+  parameters: null
+  parameter_variance: null
+fit:
+  unknown: null
+  until: null
+  max_rounds: null
+log:
+  tensorboard: false
+  experiments: 2
+  trace_steps: null
+ensemble_size: null
+steps: null
+repeats: null
+burn_in: 0
+seed: 0
+smooth: null
+correlation_shape: null
+failed_members: null
+failed_share: null
+device: auto
+dtype: float64
+backend: torch
+compile: false
+diagnostics: true
+baseline: true
+threads: null
+memory_gb: null
+checkpoint_seconds: 10.0
+grid: {}
+cases: {}
+best_of: []

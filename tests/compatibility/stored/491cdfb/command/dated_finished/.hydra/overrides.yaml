@@ -1,0 +1,13 @@
+- backend=torch
+- model=custom
+- model.function=user_491cdfb.fill
+- model.inputs=rain.csv
+- model.noise=0.0625
+- initial.file=members.csv
+- filter=etkf
+- observation=linear
+- observation.file=levels.csv
+- observation.step_length=1d
+- observation.withhold=[lower]
+- observation.bias=[0,0.25]
+- log.tensorboard=false

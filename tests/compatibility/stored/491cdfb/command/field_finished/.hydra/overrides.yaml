@@ -1,0 +1,11 @@
+- backend=torch
+- model=custom
+- model.function=user_491cdfb.cool
+- model.noise=0.0625
+- initial.file=sea.nc
+- filter=letkf
+- filter.localization=128
+- observation=custom
+- observation.function=user_491cdfb.buoys
+- observation.file=buoys.csv
+- log.tensorboard=false

@@ -1,0 +1,17 @@
+- backend=torch
+- model=custom
+- model.function=user_491cdfb.stay
+- model.size=1
+- model.noise=0.125
+- initial.mean=0
+- initial.variance=1
+- ensemble_size=8
+- filter=etkf
+- filter.exact_noise=true
+- observation=custom
+- observation.function=user_491cdfb.twice
+- observation.file=walk.csv
+- observation.variance=4
+- fit.unknown=[model_noise,noise]
+- fit.until=17
+- log.tensorboard=false

@@ -1,0 +1,17 @@
+- backend=torch
+- model=custom
+- model.function=user_491cdfb.drift
+- model.size=4
+- model.spin_up=2
+- model.noise=0.0625
+- model.noise_length=2
+- initial.mean=1
+- initial.variance=0.25
+- initial.length=1
+- correlation_shape=matern32
+- observation=linear
+- observation.every=2
+- filter=etkf
+- ensemble_size=8
+- steps=12
+- repeats=2
