@@ -4,7 +4,6 @@ import atexit
 import gc
 import importlib
 import os
-import shlex
 import shutil
 import signal
 import sys
@@ -20,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchdarn.config import composing, grid, launchers, multirun, single_run
 from torchdarn.config.help import help_text
+from torchdarn.config.pasting import command_line
 from torchdarn.config.schema import CONFIG_FOLDER
 from torchdarn.errors import InputError, Interrupted
 from torchdarn.process import allocator, collector, compile_ahead
@@ -72,12 +72,12 @@ def _resuming_command(given: list[str], key: str, folder: str) -> str:
     program = [sys.executable, "-m", "torchdarn"] if given[0].endswith("__main__.py") else given[:1]
     program = ["torchdarn"] if shutil.which("torchdarn") == given[0] else program
     if any(argument.startswith(f"{key}=") and "${now" not in argument for argument in given):
-        return shlex.join(program + given[1:])
+        return command_line(program + given[1:])
     arguments = [argument for argument in given[1:] if not argument.startswith(f"{key}=")]
     last = max((at for at, word in enumerate(arguments) if "=" in word and word[0] != "-"), default=len(arguments))
     path = Path(folder).relative_to(Path.cwd()) if Path(folder).is_relative_to(Path.cwd()) else Path(folder)
     arguments.insert(last + 1, multirun.override(key, multirun.literal(str(path))))  # no flag may part the overrides
-    return shlex.join(program + arguments)
+    return command_line(program + arguments)
 
 
 def _describe_stop(stop: BaseException, given: list[str]) -> tuple[str, int]:

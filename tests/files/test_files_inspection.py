@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 from torchdarn.config import composing
+from torchdarn.config.pasting import hydra_value, shell_word
 from torchdarn.errors import InputError
 from torchdarn.files.inspection import inspect
-from torchdarn.files.pasting import hydra_value, shell_word
 
 
 @pytest.fixture

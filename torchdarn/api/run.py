@@ -1,5 +1,6 @@
 """`run`: a command line from Python, as an xarray Dataset."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     import xarray
 
 _MULTIRUN = ("-m", "--multirun")
+_SEVERAL_WORDS = re.compile(r"""(^|\s)(-m|--multirun)(\s|$)|\s['"]?[+~]*[\w./@]+=""")
+_PATH_WITH_BACKSLASH = re.compile(r"\\[\w.]|\b[A-Za-z]:\\")
 
 
 def _words(arguments: tuple[str, ...]) -> list[str]:
@@ -33,8 +36,23 @@ def _words(arguments: tuple[str, ...]) -> list[str]:
     for argument in arguments:
         if not isinstance(argument, str):
             raise InputError(f"each override must be a string such as 'filter=etkf', got {argument!r}")
-    several = re.compile(r"""(^|\s)(-m|--multirun)(\s|$)|\s['"]?[+~]*[\w./@]+=""")
-    return [word for one in arguments for word in (shlex.split(one) if several.search(one) else [one]) if word]
+    words = []
+    for argument in arguments:
+        words += _split(argument) if _SEVERAL_WORDS.search(argument) else [argument]
+    return [word for word in words if word]
+
+
+def _split(line: str) -> list[str]:
+    """Split a command line at its spaces and quotes. In a line with a Windows path, a backslash escapes nothing."""
+    lexer = shlex.shlex(line, posix=True)
+    lexer.whitespace_split = True
+    lexer.commenters = ""
+    if _PATH_WITH_BACKSLASH.search(line):
+        lexer.escape = ""
+    try:
+        return list(lexer)
+    except ValueError as error:
+        raise InputError(f"{line!r} cannot be split ({error}); give each override as a string of its own") from None
 
 
 def _in_this_process(overrides: list[str]) -> tuple[Path, list[dict[str, Any]]]:
@@ -57,7 +75,15 @@ def _as_multirun(overrides: list[str]) -> tuple[Path, list[dict[str, Any]]]:
     folder = composing.run_folder([line for line in fixed if line], "sweep", named_after=overrides)
     placed = multirun.override("hydra.sweep.dir", multirun.literal(str(folder)))
     command = [sys.executable, "-m", "torchdarn", "-m", *overrides, placed]
-    if (done := subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)).returncode:
+    done = subprocess.run(
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        encoding="utf-8",
+        errors="replace",
+    )
+    if done.returncode:
         raise InputError(done.stderr.strip().rpartition("torchdarn: ")[2].removeprefix("error: "))
     print(done.stderr, end="", file=sys.stderr)
     entries = []
@@ -83,9 +109,9 @@ def run(*overrides: str) -> "xarray.Dataset":
     for word in words:
         if word.startswith("-") and word not in _MULTIRUN:
             raise InputError(f"{word} is not an override; of the command's flags, run takes only -m")
-    plain = [word for word in words if word not in _MULTIRUN]
+    plain = [composing.with_path_quoted(word) for word in words if word not in _MULTIRUN]
     try:
-        folder, entries = _in_this_process(plain) if plain == words else _as_multirun(plain)
+        folder, entries = _in_this_process(plain) if len(plain) == len(words) else _as_multirun(plain)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(grid.explain_error(error)) from None
     advice, failures = ([entry.get(name) for entry in entries] for name in ("advice", "failure"))

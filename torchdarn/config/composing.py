@@ -3,16 +3,23 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from torchdarn.config import filters
 from torchdarn.config.schema import CONFIG_FOLDER, FREE_KEYS, GROUP_CHOICE, Config, ConfigTree
+
+# It has a backslash before a name. It is in no quotes or list, and is no sweep.
+_WINDOWS_PATH = re.compile(r"""(?!['"\[{])[^,]*\\\w[^,]*""")
 
 
 def _choice_in_name(group: str, chosen: str | None, overrides: list[str]) -> str:
@@ -41,6 +48,23 @@ def plain(config: DictConfig) -> ConfigTree:
     return cast(ConfigTree, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
+def with_path_quoted(override: str) -> str:
+    r"""The override, with a Windows path in quotes if Hydra would refuse it or drop one of its backslashes.
+
+    >>> print(with_path_quoted(r"observation.file=\\server\obs.csv"))
+    observation.file='\\server\obs.csv'
+    """
+    key, _, value = override.partition("=")
+    if not _WINDOWS_PATH.fullmatch(value):
+        return override
+    is_on_a_server = re.match(r"\\\\\w", value)
+    if not is_on_a_server:
+        with suppress(HydraException):
+            OverridesParser.create().parse_overrides([override])
+            return override
+    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+
+
 def untangle_arguments(overrides: list[str]) -> list[str]:
     """The overrides as Hydra needs them.
 
@@ -50,7 +74,7 @@ def untangle_arguments(overrides: list[str]) -> list[str]:
     keys = [override.partition("=")[0].lstrip("+") for override in overrides]
     parents = {key.rpartition(".")[0] for key in keys if key.startswith(("grid.", "cases."))} - {"grid"}
     custom, found = any(key.endswith("filter.function") for key in keys), []
-    for key, override in zip(keys, overrides, strict=True):
+    for key, override in zip(keys, map(with_path_quoted, overrides), strict=True):
         if custom and override.startswith("filter.") and key[7:] not in ("name", "function", *filters.keys()):
             override = f"++{override}"
         is_group = key in parents and not override.partition("=")[2].startswith("{")

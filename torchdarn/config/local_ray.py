@@ -24,7 +24,7 @@ def _start(options: dict[str, Any]) -> None:
 
     home, stand_in = str(Path.home()), tempfile.mkdtemp(prefix="torchdarn-ray-")
     atexit.register(shutil.rmtree, stand_in, ignore_errors=True)
-    Path(stand_in, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    Path(stand_in, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n", encoding="utf-8")
     options.setdefault("runtime_env", {}).setdefault("env_vars", {}).setdefault("HOME", home)  # the jobs keep theirs
     os.environ["HOME"] = stand_in
     try:

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from torchdarn.config import composing
+from torchdarn.config.pasting import hydra_value, printable, python_value, shell_word
 from torchdarn.config.schema import Settings
 from torchdarn.errors import InputError
 from torchdarn.files.options import Options
-from torchdarn.files.pasting import hydra_value, printable, shell_word
 from torchdarn.files.readings import Readings
 from torchdarn.files.source import OptionNeeded, identify_file, quote, quote_all
 from torchdarn.files.table import Table, build_table, read_file
@@ -89,10 +89,10 @@ def inspect(arguments: list[str]) -> None:
     values = {key: value for key, value in typed.items() if key in options}
     values |= {key: hydra_value(trial.options[key]) for key in trial.assumed}
     words = [f"observation.{key}={value}" for key, value in ({"file": hydra_value(path)} | values).items()]
-    keywords = "".join(f", {key}={value!r}" for key, value in trial.options.items())
+    keywords = "".join(f", {key}={python_value(value)}" for key, value in trial.options.items())
     print(f"\nTo read it so{', once you have checked what was assumed' * bool(trial.assumed)}:")
     print(f"  torchdarn {' '.join(map(shell_word, words))}")
-    print(f"  td.read_observations({path!r}, operator, noise{keywords})")
+    print(f"  td.read_observations({python_value(path)}, operator, noise{keywords})")
 
 
 def _split_arguments(arguments: list[str]) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdarn.fitting.search import Coordinate, Search, State
-from torchdarn.reporting import tables
+from torchdarn.reporting import console, tables
 from torchdarn.reporting.predictions import REACH_90
 
 _CONFOUNDED = 0.99  # the share of an estimate's variance that is there only because the others are unknown too
@@ -60,4 +60,4 @@ def as_text(estimates: list[Estimate], verdict: str) -> str:
     lines = [["unknown", "value", "90 % interval", ""]]
     for name, value, low, high, note in estimates:
         lines.append([tables.printable(name), f"{value:.4g}", f"{low:.3g} to {high:.3g}", tables.printable(note)])
-    return f"{tables.align_columns(lines)}\n{verdict}"
+    return console.writable(f"{tables.align_columns(lines)}\n{verdict}")

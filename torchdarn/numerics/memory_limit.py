@@ -21,14 +21,14 @@ _VERSIONS = {"": ("", "memory.max", "anon"), "memory": ("memory", "memory.limit_
 
 def _left_in_cgroups() -> Iterator[int]:
     """A limit may be on any group above ours: Slurm puts it on the job, and the process in one of its tasks."""
-    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []:
+    for line in _MEMBERSHIP.read_text("utf-8").splitlines() if _MEMBERSHIP.exists() else []:
         _, controllers, own = line.split(":", 2)
         for folder, limit, used in (_VERSIONS[name] for name in controllers.split(",") if name in _VERSIONS):
             for group in (_CGROUPS / folder / path for path in (Path(own[1:]), *Path(own[1:]).parents)):
                 with contextlib.suppress(OSError, ValueError):  # not mounted here, or no limit
-                    left = int((group / limit).read_text())
+                    left = int((group / limit).read_text("utf-8"))
                     with contextlib.suppress(OSError, KeyError):
-                        left -= int(dict(map(str.split, (group / "memory.stat").read_text().splitlines()))[used])
+                        left -= int(dict(map(str.split, (group / "memory.stat").read_text("utf-8").splitlines()))[used])
                     yield max(left, 0)
 
 

@@ -1,7 +1,6 @@
 """What the command prints once a run is finished."""
 
 import re
-import shlex
 import shutil
 import sys
 import textwrap
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchdarn.config import filters
+from torchdarn.config.pasting import command_line
 from torchdarn.reporting import consistency, score_files, tables
 from torchdarn.reporting.plots import words
 from torchdarn.reporting.summary_json import Summary
@@ -32,7 +32,7 @@ def _command(program: str, arguments: Sequence[str]) -> str:
     """As it can be typed here: `make run` does not put its environment on the path."""
     beside = Path(sys.executable).with_name(program)
     is_found = shutil.which(program) == str(beside) or not beside.exists()
-    return tables.printable(shlex.join([program if is_found else _short_path(beside), *arguments]))
+    return tables.printable(command_line([program if is_found else _short_path(beside), *arguments]))
 
 
 def _short_path(path: Path) -> str:

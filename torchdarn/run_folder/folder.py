@@ -12,8 +12,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Protocol
 
-from filelock import FileLock, Timeout
-
 from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
 from torchdarn.config.schema import Settings
 from torchdarn.engine.run import Run
@@ -23,7 +21,7 @@ from torchdarn.reporting.command import write_report
 from torchdarn.reporting.plots import run_pictures
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
 from torchdarn.run_folder.record import Extent, Record, changed_keys, check_code
-from torchdarn.store import storage
+from torchdarn.store import locks, storage
 from torchdarn.store.spool import Spool
 from torchdarn.tracing.fingerprint import Fingerprint
 
@@ -102,7 +100,7 @@ def holds_a_run(folder: Path) -> bool:
 
 def _can_lock(folder: Path) -> bool:
     try:
-        (folder / ".lock").open("a").close()
+        (folder / ".lock").open("ab").close()
     except OSError:
         return False
     return True
@@ -111,16 +109,13 @@ def _can_lock(folder: Path) -> bool:
 @contextmanager
 def lock(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
-    held = FileLock(folder / ".lock")
+    was_held = False
     try:
-        held.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder} is in use by another torchdarn process") from None
-    try:
-        yield
+        with locks.exclusive(folder):
+            was_held = True
+            yield
     finally:
-        held.release()
-        if not (folder / _RECORD).exists():  # refused before it began
+        if was_held and not (folder / _RECORD).exists():  # refused before it began
             (folder / ".lock").unlink(missing_ok=True)
             with suppress(OSError):
                 folder.rmdir()

@@ -37,10 +37,9 @@ def _replace_non_finite(value: object) -> object:
 
 
 def write_json(path: Path, content: Mapping[str, object]) -> None:
+    text = json.dumps(_replace_non_finite({"format": FORMAT, **content}), indent=1, allow_nan=False)
     with atomic(path) as partial:
-        partial.write_text(
-            json.dumps(_replace_non_finite({"format": FORMAT, **content}), indent=1, allow_nan=False) + "\n"
-        )
+        partial.write_text(text + "\n", encoding="utf-8")
 
 
 def check_format(found: object, path: Path, newest: int = FORMAT) -> None:
@@ -50,7 +49,7 @@ def check_format(found: object, path: Path, newest: int = FORMAT) -> None:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text())
+        content = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}") from None
     check_format(content.get("format") if isinstance(content, dict) else None, path)

@@ -3,10 +3,11 @@
 import hashlib
 import json
 import os
+import secrets
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.store import checkpoints
+from torchdarn.store import checkpoints, locks
 
 _PATIENCE = 1.0  # seconds of silence
 
@@ -46,13 +47,16 @@ def load_or_compute(identity: dict[str, object], compute: Callable[[], dict[str,
     path = _folder() / f"climatology-1-{digest}.safetensors"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):  # the workers of a sweep compute it once
+        # With a lock, the workers of a sweep compute it once. Without one, each computes the same numbers.
+        with FileLock(path.with_suffix(".lock")) if locks.has_locks(path.parent) else nullcontext():
             try:
                 return checkpoints.load(path)[0]
             except InputError:  # absent or damaged
                 with _said_if_slow(f"computing the climatology of {identity['name']}; later runs load it"):
                     found = compute()
-                checkpoints.save(path, found, {"model": identity["name"]})
+                unshared = path.with_suffix(f".{secrets.token_hex(8)}")
+                checkpoints.save(unshared, found, {"model": identity["name"]})
+                unshared.replace(path)
                 return found
     except OSError as error:
         _say_uncached(path.parent, error.strerror)

@@ -69,7 +69,17 @@ def _note(kind: str, text: str) -> None:
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):
-    """With a checksum after the machine code, which would crash the process if it were damaged."""
+    """Machine code with its key and a checksum: damaged code, or another CPU's, would crash the process."""
+
+    def save(self, key: object, data: object) -> None:
+        super().save(key, {"made for": (self._version, key), "code": data})
+
+    def load(self, key: object) -> object:
+        """The code for this key, or None. Two nodes that save at once can leave the index pointing to the other's."""
+        stored = super().load(key)
+        if isinstance(stored, dict) and stored["made for"] == (self._version, key):
+            return stored["code"]
+        return None
 
     def _save_data(self, name: str, data: object) -> None:
         content = self._dump(data)
