@@ -112,7 +112,7 @@ def test_interpolation_equals_scipys_on_a_shuffled_grid():
     with pytest.raises(td.InputError, match=r"sensor 1 at 8 in dimension 0, outside the grid's 0 to 7\.5"):
         operator(torch.zeros(16), [[1, 1], [8, 1]])
     with pytest.raises(td.InputError, match="do not fill a grid"):
-        td.Interpolation(td.Geometry(points[1:]))
+        td.Interpolation(td.Geometry(places))
 
 
 def test_distances_on_the_sphere():

@@ -39,7 +39,8 @@ def _windows(geometry: Geometry) -> list[tuple[np.ndarray, np.ndarray]]:
     if (~is_global).sum() <= _WINDOW:
         return [(everything, everything)]
     places, placed, others = space_of(geometry).on_chords(), everything[~is_global], everything[is_global]
-    tree, cores = cKDTree(places[placed]), cut_into_cores(geometry.points, placed, _WINDOW // 4)
+    tree = cKDTree(places[placed])
+    cores = cut_into_cores(space_of(geometry).in_proportion(geometry.points), placed, _WINDOW // 4)
     near = [placed[tree.query(places[core].mean(0), _WINDOW)[1]] for core in cores]
     found = [(core, np.union1d(own, np.r_[core, others])) for core, own in zip(cores, near, strict=True)]
     return found + [(others, others)] * (len(others) > 0)

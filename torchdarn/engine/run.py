@@ -14,6 +14,7 @@ from torchdarn.engine.build import build_run
 from torchdarn.engine.cycle import Cycler
 from torchdarn.engine.description import Description
 from torchdarn.engine.ending import Ending
+from torchdarn.engine.masked_sensors import refuse_sensors_on_masked_cells
 from torchdarn.engine.progress import progress_bar
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
@@ -45,6 +46,7 @@ class Run:
     def __init__(self, description: Description) -> None:
         self.description, self._climatology = description, cache(description.climatology)
         self.source, context = build_run(description, self._climatology)
+        refuse_sensors_on_masked_cells(description, context.layout)
         plan, self.size = description.plan, context.first_ensemble.shape[-1] - len(description.parameters)
         self.cycler = Cycler(description, context, self.source.time_count)
         self.scorer = Scorer(self.cycler, plan, self.size) if self.source.has_truth else None

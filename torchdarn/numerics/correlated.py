@@ -16,6 +16,7 @@ from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.geometry import Geometry, GuessedRing, Sphere, space_of
 from torchdarn.numerics.inputs import Array, PerExperiment
 from torchdarn.numerics.neighbour_root import NeighbourRoot
+from torchdarn.numerics.spaces import LayeredSpace
 
 SHAPES: dict[str, Callable[[Tensor], Tensor]] = {
     "exponential": lambda ratio: (-ratio).exp(),
@@ -108,9 +109,10 @@ def _correlations(shape: str, lengths: Tensor, geometry: Geometry, one: np.ndarr
     """[length, ..., a, b]: of all pairs of the points [..., a, dimension] and [..., b, dimension], in float64."""
     space, one, other = space_of(geometry), one[..., :, None, :], other[..., None, :, :]
     # Along a ring or a great circle only the exponential is a covariance; on a plane that wraps, only a short one.
-    periods = geometry.periods[geometry.periods > 0]
+    periods = (geometry.periods * geometry.scales)[geometry.periods > 0]
     wraps = len(geometry.periods) > 1 and len(periods) > 0 and not isinstance(geometry, Sphere)
-    by_chords = [shape != "exponential" or (wraps and own > _SHORT * periods.min()) for own in lengths.tolist()]
+    needs_chords = shape != "exponential" or isinstance(space, LayeredSpace)
+    by_chords = [needs_chords or (wraps and length > _SHORT * periods.min()) for length in lengths.tolist()]
     measured = {
         kind: torch.from_numpy((space.chords if kind else space.separation)(one, other)) for kind in {*by_chords}
     }

@@ -1,7 +1,8 @@
 """Where the state variables are, for localization."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,7 +11,14 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.numerics.inputs import Array, as_tensor, setting
 from torchdarn.numerics.padding import padded_rows
-from torchdarn.numerics.spaces import FlatSpace, SphericalSpace
+from torchdarn.numerics.spaces import FlatSpace, LayeredSpace, SphericalSpace
+
+if TYPE_CHECKING:
+    import xarray
+
+    from torchdarn.numerics.field_places import Places
+
+EARTH_RADIUS = 6371.0  # km
 
 
 def _points(coordinates: Array, name: str) -> np.ndarray:
@@ -18,6 +26,12 @@ def _points(coordinates: Array, name: str) -> np.ndarray:
     if points.ndim not in (1, 2) or points.size == 0:
         raise InputError(f"{name} must have shape [points] or [points, dimensions], got {list(points.shape)}")
     return points.reshape(len(points), -1)
+
+
+def _names(given: Hashable | Sequence[Hashable] | None) -> list[Hashable]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 class Geometry:
@@ -31,6 +45,9 @@ class Geometry:
     array([[1.]])
     """
 
+    places: "Places | None" = None  # if it was read from a field
+    names: Sequence[str] = ()  # of the dimensions, if its coordinates were the columns of a DataFrame
+
     def __init__(self, coordinates: Array, period: float | Sequence[float | None] | None = None) -> None:
         self.points = _points(coordinates, "coordinates")
         dimensions = self.points.shape[1]
@@ -38,18 +55,68 @@ class Geometry:
         if len(periods) != dimensions or any(length is not None and not length > 0 for length in periods):
             raise InputError(f"period must be a positive number, or {dimensions} of them (or None), got {period}")
         self.periods = np.array([length or 0.0 for length in periods], dtype=np.float64)  # 0: no wrapping
+        self.scales = np.ones(dimensions)  # the distance that one unit of each dimension counts as
+        columns = list(getattr(coordinates, "columns", ()))
+        if columns and all(isinstance(name, str) for name in columns):
+            self.names = columns
 
     @classmethod
     def ring(cls, size: int) -> "Geometry":
         return cls(np.arange(size), period=size)
 
     @staticmethod
-    def sphere(latitudes: Array, longitudes: Array, radius: float = 6371.0) -> "Geometry":
+    def sphere(latitudes: Array, longitudes: Array, radius: float = EARTH_RADIUS) -> "Geometry":
         """Points in degrees, with great-circle distances in the radius' unit: by default kilometres on the Earth.
 
         Sensors' locations are then (latitude, longitude) too.
         """
         return Sphere(latitudes, longitudes, radius)
+
+    @staticmethod
+    def from_field(
+        field: "xarray.DataArray | xarray.Dataset",
+        *,
+        latitude: str | Sequence[str] | None = None,
+        longitude: str | Sequence[str] | None = None,
+        axes: Sequence[str] | None = None,
+        scales: Mapping[str, float] | None = None,
+        period: Mapping[str, float] | None = None,
+        radius: float = EARTH_RADIUS,
+    ) -> "Geometry":
+        """The places of the unmasked cells of an xarray ensemble, or of one of its members.
+
+        With no other argument it is the geometry that a run infers. A run matches it to its ensemble by the
+        coordinates, so their order and their masks may differ.
+
+        Args:
+            latitude, longitude: the names of these coordinates, or a list of them for a staggered grid.
+            axes: the coordinates along which distances are flat, in place of those on a sphere.
+            scales: by a coordinate's name, the distance that one unit of it counts as. With `{"depth": 0.5}` a metre
+                of depth counts as half a kilometre. By default depth does not count on a sphere.
+            period: by a coordinate's name, the length after which it wraps.
+            radius: that of the sphere, in the unit of the distances.
+
+        >>> import xarray
+        >>> grid = {"depth": [0, 400], "lat": [50], "lon": [0]}
+        >>> sea = Geometry.from_field(xarray.DataArray(1.0, grid, list(grid)), scales={"depth": 0.5})
+        >>> sea.separation(sea.points[0], sea.points[1]).item()
+        200.0
+        """
+        from torchdarn.numerics.field_places import Choices, find_places
+        from torchdarn.numerics.fields import fields_of
+
+        for name, value in (("scales", scales), ("period", period)):
+            if not isinstance(value, Mapping | None):
+                raise InputError(f"{name} must be a dict by the names of coordinates, got {value!r}")
+        choices = Choices(
+            latitude=_names(latitude),
+            longitude=_names(longitude),
+            axes=_names(axes),
+            scales={**(scales or {})},  # type: ignore[dict-item]
+            period={**(period or {})},  # type: ignore[dict-item]
+            radius=float(setting(radius, "radius")),
+        )
+        return find_places(fields_of(field), choices).geometry()
 
     def with_globals(self, count: int) -> "Geometry":
         augmented = copy.copy(self)
@@ -81,7 +148,10 @@ class Geometry:
         keys += [2 * count * centre + np.arange(count) for centre in np.flatnonzero(is_global)]
         owners, near = np.divmod(np.sort(np.concatenate(keys, axis=None)), 2 * count)
         indices, real = padded_rows(near % count, np.bincount(owners, minlength=len(centres)))
-        return indices, np.where(real, self.separation(centres[:, None], points.take(indices, 0)), np.inf)
+        distances = self.separation(centres[:, None], points.take(indices, 0))
+        if isinstance(space, LayeredSpace):
+            real &= distances <= radius
+        return indices, np.where(real, distances, np.inf)
 
     def reach(self, count: int) -> float:
         """The typical distance within which a variable finds `count` others; infinite if there are fewer."""
@@ -105,8 +175,9 @@ class Sphere(Geometry):
 
 def space_of(geometry: Geometry) -> FlatSpace:
     if isinstance(geometry, Sphere):
-        return SphericalSpace(geometry.points, geometry.periods, geometry.radius)
-    return FlatSpace(geometry.points, geometry.periods)
+        kind = LayeredSpace if geometry.scales[2:].any() else SphericalSpace
+        return kind(geometry.points, geometry.periods, geometry.scales, geometry.radius)
+    return FlatSpace(geometry.points, geometry.periods, geometry.scales)
 
 
 def gaspari_cohn(ratio: Tensor) -> Tensor:

@@ -73,6 +73,8 @@ def _write_netcdf(path: Path, parts: list[_Part], on_grid: Fields | None) -> Non
         else:
             axis = netcdf.coordinate(file, time, times)
             axis.setncatts(table.time_attributes)
+            if " since " in str(table.time_attributes.get("units")):
+                axis.standard_name = "time"
         axis.long_name = table.time_name
         if time != "step":
             netcdf.coordinate(file, "step", table.steps[:count], along=time).long_name = "model step"
@@ -126,7 +128,8 @@ def write_analyses(folder: Path, parts: list[_Part], grids: list[Fields | None])
     The `grids` are those of the parts. Fields get no CSV file, which would have a column for each cell.
     """
     alike: dict[Hashable, tuple[list[_Part], Fields | None]] = {}
-    for (table, result, spool), grid in zip(parts, grids, strict=True):
+    for (table, result, spool), fields in zip(parts, grids, strict=True):
+        grid = None if fields is None or fields.is_list else fields
         key = (
             table.times[: _time_count(table, result)].tobytes(),
             str(table.time_attributes),

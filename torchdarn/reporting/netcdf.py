@@ -1,10 +1,11 @@
 """`series.nc`: the time series of all experiments, copied from the spools a block at a time."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -36,6 +37,16 @@ def coordinate(file: netCDF4.Dataset, name: str, values: ArrayLike, along: str |
     variable = file.createVariable(name, str if text else array.dtype, (along or name,))
     variable[:] = array.astype(str).astype(object) if text else array
     return variable
+
+
+def storable(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """A user's attributes, with those that NetCDF has no type for as text."""
+    found = {}
+    for key, value in attributes.items():
+        is_list = isinstance(value, list | tuple) and all(type(entry) in (int, float) for entry in value)
+        is_numeric = isinstance(value, int | float | np.number | np.ndarray) and np.asarray(value).dtype.kind in "iuf"
+        found[str(key)] = value if is_list or (is_numeric and np.ndim(value) < 2) else str(value)
+    return found
 
 
 def data_variable(

@@ -1,11 +1,18 @@
 """`grid.nc`: the fields of a run from Python, as masks, so that another process can go on from its folder."""
 
+import json
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import cf
 from torchdarn.numerics.fields import Field, Fields
+from torchdarn.reporting import netcdf
 from torchdarn.store import storage
+
+if TYPE_CHECKING:
+    import xarray
 
 _NAME = "grid.nc"
 
@@ -18,15 +25,43 @@ def check_names(fields: Fields) -> None:
                 raise InputError(f"logdir stores fields as NetCDF, which does not allow the name {name!r}; rename it")
 
 
+def _mask_of(field: Field) -> "xarray.DataArray":
+    """The field's grid in a form that NetCDF can hold, which has no stacked index."""
+    grid = field.grid
+    stacked = cf.stacked_dimensions(grid)
+    mask = grid.reset_index(list(stacked)).astype("int8").drop_encoding().copy()
+    mask.attrs = {key: str(grid.attrs[key]) for key in grid.attrs.keys() & {"units", "long_name", "standard_name"}}
+    # Under their own names xarray would act on these.
+    mask.attrs |= {f"field_{key}": cf.link(grid, key) for key in cf.LINKS if cf.link(grid, key)}
+    if stacked:
+        mask.attrs["stacked"] = json.dumps(stacked)
+    for coordinate in mask.coords.values():
+        coordinate.attrs = netcdf.storable(coordinate.attrs)
+    return mask
+
+
+def _grid_of(mask: "xarray.DataArray") -> "xarray.DataArray":
+    grid = mask.astype(bool).drop_encoding()
+    stacked = json.loads(grid.attrs.pop("stacked", "{}"))
+    grid.attrs = {key.removeprefix("field_"): value for key, value in grid.attrs.items()}
+    return grid.set_index(stacked) if stacked else grid
+
+
 def write_grid(folder: Path, fields: Fields) -> None:
     import xarray
 
-    masks = {
-        str(own.grid.name): own.grid.astype("int8").drop_encoding() for own in (*fields.fields, *fields.parameters)
+    masks = {str(field.name): _mask_of(field) for field in (*fields.fields, *fields.parameters)}
+    facts: dict[str, object] = {
+        "format": storage.FORMAT,
+        "fields": len(fields.fields),
+        "is_dataset": int(fields.is_dataset),
+        "is_list": int(fields.is_list),
     }
-    for mask in masks.values():
-        mask.attrs = {key: str(mask.attrs[key]) for key in mask.attrs.keys() & {"units", "long_name", "standard_name"}}
-    facts = {"format": storage.FORMAT, "fields": len(fields.fields), "is_dataset": int(fields.is_dataset)}
+    # A lone array may be named like one of its coordinates, which a Dataset does not allow.
+    name = str(fields.fields[0].name)
+    if not fields.is_dataset and name in fields.fields[0].coordinate_names:
+        facts["name"] = name
+        masks = {f"{name}_mask": masks[name]}
     with storage.atomic(folder / _NAME) as partial:
         xarray.Dataset(masks, attrs=facts).to_netcdf(partial, engine="netcdf4")
 
@@ -42,6 +77,9 @@ def read_grid(folder: Path) -> Fields | None:
         raise InputError(f"{path} cannot be read: {error}") from None
     storage.check_format(data.attrs.get("format"), path)
     fields: list[Field] = []
-    for mask in data.data_vars.values():
-        fields.append(Field(mask.astype(bool), fields[-1].places.stop if fields else 0))
-    return Fields(fields[: data.attrs["fields"]], fields[data.attrs["fields"] :], bool(data.attrs["is_dataset"]))
+    for name, mask in data.data_vars.items():
+        grid = _grid_of(mask).rename(data.attrs.get("name", name))
+        fields.append(Field(grid, fields[-1].places.stop if fields else 0))
+    count = data.attrs["fields"]
+    is_list = bool(data.attrs.get("is_list"))
+    return Fields(fields[:count], fields[count:], bool(data.attrs["is_dataset"]), is_list)

@@ -31,6 +31,7 @@ from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.fields import MEMBERS, Fields, read_fields
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction
+from torchdarn.numerics.locations import with_names
 from torchdarn.observations import frames
 from torchdarn.observations.forcing import check_inputs
 from torchdarn.observations.interpolation import Interpolation
@@ -66,6 +67,10 @@ def read_file(settings: Settings) -> Table:
     return table
 
 
+# By file, what has been said about its fields. Every batch reads the file again.
+_SAID: dict[Path, set[str]] = {}
+
+
 def read_members(settings: Settings) -> tuple[Tensor | None, Fields | None, list[str] | None]:
     """Those of `initial.file`, with their fields if they are such, and the names of their variables."""
     if settings["initial.file"] is None:
@@ -76,8 +81,12 @@ def read_members(settings: Settings) -> tuple[Tensor | None, Fields | None, list
     else:
         members, fields = read_fields(labelled, "initial.file", settings["model.parameters"] or ())
         names = frames.column_names(members) if fields is None else fields.variable_names()
+        if fields is not None:
+            fields = replace(fields, said=_SAID.setdefault(path.resolve(), set()))
     if members.ndim != 2:
         raise InputError(f"initial.file must hold [member, state], got shape {list(members.shape)}")
+    if fields is not None and fields.is_list and settings["observation.file"] is None:
+        fields = None
     if fields is not None and settings["observation.file"] is None:
         raise InputError(
             "initial.file holds fields, which need an observation.file; flatten them for a twin experiment"
@@ -215,7 +224,8 @@ class Setup:
         model = self.models.made("model") if name in ("interpolated", "slow") else None
         if name == "interpolated":
             own = built_in.geometry_of(model) if isinstance(model, QuasiGeostrophic) else Geometry.ring(self.size)
-            return Interpolation(self._geometry or own)
+            has_grid = self.fields is not None and self.fields.has_geometry
+            return Interpolation(self._geometry or (None if has_grid else own))
         if name == "slow" and isinstance(model, TwoScaleLorenz):
             return Leading(model.slow, self.settings["observation.stride"])
         if name == "moving":
@@ -244,6 +254,8 @@ class Setup:
             every = self.each("observation.every")
             return Simulation(self._nature, self._operator(), noise, every, settings["steps"], **options), assumed
         table, each_time = self._table, isinstance(assumed, Tensor) and assumed.ndim == 3
+        if options["locations"] is None:
+            options["locations"] = with_names(table.locations, settings["observation.coordinates"])
         options |= {"bias": loading.array(settings, "observation.bias")}
         options["noise"] = assumed if each_time else None if options["likelihood"] else 1.0
         if settings["fit.unknown"] and not options["likelihood"]:  # a fit reads the guess's form from the observations

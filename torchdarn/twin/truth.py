@@ -87,7 +87,8 @@ class TrueSystem:
         if not isinstance(self.noise, Correlated):
             return torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()
         places = self._places()
-        where = hashlib.sha256(places.points.tobytes() + places.periods.tobytes()).hexdigest()
+        scaled = places.points * places.scales
+        where = hashlib.sha256(scaled.tobytes() + (places.periods * places.scales).tobytes()).hexdigest()
         return [
             self.noise.variance.tolist(),
             self.noise.length.item(),

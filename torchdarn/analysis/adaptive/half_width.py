@@ -66,6 +66,7 @@ class HalfWidthRange:
             return None
         size, spacing, wrong = len(geometry.points), space.spacing(), checks_geometry and _is_wrong_guess(context)
         untapered = _UNTAPERED * max(extent, _LEAST_EXTENT * spacing)
+        context.layout.warn_of_far_sensors(2 * max(automatic or extent, spacing))
         # The work on a domain is cubic in its size. Tiles with windows this large would only just halve it.
         window = round((CORE * size**2 / 2) ** (1 / 3))
         radius = REACH * _REGIONAL_WIDEST * automatic

@@ -1,6 +1,7 @@
 """Gaspari-Cohn tapers between state variables and sensors."""
 
 import math
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from torchdarn.analysis.localization.placing import place_sensors
 from torchdarn.numerics import inputs, linalg
-from torchdarn.numerics.clock import Clock
-from torchdarn.numerics.geometry import Geometry, check_size, gaspari_cohn
+from torchdarn.numerics.clock import Clock, Track
+from torchdarn.numerics.geometry import Geometry, Sphere, check_size, gaspari_cohn, space_of
 from torchdarn.numerics.inputs import PerExperiment, Setting
+from torchdarn.numerics.spaces import Tree
 from torchdarn.observations import probing
 from torchdarn.observations.operators import BoundPointwise, Operator
+from torchdarn.observations.sensors import MovingTrack
 from torchdarn.observations.wrapped import Wrapped
 
 ADAPTIVE = "adaptive"
@@ -44,6 +47,7 @@ class Layout:
         self._sensors: np.ndarray | None = None  # until a filter asks for them
         self.time = 0.0  # at which they were found
         self._pairs: dict[float, np.ndarray | None] = {}
+        self._checked: dict[float, Track] = {}  # by the radius, the last track that `warn_of_far_sensors` has seen
         if clock.track is not None:
             geometry.as_points(clock.track.at(0), "locations", operator.size)
 
@@ -106,6 +110,39 @@ class Layout:
         radius = self.geometry.reach(round(0.6 * self.members + 2))
         return radius if math.isfinite(radius) else 0.0
 
+    @cached_property
+    def _variables_tree(self) -> Tree:
+        return space_of(self.geometry).tree(self.geometry.points)
+
+    def warn_of_far_sensors(self, radius: float) -> None:
+        """Warn of those whose given locations are at least this far from every variable, at any time."""
+        track = self.clock.track
+        if track is None or isinstance(track, MovingTrack) or self._checked.get(radius) is track:
+            return
+        self._checked[radius] = track
+        search, placed = self._variables_tree
+        if not len(placed):
+            return
+        points = track.points.reshape(-1, track.points.shape[-1])
+        nearest = placed[search.query(space_of(self.geometry).embed(points))[1]]
+        distances = self.geometry.separation(points, self.geometry.points[nearest])
+        far = np.flatnonzero(distances >= radius)
+        if not len(far):
+            return
+        sensors = far % track.points.shape[1]
+        others = len(np.unique(sensors)) - 1
+        place = ", ".join(f"{coordinate:g}" for coordinate in points[far[0]])
+        message = (
+            f"sensor {sensors[0]} reaches no variable: it is at ({place}), {distances[far[0]]:.4g} from the nearest, "
+            f"and the localization ends at {radius:.4g}, so a local analysis leaves its readings unused."
+        )
+        if others:
+            message += f" So it is with {others} more."
+        order = "the geometry's order and unit"
+        if isinstance(self.geometry, Sphere):
+            order = "the order (latitude, longitude), in degrees"
+        warnings.warn(f"{message} Give locations in {order}, or a wider localization", stacklevel=2)
+
     def gain_tapers(self, half_width: Setting | str) -> tuple[Tensor, Tensor] | None:
         """Among the sensors, and from them to the variables."""
         if (found := self.localization(half_width)) is None:
@@ -117,6 +154,7 @@ class Layout:
         if inputs.largest(half_width) == 0:
             return None
         widths = torch.as_tensor(half_width, dtype=self.sample.dtype, device=self.sample.device).reshape(-1)
+        self.warn_of_far_sensors(2 * widths[widths > 0].min().item())
         return Localization(self, torch.where(widths > 0, widths, torch.inf))
 
 

@@ -51,7 +51,8 @@ class _SensorRegions:
 
     def __init__(self, layout: Layout, regional: bool, batch: int) -> None:
         like, everything = layout.sample, np.arange(len(layout.sensors))
-        groups = cut_into_cores(np.nan_to_num(layout.sensors), everything) if regional else [everything]
+        places = space_of(layout.geometry).in_proportion(np.nan_to_num(layout.sensors))
+        groups = cut_into_cores(places, everything) if regional else [everything]
         sensors, real = pad_lists(groups)
         memory_limit.require(12 * batch * sensors.size * sensors.shape[1], like)
         regions = np.nonzero(real)[0][np.argsort(sensors[real])]

@@ -96,7 +96,8 @@ class Tiles:
         geometry, like, self.backend = layout.geometry, layout.sample, backend
         points, size = geometry.points, len(geometry.points)
         self._owners, self._radius = np.empty(size, dtype=np.int64), shape.sensor_radius
-        for tile, core in enumerate(cut_into_cores(points, np.arange(size), shape.core)):
+        cores = cut_into_cores(space_of(geometry).in_proportion(points), np.arange(size), shape.core)
+        for tile, core in enumerate(cores):
             self._owners[core] = tile
         read = np.arange(size) if read is None else read
         tiles, near = _points_in_reach(geometry, self._owners, points[read], shape.variable_radius)
