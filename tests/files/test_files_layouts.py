@@ -66,7 +66,7 @@ def test_times(read, text, options, steps, first):
         ("DATE,a\n18631231,1\n18640101,2", {"step_length": 1, "start": 18631231}, "holds dates"),
         ("DATE,a\n186312,1\n186401,2", {"step_length": 1, "start": 186312}, "looks like a month"),
         ("year,week,a\n2013,52,1\n2013,53,2", {"step_length": "1w"}, "line 3: 2013 has no week 53"),
-        ("year,quarter,a\n2013,4,1\n2013,5,2", {"step_length": "3month"}, "line 3: quarter '5' of '2013' is no"),
+        ("year,quarter,a\n2013,4,1\n2013,5,2", {"step_length": "3month"}, "line 3: '2013 5'.*a quarter must be"),
         ("place,2020-01-01,2020-01-02\nA,1,2\nB,3,x", {"step_length": "1d"}, "line 3, column '2020-01-02'"),
         ("place,1/2/20,1/3/20\nA,1,2", {"step_length": "1d"}, "date_order"),
         (gzip.compress(b"step,a\n1,2\n", mtime=0)[:-9], {}, "cut off"),

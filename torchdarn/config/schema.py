@@ -106,7 +106,9 @@ class ObservationConfig:
     # How to read the file.
     step_length: Any = None
     start: Any = None
-    time_column: str | None = None
+    time_column: Any = None
+    time_format: Any = None
+    sensor_column: Any = None
     sensors: Any = None
     variable: str | None = None
     error_kind: str | None = None

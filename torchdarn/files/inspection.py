@@ -46,7 +46,7 @@ class _Trial:
                 value = need.choices[0]
                 if need.option == "missing":
                     value = [*(Options.checked(**self.options).missing or ()), *value]
-                elif need.option in self.options:
+                elif need.option in self.options and need.option not in self.assumed:
                     raise
                 self.options[need.option] = value
                 self.assumed.setdefault(need.option, str(need))
@@ -80,6 +80,8 @@ def inspect(arguments: list[str]) -> None:
         _say("file", path)
         try:
             readings = trial.read()
+            if readings.doubt and "step_length" not in options:  # a step of our choosing must not merge them
+                raise InputError(readings.doubt[0].lower() + readings.doubt[1:-1])
             table = trial.table(readings)
         finally:  # what is known is shown above the error
             for label, text in _describe_trial(trial, readings, table):

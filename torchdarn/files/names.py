@@ -29,6 +29,17 @@ INTERVAL_START, INTERVAL_END = (
     frozenset(name for time in ("timestamp", "time", "date", "datetime") for name in (f"{time} {end}", f"{end} {time}"))
     for end in ("start", "end")
 )
+DAY_OF_YEAR = frozenset(
+    {"doy", "day of year", "dayofyear", "day of the year", "yday", "year day", "yearday", "jday", "julian day"}
+)
+HOUR = frozenset({"hour", "hh", "hr", "hour of day", "hour ending", "hour beginning"})
+_ZONE = r"gmt|utc|local|(a|e|c|m|p|ak|h|l)[sd]t|ces?t"
+_CLOCK = re.compile(rf"(({_ZONE}|obs|start) )?(time|clock|hh ?mm( ?ss)?)( ({_ZONE}))?|hr ?mn|hour min(ute)?|{_ZONE}")
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_YEAR_OF_INITIALS = re.compile(r"[jeg]fmam[jg][jl]asond")  # of the months, in the languages of western Europe
 _SHORT_CALENDAR = ("yyyy yy yr", "mm mo mon mn mnth mth", "dd dy", "hh hr", "mm mn mi min", "ss sec")
 
 
@@ -43,6 +54,34 @@ def role(name: str) -> str:
     'model time'
     """
     return " ".join(re.findall(r"[^\W_]+", without_unit(name).casefold()))
+
+
+def calendar_names(part: str) -> frozenset[str]:
+    """The full name and the short ones of a part of CALENDAR."""
+    return frozenset([part, *_SHORT_CALENDAR[CALENDAR.index(part)].split()])
+
+
+def is_clock(name: str) -> bool:
+    """Whether a column of this name may hold the time of day. Loggers name it after its zone."""
+    return role(name) in HOUR or bool(_CLOCK.fullmatch(role(name)))
+
+
+def months_in(header: Sequence[str]) -> dict[int, int]:
+    """The number of the month that each column is named after, by position. Empty unless three or more are.
+
+    >>> months_in(["Year", "Jan", "Feb", "March", "DJF"])
+    {1: 1, 2: 2, 3: 3}
+    """
+    roles = [role(name) for name in header]
+    initials = "".join(unicodedata.normalize("NFD", name)[0] if name.isalpha() else " " for name in roles)
+    if year := _YEAR_OF_INITIALS.search(initials):
+        return {year.start() + index: index + 1 for index in range(12)}
+    months = {}
+    for position, name in enumerate(roles):
+        for number, month in enumerate(MONTHS, 1):
+            if len(name) >= 3 and month.startswith(name):
+                months[position] = number
+    return months if len(months) >= 3 else {}
 
 
 def calendar_run(header: Sequence[str]) -> list[int]:

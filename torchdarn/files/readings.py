@@ -18,3 +18,4 @@ class Readings:
     sensor_of_row: np.ndarray | None = None  # -1 for a sensor that is left out
     locations: np.ndarray | None = None  # [row, sensor, dimension], or [row, dimension] with `sensor_of_row`
     notes: list[str] = field(default_factory=list)
+    doubt: str = ""  # how to keep rows apart that share a time, if they seem not to be repeated readings

@@ -11,9 +11,10 @@ import numpy as np
 from torchdarn.errors import InputError
 from torchdarn.files import limits
 from torchdarn.files.options import Options
+from torchdarn.files.places import names_by_place, rank_places
 from torchdarn.files.readings import Readings
 from torchdarn.files.repeats import Merged, merge_rows
-from torchdarn.files.source import identify_file
+from torchdarn.files.source import identify_file, quote
 from torchdarn.files.text.delimited import read_delimited
 from torchdarn.files.times.steps import count_steps, to_steps
 
@@ -38,7 +39,9 @@ def read_table(
     *,
     step_length: float | str | None = None,
     start: float | str | None = None,
-    time_column: str | None = None,
+    time_column: Sequence[str] | str | None = None,
+    time_format: Sequence[str] | str | None = None,
+    sensor_column: Sequence[str] | str | None = None,
     sensors: Sequence[str | int] | str | None = None,
     variable: str | None = None,
     error_kind: str | None = None,
@@ -58,7 +61,9 @@ def read_table(
     Args:
         step_length: the length of a model step: a number for model times, a duration such as "6h" for dates.
         start: the time of step 0. By default 0 for steps and model times, and the earliest for dates and years.
-        time_column: the column or NetCDF variable that holds the time.
+        time_column: the column or NetCDF variable that holds the time, or a list of those that make it up.
+        time_format: how the time is written, such as "%Y %j %H%M", with a space between its columns.
+        sensor_column: the column of a long file that names each row's sensor, or a list of those that do together.
         sensors: the sensors to read, in the operator's order.
         variable: the NetCDF variable, or the column of a long file, that holds the values.
         error_kind: "std" or "variance", for errors whose name does not say; "ignore" leaves the file's errors out.
@@ -77,6 +82,8 @@ def read_table(
         step_length=step_length,
         start=start,
         time_column=time_column,
+        time_format=time_format,
+        sensor_column=sensor_column,
         sensors=sensors,
         variable=variable,
         error_kind=error_kind,
@@ -107,16 +114,36 @@ def read_file(file: Path, format: str, options: Options) -> Readings:
         raise InputError("sheet is for Excel workbooks, but this is NetCDF; leave it out")
     if options.columns is not None or options.skip_rows:
         raise InputError("columns and skip_rows are for text, but this is NetCDF; leave them out")
+    if options.sensor_column is not None:
+        raise InputError("sensor_column is for text, but this is NetCDF; leave it out")
     from torchdarn.files.netcdf.netcdf_table import read_netcdf
 
     return read_netcdf(file, options)
 
 
 def _spread_rows(readings: Readings, array: np.ndarray, slots: np.ndarray, count: int) -> np.ndarray:
-    """Those of a long file, [row, ...], as [slot, sensor, ...]."""
-    assert readings.sensor_of_row is not None
-    dense, kept = np.full((count, len(readings.sensors), *array.shape[1:]), np.nan), readings.sensor_of_row >= 0
+    """The values or variances as [..., slot, sensor], given that no sensor has two rows in one slot."""
+    if readings.sensor_of_row is None:
+        dense = np.full((*array.shape[:-2], count, array.shape[-1]), np.nan)
+        dense[..., slots, :] = array
+        return dense
+    dense = np.full((count, len(readings.sensors)), np.nan)
+    kept = readings.sensor_of_row >= 0
     dense[slots[kept], readings.sensor_of_row[kept]] = array[kept]
+    return dense
+
+
+def _spread_locations(readings: Readings, slots: np.ndarray, count: int) -> np.ndarray | None:
+    """The locations as [slot, sensor, dimension]. Rows that share a slot have one place, or none."""
+    if readings.locations is None:
+        return None
+    dense = np.full((count, len(readings.sensors), readings.locations.shape[-1]), np.nan)
+    rows = ~np.isnan(readings.locations).reshape(len(slots), -1).all(1)
+    if readings.sensor_of_row is None:
+        dense[slots[rows]] = readings.locations[rows]
+    else:
+        rows &= readings.sensor_of_row >= 0
+        dense[slots[rows], readings.sensor_of_row[rows]] = readings.locations[rows]
     return dense
 
 
@@ -130,10 +157,6 @@ def _merge_repeats(readings: Readings, slots: np.ndarray, count: int) -> tuple[M
         return None
     row, earlier = int(rows[again[0]]), int(rows[firsts[groups[again[0]]]])
     where = f"{readings.times.describe(row)} repeats the step of {readings.times.place(earlier)}"
-    if readings.locations is not None and not np.array_equal(
-        readings.locations[rows], readings.locations[rows[firsts[groups]]], equal_nan=True
-    ):
-        raise InputError(f"{where}, in another place; give each place a sensor of its own, or shorten step_length")
     if sensors is None:
         merged = merge_rows(readings.values, readings.variances, slots, count)
     else:
@@ -144,24 +167,67 @@ def _merge_repeats(readings: Readings, slots: np.ndarray, count: int) -> tuple[M
         raise InputError(
             f"{where}, and only some repeated readings have an error; give all one, or set error_kind to ignore"
         )
-    return merged, f"Took the mean of a sensor's readings where they share a step, with its smaller error: {where}."
+    note = f"Took the mean of a sensor's readings where they share a step, with its smaller error: {where}."
+    return merged, f"{note} {readings.doubt}".strip()
+
+
+def _steps_of_rows(readings: Readings, options: Options) -> np.ndarray:
+    try:
+        return to_steps(readings.times, options, readings.sensor_of_row)
+    except InputError as error:
+        if readings.doubt:  # or the advice would lead to a mean of what may be different things
+            raise InputError(f"{error}. {readings.doubt}") from None
+        raise
 
 
 def build_table(readings: Readings, options: Options) -> Table:
-    steps, first_rows, slots = np.unique(to_steps(readings.times, options), return_index=True, return_inverse=True)
-    shape, times = (len(steps), len(readings.sensors)), readings.times
-    limits.check_shape(shape if readings.locations is None else (*shape, readings.locations.shape[-1]))
+    steps, first_rows, slots = np.unique(_steps_of_rows(readings, options), return_index=True, return_inverse=True)
+    # Each place of a step has a slot of its own. In the end, a step's slots are laid side by side.
+    ranks = rank_places(readings, slots)
+    places = int(ranks.max()) + 1
+    slots = slots * places + ranks
+    count = len(steps) * places
+    dimensions = [] if readings.locations is None else [readings.locations.shape[-1]]
+    limits.check_shape([len(steps), places * len(readings.sensors), *dimensions])
+    sensors = names_by_place(readings.sensors, places)
+    used = _used_sensors(readings, ranks, places)
 
-    def sort_rows(array: np.ndarray, time_axis: int = -2) -> np.ndarray:
-        if readings.sensor_of_row is None:
-            return array.take(first_rows, axis=time_axis)
-        return _spread_rows(readings, array, slots, len(steps))
+    def side_by_side(array: np.ndarray) -> np.ndarray:
+        return array.reshape(*array.shape[:-2], len(steps), -1)[..., used]
 
-    if (repeats := _merge_repeats(readings, slots, len(steps))) is None:
-        values, counts = sort_rows(readings.values), None
-        variances, notes = None if readings.variances is None else sort_rows(readings.variances), readings.notes
+    notes = list(readings.notes)
+    counts = None
+    if (repeats := _merge_repeats(readings, slots, count)) is None:
+        values = _spread_rows(readings, readings.values, slots, count)
+        variances = None if readings.variances is None else _spread_rows(readings, readings.variances, slots, count)
     else:
-        (values, variances, counts), notes = repeats[0], [*readings.notes, repeats[1]]
-    locations = None if readings.locations is None else sort_rows(readings.locations, 0)
-    labels = readings.sensors, times.values[first_rows], times.name, times.attributes
-    return Table(steps, values, variances, *labels, notes, locations, counts, count_steps(times, options).origin)
+        (values, variances, counts), note = repeats
+        notes.append(note)
+    locations = _spread_locations(readings, slots, count)
+    if places > 1:
+        sensors = np.array(sensors, dtype=object)[used].tolist()
+        notes.append(
+            f"A sensor has up to {places} places in one step, as on {readings.times.place(int(ranks.argmax()))}. Each "
+            f"further place is a further sensor, such as {quote(sensors[len(readings.sensors)])}."
+        )
+    return Table(
+        steps=steps,
+        values=side_by_side(values),
+        variances=None if variances is None else side_by_side(variances),
+        sensors=sensors,
+        times=readings.times.values[first_rows],
+        time_name=readings.times.name,
+        time_attributes=readings.times.attributes,
+        notes=notes,
+        locations=None if locations is None else locations.reshape(len(steps), -1, *dimensions)[:, used],
+        counts=None if counts is None else side_by_side(counts),
+        origin=count_steps(readings.times, options).origin,
+    )
+
+
+def _used_sensors(readings: Readings, ranks: np.ndarray, places: int) -> np.ndarray | slice:
+    """Which of all sensors at all places to keep. In a long file, only some may have a further place."""
+    if readings.sensor_of_row is None or places == 1:
+        return slice(None)
+    width = len(readings.sensors)
+    return np.union1d(np.arange(width), (ranks * width + readings.sensor_of_row)[ranks > 0])

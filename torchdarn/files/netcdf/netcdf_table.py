@@ -18,12 +18,13 @@ from torchdarn.files.uncertainty import pair_errors, to_variances
 
 def read_netcdf(file: Path, options: Options) -> Readings:
     with contents.open_dataset(file) as dataset:
-        time = find_time(dataset, options.time_column)
+        time_parts = find_time(dataset, options.time_column)
+        time = time_parts[0]
         axis = time.dimensions[0]
         numeric = [item for item in dataset.variables.values() if contents.is_numeric(item)]
         wanted = names.find(options.coordinates or [], [item.name for item in numeric], "coordinates")
         coordinates = [numeric[index] for index in wanted]
-        variables, errors = _choose_variables(dataset, time, {item.name for item in coordinates}, options)
+        variables, errors = _choose_variables(dataset, time, {item.name for item in coordinates + time_parts}, options)
         batch, across = _other_dimensions(variables[0], axis)
         check_time_count(time)
         limits.check_shape([*variables[0].shape, len(variables)] if not across else variables[0].shape)
@@ -41,7 +42,7 @@ def read_netcdf(file: Path, options: Options) -> Readings:
                 columns = names.find(options.sensors, sensors, "sensors")
                 sensors = [sensors[index] for index in columns]
             names.check_distinct(sensors, f"dimension {quote(across[0])}")
-        times = read_time(time, options)
+        times = read_time(time_parts, options)
 
         def order_axes(array: np.ndarray, variable: Variable) -> np.ndarray:
             array = array.transpose([variable.dimensions.index(name) for name in (*batch, axis, *across)])
@@ -93,7 +94,7 @@ def _other_dimensions(variable: Variable, axis: str) -> tuple[list[str], list[st
 
 
 def _choose_variables(
-    dataset: Dataset, time: Variable, coordinates: set[str], options: Options
+    dataset: Dataset, time: Variable, no_values: set[str], options: Options
 ) -> tuple[list[Variable], dict[str, Variable]]:
     """The variables that hold values, and the errors of those that have some."""
     axis = time.dimensions[0]
@@ -104,7 +105,7 @@ def _choose_variables(
     pairs = pair_errors([variable.name for variable in numeric], options.sensors)
     errors = {numeric[owner].name: numeric[error] for owner, error in pairs.items()}
     found = [item for item in contents.data_variables(dataset) if axis in item.dimensions and item.name != time.name]
-    taken = {error.name for error in errors.values()} | coordinates
+    taken = {error.name for error in errors.values()} | no_values
     found = [variable for variable in found if variable.name not in taken and not is_time(variable)]
     if pair_errors([variable.name for variable in found], options.sensors):  # a lone variable and a bare "std"
         errors[found[0].name] = found.pop()

@@ -11,7 +11,8 @@ from torchdarn.files.netcdf.contents import attribute, is_numeric, place_in, rea
 from torchdarn.files.options import Options
 from torchdarn.files.source import quote, quote_all
 from torchdarn.files.text.time_columns import whole_if_possible
-from torchdarn.files.times.dates import Dates, read_dates
+from torchdarn.files.times.dates import SET_A_FORMAT, Dates, read_dates
+from torchdarn.files.times.formats import TimeFormat
 from torchdarn.files.times.steps import Times
 from torchdarn.files.times.time_units import calendar_of, counts_from_date, parse_time_units
 
@@ -33,10 +34,14 @@ def _date_units(variable: Variable) -> str:
     return units if counts_from_date(units) else ""
 
 
-def find_time(dataset: Dataset, time_column: str | None) -> Variable:
+def find_time(dataset: Dataset, time_column: list[str] | None) -> list[Variable]:
+    """The variables that make up the time. There is one, unless the user lists several."""
     axes = [variable for variable in dataset.variables.values() if variable.ndim == 1 + (variable.dtype == "S1")]
     if time_column is not None:
-        return axes[names.find([time_column], [variable.name for variable in axes], "time_column")[0]]
+        parts = [axes[index] for index in names.find(time_column, [axis.name for axis in axes], "time_column")]
+        if len({part.dimensions[0] for part in parts}) > 1:
+            raise InputError(f"time_column names {quote_all(time_column)}, which must lie along one dimension")
+        return parts
     found = [variable for variable in axes if is_time(variable)]
     # Only now, as "K @ 273.15" has the same form as "days @ 1992".
     found = found or [variable for variable in axes if re.search(r"\d-\d", _date_units(variable))]
@@ -44,8 +49,9 @@ def find_time(dataset: Dataset, time_column: str | None) -> Variable:
     if len(found) != 1:
         problem = "more than one variable may be" if found else "no variable step, time or date gives"
         among = quote_all(variable.name for variable in found or dataset.variables.values())
-        raise InputError(f"{problem} the time (there are {among or 'none'}); add one, or set time_column")
-    return found[0]
+        several = " to the one, or to a list of its parts with time_format"
+        raise InputError(f"{problem} the time (there are {among or 'none'}); add one, or set time_column{several}")
+    return found
 
 
 def check_time_count(variable: Variable) -> None:
@@ -55,15 +61,27 @@ def check_time_count(variable: Variable) -> None:
         )
 
 
-def read_time(variable: Variable, options: Options) -> Times:
+def _as_texts(variable: Variable) -> list[str]:
+    if not is_numeric(variable):
+        return read_labels(variable)
+    return [f"{number:.17g}" for number in read_numbers(variable).tolist()]
+
+
+def read_time(parts: list[Variable], options: Options) -> Times:
+    variable = parts[0]
     name, units = variable.name, _date_units(variable)
 
     def place(index: int) -> str:
         return f"{name}[{index}]"
 
-    if not is_numeric(variable):
-        dates = read_dates(read_labels(variable), options.date_order, place)
-        return Times(name, dates.moments, place, dates)
+    if len(parts) > 1 or options.time_format is not None or not is_numeric(variable):
+        cells = [" ".join(texts) for texts in zip(*map(_as_texts, parts), strict=True)]
+        if options.time_format is not None:
+            cells = TimeFormat(options.time_format).to_iso(cells, place, options.start)
+        elif len(parts) > 1 and any(map(is_numeric, parts)):
+            raise InputError(f"time_column has several variables; set time_format to the form of {quote(cells[0])}")
+        dates = read_dates(cells, options.date_order, place, SET_A_FORMAT)
+        return Times(name if len(parts) == 1 else "time", dates.moments, place, dates)
     numbers = read_numbers(variable)
     for index in np.flatnonzero(~np.isfinite(numbers) | (numbers == -(2**63)))[:1].tolist():  # xarray's NaT
         raise InputError(f"{place_in(variable)(index)}: the time is missing; fill it in or drop it")

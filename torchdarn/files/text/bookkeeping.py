@@ -1,4 +1,4 @@
-"""Columns that loggers and agencies write beside the values. Both the name and the cells must say so."""
+"""Columns that loggers and agencies write beside the values. Of numbers, both the name and the cells must say so."""
 
 import re
 
@@ -11,11 +11,22 @@ from torchdarn.files.text.sheet import Sheet
 
 _COUNTER = re.compile(r"record|(record|rec|row|scan) ?(no|nr|nbr|num|number|id)")
 _QUALITY = re.compile(r"(?:(.*?) )??(qc|qa|qf|q?c? ?flags?|quality(?: flag| code)?|qualifiers?|status|cd|code)")
+_TIME = re.compile(r"\d\d?:\d\d|\d{4}-\d\d-\d\d|\d\d?([./-])\d\d?\1\d\d")
 _MOST_CODES = 10  # more whole numbers than these may be a measurement
+
+
+def _holds_times(sheet: Sheet, position: int) -> bool:
+    """Whether the column has only dates or clocks, such as the ends of intervals or the times of peaks."""
+    cells = (row.cells[position] for row in sheet.rows)
+    written = (cell for cell in cells if cell.casefold() not in MISSING)
+    first = next(written, "")
+    return bool(_TIME.match(first)) and all(map(_TIME.match, written))
 
 
 def kind_of_bookkeeping(sheet: Sheet, position: int) -> str | None:
     role = names.role(sheet.names[position])
+    if _holds_times(sheet, position):
+        return "another time"
     quality = _QUALITY.fullmatch(role)
     if not (quality or _COUNTER.fullmatch(role) or role in names.DECIMAL_YEAR | names.SITE_NUMBER):
         return None

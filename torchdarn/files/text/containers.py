@@ -11,8 +11,9 @@ from contextlib import contextmanager
 from typing import IO
 
 from torchdarn.errors import InputError
-from torchdarn.files import limits, names
-from torchdarn.files.source import OptionNeeded, quote_all
+from torchdarn.files import limits
+from torchdarn.files.source import quote_all
+from torchdarn.files.text.workbooks import workbook_as_csv
 
 _STREAMS = {
     (b"\x1f\x8b",): gzip.open,
@@ -74,24 +75,8 @@ def _through_pandas(kind: str, extra: str) -> Iterator[None]:
 
 
 def _workbook_as_csv(data: bytes, sheet: str | None) -> str:
-    """Each row keeps its number, so that a message's line is the row."""
-    import pandas
-
-    with _through_pandas("an Excel workbook", "excel"), pandas.ExcelFile(io.BytesIO(data)) as book:
-        titles = [str(title) for title in book.sheet_names]
-        chosen = titles if sheet is None else [titles[names.find([sheet], titles, "sheet")[0]]]
-        filled = [
-            title
-            for title in chosen
-            if len(chosen) == 1 or not pandas.read_excel(book, title, header=None, nrows=limits.HEADER_ROWS).empty
-        ]
-        if len(filled) > 1:
-            raise OptionNeeded(
-                f"each of the sheets {quote_all(filled)} may hold the values; set sheet to one", "sheet", *filled
-            )
-        return pandas.read_excel(book, (filled or chosen)[0], header=None, dtype=object, na_filter=False).to_csv(
-            header=False, index=False
-        )
+    with _through_pandas("an Excel workbook", "excel"):
+        return workbook_as_csv(data, sheet)
 
 
 def _parquet_as_csv(data: bytes) -> str:

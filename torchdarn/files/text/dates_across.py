@@ -1,11 +1,14 @@
 """A file with a row for each sensor and a column for each date, turned round so that it reads like any other."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 from torchdarn.errors import InputError
 from torchdarn.files.source import Place, quote, quote_all
-from torchdarn.files.text.numerals import is_number
-from torchdarn.files.text.rows import SEPARATORS, Row, check_cell_count, check_widths, head_rows, split_rows
+from torchdarn.files.text import footers
+from torchdarn.files.text.numerals import is_number, is_value
+from torchdarn.files.text.rows import SEPARATORS, Row, check_cell_count, check_widths, head_rows
 from torchdarn.files.text.sheet import Sheet
 from torchdarn.files.times.dates import could_be_date
 
@@ -40,6 +43,13 @@ def _is_text(cells: list[str]) -> bool:
     return 2 * sum(not is_number(cell) for cell in cells if cell) > sum(map(bool, cells))
 
 
+def _may_be_data(row: Row, dates: range, is_after_a_gap: bool) -> bool:
+    """A sensor with no values has all its cells. So has a workbook's footer, but an empty line sets that off."""
+    if any(map(is_value, row.cells[dates.start : dates.stop])):
+        return True
+    return len(row.cells) >= dates.stop and not is_after_a_gap
+
+
 def turn_dates_down(text: str) -> Sheet | None:
     """None if no row is a header of labels and dates. A sensor is named by those of its labels that are text."""
     for separator in SEPARATORS:
@@ -52,8 +62,14 @@ def turn_dates_down(text: str) -> Sheet | None:
         return None
     check_cell_count(text, separator)
     dates, width = _find_dates(header.names), len(header.names)
-    rows = [row for row in split_rows(text, separator, header.line) if any(row.cells) and not row.is_comment]
-    if not (rows := [row for row in rows if row.cells != header.cells]):
+    every_row, check_quotes = footers.rows_to_the_end(text, separator, header.line)
+    rows = [row for row in every_row if any(row.cells) and not row.is_comment and row.cells != header.cells]
+    notes = [f"Read each row as a sensor, since the dates are in the header, on line {header.line}."]
+    gaps = [later.line for earlier, later in pairwise(rows) if later.line > earlier.line + 1]
+    first_gap = gaps[0] if gaps else math.inf
+    rows = footers.without_footer(rows, lambda row: _may_be_data(row, dates, row.line >= first_gap), notes)
+    check_quotes(rows)
+    if not rows:
         raise InputError(f"line {header.line}: there are no rows below the header")
     check_widths(rows, width, f"line {header.line}")
     beside = range(dates.start) or range(dates.stop, width)  # remarks after the dates name nothing
@@ -61,9 +77,8 @@ def turn_dates_down(text: str) -> Sheet | None:
     if len(rows) > 1 and not any(rows[0].cells[at] for at in labels) and not any(map(is_number, rows[0].cells)):
         rows = rows[1:]  # of units
     sensors = [", ".join(filter(None, (row.cells[at] for at in labels))) for row in rows]
-    notes = [f"Read each row as a sensor, since the dates are in the header, on line {header.line}."]
     if others := [header.names[at] for at in range(width) if at not in dates and at not in labels]:
         notes.append(f"Left out {quote_all(others)}.")
     turned = [Row(header.line, [header.names[at], *(row.cells[at] for row in rows)]) for at in dates]
     lines = [header.line, *(row.line for row in rows)]
-    return _TurnedSheet(separator, f"line {header.line}", ["date", *sensors], turned, [], notes, lines)
+    return _TurnedSheet(separator, f"line {header.line}", ["date", *sensors], turned, [], notes, [0], lines)

@@ -14,44 +14,48 @@ from torchdarn.files.gaps import blank_markers, possible_markers
 from torchdarn.files.options import Options
 from torchdarn.files.readings import Readings
 from torchdarn.files.source import OptionNeeded, quote, quote_all
+from torchdarn.files.text.dated_columns import find_dated_column
 from torchdarn.files.text.dates_across import turn_dates_down
 from torchdarn.files.text.decoding import read_text
 from torchdarn.files.text.headers import NoHeader
 from torchdarn.files.text.layouts import Layout, find_layout
 from torchdarn.files.text.numerals import FLAGS, Numerals, is_number, without_flag
+from torchdarn.files.text.parts_across import turn_parts_down
 from torchdarn.files.text.sheet import Sheet, read_sheet, without_first_lines
-from torchdarn.files.text.time_columns import choose_time_columns, read_times
+from torchdarn.files.text.telling import check_rows_apart
+from torchdarn.files.text.time_columns import read_times
+from torchdarn.files.text.time_parts import choose_time_parts
 from torchdarn.files.uncertainty import to_variances
+
+_SPREADSHEET_ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"})
 
 
 def read_delimited(file: Path, options: Options) -> Readings:
     text = read_text(file, options.encoding, options.sheet)
     if text.is_converted:
         options = replace(options, decimal=options.decimal or "point")
-    try:
-        sheet = read_sheet(text.content, options)
-    except NoHeader:
-        if (
-            options.time_column is not None
-            or (turned := turn_dates_down(without_first_lines(text.content, options.skip_rows))) is None
-        ):
-            raise
-        sheet = turned
-    time_columns = choose_time_columns(sheet, options)
+    sheet = _find_sheet(text.content, options)
+    sheet, parts = turn_parts_down(sheet, choose_time_parts(sheet, options), options)
+    time_columns = [part.position for part in parts]
     coordinates = names.find(options.coordinates or [], sheet.names, "coordinates")
     layout = find_layout(sheet, time_columns + coordinates, options)
+    doubt = check_rows_apart(sheet, parts, [*time_columns, *coordinates, *layout.labels], layout.values, options)
     numeric = [*layout.values, *layout.errors.values(), *coordinates]
     _strip_flags(sheet, numeric, options.missing or [])
-    numerals = Numerals(
-        chain.from_iterable(map(sheet.column, numeric + time_columns)), sheet.separator, options.decimal
-    )
-    times = read_times(sheet, time_columns, numerals, options)
-    if layout.sensor is None:
-        sensors, sensor_of_row = [sheet.names[position] for position in layout.values], None
-        text.check_names([times.name, *sensors])
+    if text.is_converted:
+        _blank_spreadsheet_errors(sheet, numeric)
+    # A format says how the time is written, so its marks say nothing about the numbers'.
+    shown = numeric + time_columns if options.time_format is None else numeric
+    numerals = Numerals(chain.from_iterable(map(sheet.column, shown)), sheet.separator, options.decimal)
+    times = read_times(sheet, parts, numerals, options)
+    if layout.labels:
+        labels = _labels_of_rows(sheet, layout.labels)
+        text.check_names([times.name, *sorted(set(labels))])
+        sensors, sensor_of_row = _sensors_of_rows(labels, options.sensors)
     else:
-        text.check_names([times.name, *sorted(set(sheet.column(layout.sensor)))])
-        sensors, sensor_of_row = _sensors_of_rows(sheet, layout.sensor, options.sensors)
+        sensors = [sheet.names[position] for position in layout.values]
+        sensor_of_row = None
+        text.check_names([times.name, *sensors])
 
     def read(position: int) -> np.ndarray:
         cells = sheet.column(position)
@@ -61,8 +65,9 @@ def read_delimited(file: Path, options: Options) -> Readings:
             return numerals.read(cells, sheet.place(position), options.missing)
         except OptionNeeded as error:
             others = [sheet.names[at] for at in layout.values if any(map(is_number, sheet.column(at)))]
-            if layout.sensor is None and position in layout.values and others and _is_text(sheet, position, layout):
-                raise OptionNeeded(str(error), "sensors", others) from None
+            is_a_sensor = not layout.labels and position in layout.values
+            if is_a_sensor and others and _is_unlike_the_gaps(sheet, position, layout):
+                raise OptionNeeded(f"{error}. {doubt}" if doubt else str(error), "sensors", others) from None
             raise
 
     values, variances = _read_values(sheet, layout, read, options)
@@ -71,7 +76,36 @@ def read_delimited(file: Path, options: Options) -> Readings:
         values, variances = values[:, 0], None if variances is None else variances[:, 0]
     elif locations is not None:  # one platform carries all the sensors
         locations = np.broadcast_to(locations[:, None], (*values.shape, len(coordinates)))
-    return Readings(times, sensors, values, variances, sensor_of_row, locations, sheet.notes)
+    return Readings(times, sensors, values, variances, sensor_of_row, locations, sheet.notes, doubt)
+
+
+def _find_sheet(text: str, options: Options) -> Sheet:
+    """The table under a header that names a time. Failing that, one with dates in a column, or in its header."""
+    try:
+        return read_sheet(text, options)
+    except NoHeader:
+        if options.time_column is not None:
+            raise
+        rest = without_first_lines(text, options.skip_rows)
+        name = find_dated_column(rest)
+        if name is None:
+            if (turned := turn_dates_down(rest)) is None:
+                raise
+            return turned
+    sheet = read_sheet(text, replace(options, time_column=[name]))
+    sheet.notes.append(f"Took {quote(name) if name else 'the column with no name'} for the time, as it holds dates.")
+    return replace(sheet, is_time_guessed=True)
+
+
+def _blank_spreadsheet_errors(sheet: Sheet, positions: list[int]) -> None:
+    found = []
+    for row in sheet.rows:
+        for position in positions:
+            if row.cells[position] in _SPREADSHEET_ERRORS:
+                found.append(f"{row.cells[position]} on line {row.line}")
+                row.cells[position] = ""
+    if found:
+        sheet.notes.append(f"Took the errors of formulas for gaps ({len(found):,} in all), such as {found[0]}.")
 
 
 def _strip_flags(sheet: Sheet, positions: list[int], missing: list[str]) -> None:
@@ -89,8 +123,8 @@ def _strip_flags(sheet: Sheet, positions: list[int], missing: list[str]) -> None
         sheet.notes.append(f"Stripped the flag from {count}, as in {quote(cell)} on line {line}.")
 
 
-def _is_text(sheet: Sheet, position: int, layout: Layout) -> bool:
-    """A dead sensor has no numbers either, but its mark is likely among the others' too."""
+def _is_unlike_the_gaps(sheet: Sheet, position: int, layout: Layout) -> bool:
+    """Whether the column has words of its own. A dead sensor's mark is likely among the others' numbers too."""
     cells = set(sheet.column(position)) - {""}
     numeric = (column for column in map(sheet.column, layout.values) if any(map(is_number, column)))
     return all(map(cells.isdisjoint, numeric))
@@ -133,11 +167,18 @@ def _read_values(
     return values, variances
 
 
-def _sensors_of_rows(sheet: Sheet, position: int, wanted: list[str] | None) -> tuple[list[str], np.ndarray]:
+def _labels_of_rows(sheet: Sheet, positions: list[int]) -> list[str]:
+    labels = []
+    for index, row in enumerate(sheet.rows):
+        label = ", ".join(" ".join(row.cells[position].split()) for position in positions if row.cells[position])
+        if not label:
+            raise InputError(f"{sheet.line(index)}: the sensor is missing; fill it in or delete the row")
+        labels.append(label)
+    return labels
+
+
+def _sensors_of_rows(cells: list[str], wanted: list[str] | None) -> tuple[list[str], np.ndarray]:
     """Spellings that differ in letter case are one sensor, unless the user lists more than one of them."""
-    cells = [" ".join(cell.split()) for cell in sheet.column(position)]
-    if "" in cells:
-        raise InputError(f"{sheet.line(cells.index(''))}: the sensor is missing; fill it in or delete the row")
     counts, asked = Counter(cells), Counter(map(names.fold_name, wanted or ()))
     usual: dict[str, str] = {}
     name_of = {}

@@ -1,6 +1,6 @@
 """Which columns of a delimited file hold the sensors, values and errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torchdarn.errors import InputError
 from torchdarn.files import names
@@ -9,6 +9,7 @@ from torchdarn.files.source import OptionNeeded, quote, quote_all
 from torchdarn.files.text.bookkeeping import kind_of_bookkeeping
 from torchdarn.files.text.rows import counts_rows
 from torchdarn.files.text.sheet import Sheet
+from torchdarn.files.text.telling import is_text
 from torchdarn.files.uncertainty import is_bare_error, named_kind, pair_errors
 
 
@@ -16,12 +17,12 @@ from torchdarn.files.uncertainty import is_bare_error, named_kind, pair_errors
 class Layout:
     values: list[int]
     errors: dict[int, int]  # by the column of their values
-    sensor: int | None = None  # in a long file
+    labels: list[int] = field(default_factory=list)  # in a long file, the columns that name a row's sensor
 
 
 def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
     """`taken` are the columns of the time and the coordinates."""
-    asked = {names.fold_name(name) for name in [*(options.sensors or ()), options.variable or ""] if name}
+    asked = options.asked_names()
     roles = {
         position: names.role(name)
         for position, name in enumerate(sheet.names)
@@ -34,8 +35,10 @@ def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
     labels = [position for position, role in roles.items() if role in names.SENSOR]
     labels = labels or [position for position, role in roles.items() if has_value and role in names.SENSOR_BESIDE_VALUE]
     picks_columns = not has_value and asked and asked <= {names.fold_name(sheet.names[position]) for position in roles}
-    if labels and len(roles) > 1 and not picks_columns:
-        layout = _long_layout(sheet, roles, labels, options)
+    if options.sensor_column is not None:
+        layout = _long_layout(sheet, roles, names.find(options.sensor_column, sheet.names, "sensor_column"), options)
+    elif labels and len(roles) > 1 and not picks_columns:
+        layout = _long_layout(sheet, roles, [_choose_label(sheet, roles, labels, taken)], options)
     else:
         layout = _wide_layout(sheet, list(roles), options)
     return replace(layout, errors={}) if options.error_kind == "ignore" else layout
@@ -61,11 +64,20 @@ def _keep_measurements(sheet: Sheet, positions: list[int]) -> list[int]:
     return [position for position in positions if position not in kinds]
 
 
+def _without_text(sheet: Sheet, positions: list[int]) -> list[int]:
+    """The columns that can hold values, unless none can."""
+    texts = [position for position in positions if len(positions) > 1 and is_text(sheet, position)]
+    if len(texts) in (0, len(positions)):
+        return positions
+    sheet.notes.append(f"Left out {quote_all(sheet.names[position] for position in texts)}: text.")
+    return [position for position in positions if position not in texts]
+
+
 def _wide_layout(sheet: Sheet, positions: list[int], options: Options) -> Layout:
     positions = _keep_measurements(sheet, positions) if options.sensors is None else positions
     header, where = [sheet.names[position] for position in positions], sheet.header_place
     if options.variable is not None:
-        raise InputError(f"{where}: variable is for files with a sensor column; set sensors to choose columns")
+        raise InputError(f"{where}: variable is for files with a sensor_column; set sensors to choose columns")
     pairs = pair_errors(header, options.sensors)
     if options.sensors is not None:
         chosen = names.find(options.sensors, header, "sensors")
@@ -97,6 +109,21 @@ def _wide_layout(sheet: Sheet, positions: list[int], options: Options) -> Layout
     return Layout([positions[index] for index in chosen], errors)
 
 
+def _choose_label(sheet: Sheet, roles: dict[int, str], labels: list[int], taken: list[int]) -> int:
+    """The column that names the sensors. If several may, only those are offered that keep all rows apart."""
+    labels = [position for position in labels if roles[position] == "sensor"] or labels
+    if len(labels) == 1:
+        return labels[0]
+    found = [sheet.names[position] for position in labels]
+    most = sheet.count_distinct([*taken, *labels])
+    enough = [sheet.names[position] for position in labels if sheet.count_distinct([*taken, position]) == most]
+    problem = f"{sheet.header_place}: each of {quote_all(found)} may be the sensor"
+    if enough:
+        listed = " or ".join(map(quote, enough))
+        raise OptionNeeded(f"{problem}; set sensor_column to {listed}", "sensor_column", *enough)
+    raise OptionNeeded(f"{problem}; set sensor_column to a list of them all", "sensor_column", found)
+
+
 def _long_layout(sheet: Sheet, roles: dict[int, str], labels: list[int], options: Options) -> Layout:
     def only(positions: list[int], meaning: str, fix: str, option: str = "") -> int:
         if len(positions) != 1:
@@ -106,19 +133,18 @@ def _long_layout(sheet: Sheet, roles: dict[int, str], labels: list[int], options
             raise OptionNeeded(message, option, *found) if option and found else InputError(message)
         return positions[0]
 
-    labels = [position for position in labels if roles[position] == "sensor"] or labels
-    sensor = only(labels, "sensor", "rename one to sensor")
-    others = [position for position in roles if position != sensor]
+    others = [position for position in roles if position not in labels]
     errors = [position for position in others if named_kind(sheet.names[position])]
     if options.variable is not None:
         value = others[names.find([options.variable], [sheet.names[position] for position in others], "variable")[0]]
     else:
         plain = [position for position in others if position not in errors]
         named = [position for position in plain if roles[position] in names.VALUE]
-        value = only(named or _keep_measurements(sheet, plain), "value", "set variable to its column", "variable")
+        measured = _without_text(sheet, named or _keep_measurements(sheet, plain))
+        value = only(measured, "value", "set variable to its column", "variable")
     pairs = pair_errors([sheet.names[position] for position in others], None)
     owners = {others[error]: others[owner] for owner, error in pairs.items()}
     errors = [position for position in errors if position != value and owners.get(position, value) == value]
     if not errors or options.error_kind == "ignore":
-        return Layout([value], {}, sensor)
-    return Layout([value], {value: only(errors, "error", "keep one, or set error_kind to ignore")}, sensor)
+        return Layout([value], {}, labels)
+    return Layout([value], {value: only(errors, "error", "keep one, or set error_kind to ignore")}, labels)

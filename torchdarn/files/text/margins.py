@@ -1,4 +1,4 @@
-"""What stands around a table's data and is none: rows of units or formats, remarks after a row, a closing line."""
+"""What stands around a table's data and is none: rows of units or formats, and remarks after a row."""
 
 import re
 from collections.abc import Iterable
@@ -32,9 +32,3 @@ def has_remark(cells: list[str], width: int) -> bool:
         return False
     last = without_flag(cells[width - 1])
     return is_number(last) or last.casefold() in MISSING
-
-
-def is_closing_line(row: Row, width: int, separator: str) -> bool:
-    """Such as "Site closed". With a digit it may be a row that was cut off."""
-    text = " ".join(row.cells)
-    return (separator == " " or len(row.names) < width) and not re.search(r"\d", text)

@@ -43,6 +43,23 @@ def without_flag(cell: str) -> str:
     return bare if bare != cell and is_number(bare) else cell
 
 
+def is_formula(cell: str) -> bool:
+    return bool(re.match(r"=[^=]", cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, with or without a flag, or a spreadsheet's formula for one."""
+    return is_number(without_flag(cell)) or is_formula(cell)
+
+
+def check_calculated(cell: str, index: int, place: Place) -> None:
+    if cell.startswith("=") and is_formula(cell):
+        raise InputError(
+            f"{place(index)}: the formula {quote(cell)} has no stored value; "
+            "open the file in a spreadsheet program, have it calculate, and save it again"
+        )
+
+
 class Numerals:
     """Reads cells as the file writes its numbers. `settable` says whether messages can point to options."""
 
@@ -73,6 +90,7 @@ class Numerals:
         return values
 
     def _read_unusual_cell(self, cell: str, index: int, place: Place) -> float:
+        check_calculated(cell, index, place)
         tidy, mark = cell.translate(_TIDY), self.mark or "point"
         if cell.casefold().lstrip("+-−") in ("inf", "infinity", "∞"):
             return math.inf

@@ -75,6 +75,10 @@ def check_widths(rows: list[Row], width: int, header_place: str) -> None:
             )
 
 
+def name_lines(rows: list[Row]) -> str:
+    return f"line {rows[0].line}" if len(rows) == 1 else f"lines {rows[0].line} to {rows[-1].line}"
+
+
 def counts_rows(cells: list[str]) -> bool:
     """Whether a column is the row index that pandas and R write."""
     return any(set(cells) == {str(first + index) for index in range(len(cells))} for first in (0, 1))

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdarn.errors import InputError
+from torchdarn.files.names import MONTHS
 from torchdarn.files.source import OptionNeeded, Place, quote
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
+COMPACT_DATE = re.compile(r"[12]\d{3}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
+SET_A_FORMAT = ", or set time_format to its form"
+
 _CLOCK = re.compile(
     r"(?:[T_]|,? )(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?)"
     r" ?(?P<half>[ap]\.?m\.?)? ?(?:(?P<utc>Z|UTC|GMT)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)$",
@@ -21,7 +21,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})[ :/-]?Q([1-4])|Q([1-4])[ /-](\d{4})", re.IGNORECASE)
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T _]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T _:]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
 
 
 class Dates(NamedTuple):
@@ -36,7 +36,8 @@ class Dates(NamedTuple):
         return bool((self.moments != self.local).any())
 
 
-def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
+def read_dates(cells: Sequence[str], order: str | None, place: Place, other_way: str = "") -> Dates:
+    """`other_way` ends the message for a cell that is no date."""
     first = {cell: index for index, cell in reversed(list(enumerate(cells)))}
     distinct = sorted(first, key=first.__getitem__)
     order = order or _detect_order(distinct)
@@ -49,7 +50,7 @@ def read_dates(cells: Sequence[str], order: str | None, place: Place) -> Dates:
         except (ValueError, OverflowError):
             ordered = f" in the order {order} (date_order)" if order else ""
             raise InputError(
-                f"{place(first[cell])}: {quote(cell)} is not a date{ordered}; write it like 2024-01-31 06:00"
+                f"{place(first[cell])}: {quote(cell)} is not a date{ordered}; write it like 2024-01-31 06:00{other_way}"
             ) from None
         if (parsed[cell].tzinfo is None) != (parsed[cells[0]].tzinfo is None):
             raise InputError(f"{place(first[cell])}: some times name a zone and some do not; name it in all or none")
@@ -110,11 +111,21 @@ def _parse(cell: str, order: str | None) -> datetime:
     return datetime.fromisoformat(f"{date.date().isoformat()}T{hour:02}:{rest}{zone}")
 
 
+def month_number(name: str) -> int:
+    """The number of a month, from its English name or at least three letters of it."""
+    for number, month in enumerate(MONTHS, 1):
+        if month.startswith(name.lower()):
+            return number
+    raise ValueError(f"{name} is no month in English")
+
+
 def _calendar_day(text: str, order: str | None) -> tuple[int, int, int]:
+    if re.fullmatch(r"[12]\d{7}", text):
+        return int(text[:4]), int(text[4:6]), int(text[6:])
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text.lower()))
     parts = re.split(r"[ ,./-]+", text.strip(" ,."))
     if named := [part for part in parts if part.isalpha() and len(part) >= 3]:
-        (month,) = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(named[0]))
+        month = month_number(named[0])
         parts.remove(named[0])
         if len(parts) == 1 and len(parts[0]) == 4:
             return int(parts[0]), month, 1

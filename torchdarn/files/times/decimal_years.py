@@ -4,9 +4,8 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files.source import Place
-from torchdarn.files.times.durations import StepLength
+from torchdarn.files.times.durations import DAY, StepLength
 
-_DAY = 86400 * 10**6
 _MONTH_SLACK = 0.15  # of a month: twelfths of a year are up to 3 days from the calendar's months
 
 
@@ -15,11 +14,16 @@ def to_dates(years: np.ndarray, length: StepLength, place: Place) -> np.ndarray:
     if length.unit == "months":
         months = _round_counts((years - 1970) * 12, _MONTH_SLACK, years, place)
         return months.astype("datetime64[M]").astype("datetime64[us]")
-    unit, whole = _DAY if length.size % _DAY == 0 else int(length.size), np.floor(years).astype(np.int64)
+    unit, whole = DAY if length.size % DAY == 0 else int(length.size), np.floor(years).astype(np.int64)
     first, following = ((whole + later - 1970).astype("datetime64[Y]").astype("datetime64[us]") for later in (0, 1))
     moments = first.astype(np.int64) + (years - whole) * (following - first).astype(np.int64)
     digits = next((count for count in range(11) if np.abs(years.round(count) - years).max() < 1e-11), 11)
-    rounding = 10.0**-digits * 366 * _DAY / unit
+    rounding = 10.0**-digits * 366 * DAY / unit
+    if rounding > 0.5 and len(np.unique(years)) < len(years):
+        raise InputError(
+            f"{place(0)}: the years repeat, and are too coarse for this step_length; set time_column to a list of all "
+            "parts of the time, and time_format to their form, such as '%Y %j %H%M'"
+        )
     if rounding > 0.5:
         raise InputError(
             f"{place(0)}: years with {digits} decimals are too coarse for this step_length; set it in months or years"

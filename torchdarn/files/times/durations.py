@@ -5,7 +5,15 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from torchdarn.errors import InputError
+
+# In microseconds.
+MINUTE = 60 * 10**6
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+_UNITS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 10**6, "ms": 1000}
 
 _SECONDS = {
     "ms|milliseconds?": 1e-3,
@@ -35,6 +43,22 @@ def parse_step_length(value: str | float) -> StepLength:
             f"got {value!r}"
         )
     return length
+
+
+def longest_duration(moments: np.ndarray) -> str:
+    """The longest fixed step on which all these dates fall, such as "10min"."""
+    common = int(np.gcd.reduce(np.diff(moments.astype("datetime64[us]").astype(np.int64)))) or DAY
+    unit = next((unit for unit, size in _UNITS.items() if common % size == 0), "ms")
+    return f"{common / _UNITS[unit]:.15g}{unit}"
+
+
+def longest_months(local: np.ndarray) -> str | None:
+    """The longest step of months on which all these dates may fall. None if some share a month."""
+    months = np.unique(local.astype("datetime64[M]")).astype(np.int64)
+    if len(months) < max(len(np.unique(local)), 2):
+        return None
+    count = int(np.gcd.reduce(np.diff(months)))
+    return f"{count}month" if count % 12 else f"{count // 12}year"
 
 
 def _parse_duration(text: str) -> StepLength | None:

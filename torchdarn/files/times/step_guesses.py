@@ -8,24 +8,20 @@ import numpy as np
 
 from torchdarn.files import names
 from torchdarn.files.text.time_columns import are_decimal_years
+from torchdarn.files.times.durations import longest_duration, longest_months
 from torchdarn.files.times.steps import Times
-
-_MICROSECONDS = {"d": 86400 * 10**6, "h": 3600 * 10**6, "min": 60 * 10**6, "s": 10**6, "ms": 1000}
 
 
 def step_guesses(times: Times) -> Iterator[dict[str, str]]:
     """Values of `step_length`, with `start` where time 0 may not do; the likeliest first."""
     values = np.unique(times.values)
     if values.dtype.kind == "M":
-        months = np.unique((times.dates.local if times.dates else values).astype("datetime64[M]")).astype(np.int64)
-        if len(months) == len(values) > 1:
-            count = int(np.gcd.reduce(np.diff(months)))
-            yield {"step_length": f"{count}month" if count % 12 else f"{count // 12}year"}
-        for ticks in (values.astype(np.int64), np.rint(values.astype(np.int64) / 1e6).astype(np.int64) * 10**6):
-            common = int(np.gcd.reduce(np.diff(ticks))) or _MICROSECONDS["d"]
-            unit = next((unit for unit, size in _MICROSECONDS.items() if common % size == 0), "ms")
-            if common >= _MICROSECONDS["ms"]:
-                yield {"step_length": f"{common / _MICROSECONDS[unit]:.15g}{unit}"}
+        if months := longest_months(times.dates.local if times.dates else values):
+            yield {"step_length": months}
+        if not (np.diff(values).astype(np.int64) % 1000).any():  # finer digits are rounding
+            yield {"step_length": longest_duration(values)}
+        to_the_second = np.rint(values.astype(np.int64) / 1e6).astype(np.int64).astype("datetime64[s]")
+        yield {"step_length": longest_duration(to_the_second)}
     elif names.role(times.name) not in names.STEP:
         if are_decimal_years(values, times.name, "microseconds") and not times.unit:
             yield from ({"step_length": length} for length in ("1year", "1month", "1d", "1h"))

@@ -11,9 +11,11 @@ from torchdarn.files import limits, names
 from torchdarn.files.options import Options
 from torchdarn.files.source import Place, quote
 from torchdarn.files.times.dates import Dates, read_dates
+from torchdarn.files.times.durations import longest_duration, longest_months
 
 _TOLERANCE = 1e-6  # of a step
 _LONG_LEAD = 1000  # steps
+_MONTH_ENDS = 3  # they are up to so many days apart
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ def _count_intervals(times: Times, options: Options) -> tuple[np.ndarray, str, f
     return values - start, repr(start), 0.0
 
 
-def to_steps(times: Times, options: Options) -> np.ndarray:
+def to_steps(times: Times, options: Options, sensor_of_row: np.ndarray | None = None) -> np.ndarray:
+    """The step of each time. Without `sensor_of_row`, each row has all sensors."""
     counted, origin, rounding = count_steps(times, options)
     if options.irregular:
         for index in np.flatnonzero(counted < 0)[:1].tolist():
@@ -80,15 +83,47 @@ def to_steps(times: Times, options: Options) -> np.ndarray:
         )
     for index in np.flatnonzero(np.abs(counted - steps) > tolerance)[:1].tolist():
         below = math.floor(counted[index])
-        fix = (
-            "correct it"
-            if names.role(times.name) in names.STEP
-            else "correct it, or change step_length or start, or set snap or irregular"
-        )
+        can_snap = _first_merged(times, steps, sensor_of_row) is None
         raise InputError(
-            f"{times.describe(index)} falls between steps {below} and {below + 1}, counted from {origin}; {fix}"
+            f"{times.describe(index)} falls between steps {below} and {below + 1}, counted from {origin}; "
+            f"{_ways_onto_steps(times, origin, can_snap)}"
+        )
+    is_monthly = options.step_length is not None and options.step_length.unit == "months"
+    if is_monthly and not options.snap and (merged := _first_merged(times, steps, sensor_of_row)) is not None:
+        raise InputError(
+            f"{times.describe(merged)} is in the month of an earlier time, so it is not on a step; "
+            f"set step_length to {longest_duration(times.values)}"
         )
     return steps.astype(np.int64)
+
+
+def _first_merged(times: Times, steps: np.ndarray, sensor_of_row: np.ndarray | None) -> int | None:
+    """The first row that these steps would merge with a reading of its sensor at another time."""
+    sensors = np.zeros(len(steps), np.int64) if sensor_of_row is None else sensor_of_row
+    order = np.lexsort([times.values, steps, sensors])
+    share_a_step = (np.diff(sensors[order]) == 0) & (np.diff(steps[order]) == 0) & (sensors[order][1:] >= 0)
+    merged = order[1:][share_a_step & (times.values[order][1:] != times.values[order][:-1])]
+    return int(merged.min()) if len(merged) else None
+
+
+def _ways_onto_steps(times: Times, origin: str, can_snap: bool) -> str:
+    """Advice for a time between two steps. None of it merges readings."""
+    if names.role(times.name) in names.STEP:
+        return "correct it"
+    shorter = "shorten step_length"
+    if times.values.dtype.kind == "M":
+        shorter = f"set step_length to {_fitting_step(times, np.datetime64(origin, 'us'))}"
+    return f"correct it or start, or {shorter}, or set {'snap or irregular' if can_snap else 'irregular'}"
+
+
+def _fitting_step(times: Times, start: np.datetime64) -> str:
+    """The longest step from this start on which each date falls."""
+    local = times.dates.local if times.dates else times.values
+    if start not in times.values:
+        local = np.append(local, start)
+    days = (local - local.astype("datetime64[M]")) / np.timedelta64(1, "D")
+    months = longest_months(local) if np.abs(days - days[0]).max() <= _MONTH_ENDS else None
+    return months or longest_duration(np.append(times.values, start))
 
 
 def format_time(time: np.generic) -> str:
@@ -106,10 +141,14 @@ def _count_from_numbers(times: Times, options: Options) -> tuple[np.ndarray, str
         if role == "date":
             raise InputError(
                 f"{times.describe(0)} is a number, perhaps a spreadsheet's count of days; "
-                "save dates like 2024-01-31, or set start and step_length to numbers"
+                "if so, save dates like 2024-01-31, or set start and step_length to numbers. If its digits are a "
+                "date's, set time_format to their form, such as %y%m%d"
             )
         unit = f"the file's unit, {times.unit}" if times.unit else "the same unit (1 if they are steps)"
-        raise InputError(f"{quote(times.name)} holds numbers; set step_length to the length of a step in {unit}")
+        as_dates = "" if times.unit else ", or time_format if they are dates (%s for Unix time)"
+        raise InputError(
+            f"{quote(times.name)} holds numbers; set step_length to the length of a step in {unit}{as_dates}"
+        )
     size = 1.0 if length is None else length.size
     start = float(values.min()) if role == "year" or times.unit else 0.0
     if options.start is not None:
@@ -137,7 +176,8 @@ def _parse_start(start: str) -> float:
 def _count_from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, float]:
     length, values = options.step_length, times.values
     if length is None or length.unit == "number":
-        raise InputError(f"{quote(times.name)} holds dates; set step_length to a duration such as 6h, 1d or 1month")
+        fitting = _fitting_step(times, values.min())
+        raise InputError(f"{quote(times.name)} holds dates; set step_length to a duration such as {fitting}")
     start = values.min()
     if options.start is not None:
         given = read_dates([options.start], times.dates.order if times.dates else options.date_order, lambda _: "start")
@@ -152,10 +192,10 @@ def _count_from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, 
     days = (local - months) / np.timedelta64(1, "D")
     if options.snap:  # to the point of the month at which the first time lies
         months, days = months + np.rint((days - days[0]) / 30.5).astype(np.int64), 0 * days
-    for index in np.flatnonzero(np.abs(days - days[0]) > 3)[:1].tolist():  # month ends are up to 3 days apart
+    for index in np.flatnonzero(np.abs(days - days[0]) > _MONTH_ENDS)[:1].tolist():
         raise InputError(
             f"{times.describe(index)} is not at the same point of its month as {format_time(values[0])}; "
-            "correct it, or set step_length in days"
+            f"correct it, or set step_length to {longest_duration(values)}"
         )
     first = months.min() if options.start is None else given.local[0].astype("datetime64[M]")
     return (months - first).astype(np.int64) / length.size, str(first), 0.0
