@@ -203,6 +203,14 @@ def test_a_geometry_of_another_grid_is_refused():
 SEA = field(lat=[50.0, 51, 52], lon=[0.0, 1, 2, 3])
 
 
+def test_a_sphere_made_by_hand_must_have_the_cells_order():
+    by_hand = td.Geometry.sphere(*(axis.ravel() for axis in np.meshgrid(SEA.lat, SEA.lon, indexing="ij")))
+    assert response(SEA, geometry=by_hand) == pytest.approx(response(SEA))
+    for ensemble in (SEA[:, ::-1], SEA.T):
+        with pytest.warns(UserWarning, match="in another order than theirs"):
+            response(ensemble, geometry=by_hand)
+
+
 def test_members_are_known_by_their_standard_name_too():
     named = SEA.rename(member="e").assign_coords(e=("e", range(8), {"standard_name": "realization"}))
     assert torch.equal(assimilate(named.transpose("lat", "e", "lon")).mean, assimilate(SEA).mean)

@@ -211,3 +211,10 @@ def test_a_sensor_that_reaches_no_variable_is_said(filter):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "sensor 0 reaches")
         run((52.4, 3.2))
+
+
+def test_so_is_one_that_is_far_from_what_it_reads():
+    buoy = td.Observations([1], [1.0], lambda x: x[..., 1, 8], 0.1, locations=[(8, 1)])
+    square = members(field(lat=range(10), lon=range(10)))
+    with pytest.warns(UserWarning, match="sensor 0 reaches no variable that it reads"):
+        td.assimilate(identity, square, buoy, td.LETKF(localization=100.0), backend="torch")

@@ -18,6 +18,7 @@ from torchdarn.models.custom import ODE
 from torchdarn.numerics.clock import Track
 from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.field_functions import on_fields
+from torchdarn.numerics.field_grids import is_in_another_order
 from torchdarn.numerics.field_places import Choices, carry_over, find_places
 from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
@@ -91,6 +92,11 @@ def _say_what_was_read(given: Description, fields: Fields, geometry: Geometry | 
             doubts = geometry.places.doubts()
     elif geometry is not None:
         clauses.append("the geometry is as given")
+        if _uses_distances(given) and is_in_another_order(geometry, fields):
+            doubts = [
+                "geometry has the places of the ensemble's cells in another order than theirs, so cells are misplaced. "
+                "Leave it out, or make it with td.Geometry.from_field(ensemble)"
+            ]
     elif isinstance(given.model, BuiltIn):
         clauses.append("the geometry is the model's")
     else:

@@ -98,6 +98,16 @@ def _is_on_the_same_sphere(geometry: Geometry, places: Places, field: Field) -> 
     return all(_distinct(points[:, column]) <= _distinct(geometry.points[:, column]) for column in range(2))
 
 
+def is_in_another_order(geometry: Geometry, fields: Fields) -> bool:
+    """Whether a sphere that was made by hand has the places of the fields' cells, but not in their order."""
+    places = _inferred_places(fields) if isinstance(geometry, Sphere) else None
+    if places is None or not places.on_sphere or len(geometry.points) != fields.size:
+        return False
+    given = np.nan_to_num(geometry.points).astype(np.float32)
+    wanted = np.nan_to_num(places.geometry().points[:, :2]).astype(np.float32)
+    return np.array_equal(np.sort(given, axis=0), np.sort(wanted, axis=0)) and not np.array_equal(given, wanted)
+
+
 def _check_order(points: np.ndarray, coordinates: np.ndarray, field: Field) -> None:
     """Where the `points` of a geometry have the values of the field's `coordinates`, they must have their order."""
     for column in points.T:

@@ -180,6 +180,14 @@ def space_of(geometry: Geometry) -> FlatSpace:
     return FlatSpace(geometry.points, geometry.periods, geometry.scales)
 
 
+def defining_arrays(geometry: Geometry) -> list[np.ndarray]:
+    """Its points and what measures them, for a digest. Scales of 1 are left out, since older digests lack them."""
+    arrays = [geometry.points, geometry.periods]
+    if (geometry.scales != 1).any():
+        arrays.append(geometry.scales)
+    return arrays
+
+
 def gaspari_cohn(ratio: Tensor) -> Tensor:
     """The taper of Gaspari and Cohn (1999, eq. 4.10) at distance / half-width: 1 at 0, and 0 from 2 on."""
     near, far = ratio.clamp(max=1), ratio.clamp(1, 2)

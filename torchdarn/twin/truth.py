@@ -21,7 +21,7 @@ from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.correlated import Correlated, count_experiments, of_experiment
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.draws import Draws, Purpose, label
-from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.geometry import Geometry, defining_arrays
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.observations.likelihood import Likelihood
 from torchdarn.solvers.steps import DENSE_LIMIT
@@ -87,8 +87,7 @@ class TrueSystem:
         if not isinstance(self.noise, Correlated):
             return torch.as_tensor(self.noise, dtype=torch.float64, device="cpu").tolist()
         places = self._places()
-        scaled = places.points * places.scales
-        where = hashlib.sha256(scaled.tobytes() + (places.periods * places.scales).tobytes()).hexdigest()
+        where = hashlib.sha256(b"".join(array.tobytes() for array in defining_arrays(places))).hexdigest()
         return [
             self.noise.variance.tolist(),
             self.noise.length.item(),

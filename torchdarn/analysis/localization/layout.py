@@ -20,6 +20,7 @@ from torchdarn.observations.sensors import MovingTrack
 from torchdarn.observations.wrapped import Wrapped
 
 ADAPTIVE = "adaptive"
+_MOST_PROBED = 2**14  # variables, for a check of the locations that were given
 
 
 def is_adaptive(setting: Setting | str) -> bool:
@@ -114,29 +115,47 @@ class Layout:
     def _variables_tree(self) -> Tree:
         return space_of(self.geometry).tree(self.geometry.points)
 
+    def _distances_to_variables(self, points: np.ndarray) -> np.ndarray:
+        """From each point to the nearest variable that has a place."""
+        search, placed = self._variables_tree
+        if not len(placed):
+            return np.zeros(len(points))
+        nearest = placed[search.query(space_of(self.geometry).embed(points))[1]]
+        return self.geometry.separation(points, self.geometry.points[nearest])
+
+    def _distances_to_those_read(self, points: np.ndarray) -> np.ndarray:
+        """From each sensor to the nearest variable that it reads. It is 0 where that is unknown or costly to find."""
+        function = self.operator.function
+        is_cheap = function is not None and not function.depends_on_time and len(self.geometry.points) <= _MOST_PROBED
+        if not is_cheap or len(points) != self.operator.size or (pairs := self.pairs_read(0.0)) is None:
+            return np.zeros(len(points))
+        sensors, variables = np.divmod(pairs, len(self.geometry.points))
+        distances = np.full(len(points), np.inf)
+        np.minimum.at(distances, sensors, self.geometry.separation(points[sensors], self.geometry.points[variables]))
+        return np.where(np.isinf(distances), 0, distances)
+
     def warn_of_far_sensors(self, radius: float) -> None:
-        """Warn of those whose given locations are at least this far from every variable, at any time."""
+        """Warn of those whose given locations are at least this far from every variable, or from all that they read."""
         track = self.clock.track
         if track is None or isinstance(track, MovingTrack) or self._checked.get(radius) is track:
             return
         self._checked[radius] = track
-        search, placed = self._variables_tree
-        if not len(placed):
-            return
         points = track.points.reshape(-1, track.points.shape[-1])
-        nearest = placed[search.query(space_of(self.geometry).embed(points))[1]]
-        distances = self.geometry.separation(points, self.geometry.points[nearest])
+        distances = self._distances_to_variables(points)
+        unreached = "no variable"
+        if not (distances >= radius).any():
+            distances = self._distances_to_those_read(points)
+            unreached = "no variable that it reads"
         far = np.flatnonzero(distances >= radius)
         if not len(far):
             return
         sensors = far % track.points.shape[1]
-        others = len(np.unique(sensors)) - 1
         place = ", ".join(f"{coordinate:g}" for coordinate in points[far[0]])
         message = (
-            f"sensor {sensors[0]} reaches no variable: it is at ({place}), {distances[far[0]]:.4g} from the nearest, "
-            f"and the localization ends at {radius:.4g}, so a local analysis leaves its readings unused."
+            f"sensor {sensors[0]} reaches {unreached}: it is at ({place}), {distances[far[0]]:.4g} from the nearest, "
+            f"and the localization ends at {radius:.4g}, so a local analysis leaves its readings unused there."
         )
-        if others:
+        if others := len(np.unique(sensors)) - 1:
             message += f" So it is with {others} more."
         order = "the geometry's order and unit"
         if isinstance(self.geometry, Sphere):
