@@ -33,3 +33,10 @@ def run(tmp_path, monkeypatch):
             return run_overrides(command.split(), folder) | {"folder": folder}
 
     return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("torchdarn.reporting.plots.run_pictures.draw_run", lambda *_: None)
+    monkeypatch.setattr("torchdarn.reporting.plots.innovations.innovations_figure", lambda *_: None)
+    monkeypatch.setattr("torchdarn.reporting.plots.figures.save", lambda *_: None)

@@ -22,12 +22,7 @@ READINGS.iloc[4, 0] = np.nan
 FORCING = pandas.DataFrame(RNG.normal(size=(14, 1)), DAYS)
 CUTS = slice(0, 1), slice(1, 6), slice(6, None)
 
-
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr("torchdarn.reporting.plots.run_pictures.draw_run", lambda *_: None)
-    monkeypatch.setattr("torchdarn.reporting.plots.innovations.innovations_figure", lambda *_: None)
-    monkeypatch.setattr("torchdarn.reporting.plots.figures.save", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def model(x, t, inputs, parameters):

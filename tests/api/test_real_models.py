@@ -103,7 +103,7 @@ DAYS = pandas.date_range("2024-01-01", periods=6)
         (identity, np.ones(5), "neither the model nor the operator"),
         (lambda x, inputs: x, np.ones(3), "3 rows, and the run to step 4 needs 4"),
         (lambda x, inputs: x, [1, np.nan, 1, 1], r"inputs must be finite, got nan at index \[1\]"),
-        (lambda x, inputs: x, pandas.Series(1.0, DAYS), "row 0 of inputs is dated 2024-01-01.* is at 2024-01-02"),
+        (lambda x, inputs: x, pandas.Series(1.0, DAYS[2:]), "inputs has no row for 2024-01-02"),
     ],
 )
 def test_inputs_that_do_not_fit_are_refused(model, inputs, message):

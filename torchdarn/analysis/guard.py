@@ -8,7 +8,7 @@ the rising weights of `LADDER`, until it passes.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torchdarn.analysis.climate import climate_variances
 from torchdarn.analysis.inflation import centred_draws
 from torchdarn.analysis.problem import Analysis, Context, Problem
 from torchdarn.errors import InputError
-from torchdarn.numerics import inputs
+from torchdarn.numerics import inputs, labels
 from torchdarn.numerics.covariance import Covariance, as_covariance, check_covariance
 from torchdarn.numerics.draws import Purpose, label
 from torchdarn.numerics.host_sync import HostSync
@@ -89,23 +89,55 @@ class Guard:
     Args:
         covariance: the climatological covariance B, of which the diagonal is used. By default that of a built-in model
             or of a simulated twin; else it is learned during the run, starting from the first ensemble.
-        bounds: "auto", None, or hard limits (lower, upper), each a number, a vector or None. Hard limits also hold
-            for every state that the model is given.
+        bounds: "auto", None, or hard limits (lower, upper), each a number, a vector, a dict by variable or None.
+            Hard limits also hold for every state that the model is given.
         widen: False keeps the bounds only.
     """
 
     def __init__(self, *, covariance: Array | None = None, bounds: Bounds = "auto", widen: bool = True) -> None:
+        self._labelled: dict[str, Any] = {}  # the arguments that wait for the variables' names
+        if labels.is_labelled(covariance):
+            self._labelled["covariance"] = covariance
+            covariance = None
         self.covariance = None if covariance is None else check_covariance(covariance, "covariance", definite=False)
-        self.bounds, self.widen = _check_bounds(bounds), bool(widen)
+        self._set_bounds(bounds)
+        self.widen = bool(widen)
+
+    def _set_bounds(self, bounds: Bounds) -> None:
+        self._labelled = {name: value for name, value in self._labelled.items() if name != "bounds"}
+        if isinstance(bounds, list | tuple) and len(bounds) == 2 and any(map(labels.is_labelled, bounds)):
+            self._labelled["bounds"] = bounds
+            bounds = (None, None)
+        self.bounds = _check_bounds(bounds)
+
+
+def has_labels(guard: Guard | None) -> bool:
+    return guard is not None and bool(guard._labelled)
+
+
+def guard_by_name(guard: Guard, names: labels.Names) -> Guard:
+    """A copy whose labelled arguments are in the order of the variables. A variable that a side omits is open there."""
+    matched = copy.copy(guard)
+    matched._labelled = {}
+    if "covariance" in guard._labelled:
+        covariance = names.covariance(guard._labelled["covariance"], "covariance")
+        matched.covariance = check_covariance(covariance, "covariance", definite=False)
+    if "bounds" in guard._labelled:
+        sides = []
+        for side, open_end in zip(guard._labelled["bounds"], (-np.inf, np.inf), strict=True):
+            values = names.vector(side, "bounds", fill=open_end)
+            sides.append(np.where(np.isnan(values), open_end, values) if labels.is_labelled(side) else side)
+        matched.bounds = _check_bounds(sides)
+    return matched
 
 
 def guard_of(guard: Guard | bool, bounds: Bounds) -> Guard | None:
     """For a filter's arguments of these names."""
     if bounds is None:
         return guard if isinstance(guard, Guard) else Guard() if guard else None
-    own = copy.copy(guard) if isinstance(guard, Guard) else Guard(widen=guard)
-    own.bounds = _check_bounds(bounds)
-    return own
+    bounded = copy.copy(guard) if isinstance(guard, Guard) else Guard(widen=guard)
+    bounded._set_bounds(bounds)
+    return bounded
 
 
 def guard_draws(problem: Problem) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.api.arguments import check_lag, describe_run
+from torchdarn.api.start import order_of_columns
 from torchdarn.engine.build import track_of
 from torchdarn.engine.description import check_ensemble, failing_share
 from torchdarn.engine.run import Run
@@ -19,12 +20,16 @@ from torchdarn.engine.sources import Stretch
 from torchdarn.errors import InputError
 from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike
+from torchdarn.numerics import labels
 from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
-from torchdarn.observations.forcing import check_inputs
+from torchdarn.numerics.labels import Labelled
+from torchdarn.observations import by_sensor, frames
+from torchdarn.observations.forcing import Forcing, check_inputs
 from torchdarn.observations.likelihood import Likelihood
-from torchdarn.observations.record import Observations, schedule_of
+from torchdarn.observations.moments import holds_dates
+from torchdarn.observations.record import Observations, schedule_of, sensor_names
 from torchdarn.process.call import short_call
 from torchdarn.recording.recorder import Recorder
 from torchdarn.store import checkpoints
@@ -70,11 +75,11 @@ class Analyser:
     ) -> None:
         if smooth is True:
             raise InputError("smooth must be a lag in Analyser, which does not know how long the record is")
+        forcing = Forcing() if inputs is None else check_inputs(inputs, "inputs", may_differ=True)
         self._options: dict[str, Any] = {
             "parameters": parameters,
-            "inputs": None
-            if inputs is None
-            else check_inputs(inputs, "inputs", [], np.empty(0), None, may_differ=True),
+            "inputs": forcing.rows,
+            "input_labels": forcing.labels,
             "failed_share": failing_share(failed_members, failed_share),
             "smooth": check_lag(smooth),
         }
@@ -91,6 +96,8 @@ class Analyser:
         self._run: Run | None = None
         self._loaded: dict[str, Tensor] | None = None
         self._step: int | None = None
+        self._sensor_names: list[str] | None = None  # in the order of its own operator, once a call has named them
+        self._variable_names: list[str] | None = None
         self.diagnostics: dict[str, Tensor] = {}  # of the last analysis, each [batch]
         self.status: list[str] = []
         self.failures: list[str | None] = []
@@ -100,10 +107,59 @@ class Analyser:
     def _start_run(self, members: Tensor, observations: Observations) -> Run:
         first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
         given = self._model, first, observations, self._filter, self._seed, self._dt, self._geometry
-        run = Run(describe_run(*given, runs_model=False, **self._options))
+        run = Run(describe_run(*given, variables=self._variable_names, runs_model=False, **self._options))
         if self._loaded is not None:
             run.cycler.restore(self._loaded, self._step or 0, same_sensors=False)
         return run
+
+    def _in_usual_order(self, ensemble: Any) -> tuple[Tensor, list[int] | None]:
+        """The members with their variables as the first call had them, and the places that those were taken from."""
+        members = as_tensor(ensemble, "ensemble", allow_nan=True)
+        if (columns := frames.column_names(ensemble)) is None:
+            return members, None
+        if self._variable_names is None:
+            self._variable_names = [columns[at] for at in order_of_columns(columns, None, self._options["parameters"])]
+        places = labels.Names("variables", self._variable_names).places_in(columns, "ensemble")
+        if places is not None and len(places) < len(columns):
+            raise InputError(f"ensemble must keep its variables, {labels.listed(self._variable_names)}")
+        return members if places is None else members[..., places], places
+
+    def _usual_sensors(self, values: Labelled, call: dict[str, Any]) -> tuple[list[str] | None, list[int] | None]:
+        """The names of this call's sensors, and the place of each among the values unless they count as they come."""
+        found = values.axes[-1]
+        names = None if found is None or holds_dates(found) else [str(label) for label in found]
+        if "operator" in call or ("locations" in call and set(names or ()) != set(self._sensor_names or ())):
+            return names, None
+        if self._sensor_names is None:
+            return names, None
+        places = labels.Names("sensors", self._sensor_names).places_in(found, "values", partly=True)
+        if places is None:
+            return self._sensor_names if len(self._sensor_names) == values.values.shape[-1] else names, None
+        if unknown := [name for name in names or () if name not in self._sensor_names]:
+            raise InputError(
+                f"values has the unknown {labels.listed(unknown)}; the sensors are "
+                f"{labels.listed(self._sensor_names)}. For other sensors, give the call an operator"
+            )
+        return self._sensor_names, places
+
+    def _observations(self, step: int, values: Any, variances: Any, call: dict[str, Any]) -> Observations:
+        """One time's record. Labelled values are put in the order of the first call that had any."""
+        given = Labelled.of(values, "values") if labels.is_labelled(values) else Labelled(values, [None])
+        given = Labelled(torch.atleast_1d(as_tensor(given.values, "values", allow_nan=True)), given.axes or [None])
+        names, places = self._usual_sensors(given, call)
+        if places is not None:
+            arguments = {name: value for name, value in call.items() if np.ndim(getattr(value, "variance", value))}
+            if unclear := by_sensor.unlabelled_among(**arguments):
+                raise by_sensor.refuse_two_orders(unclear, list(given.axes[-1]), names or [])
+        readings = given.taken(places, -1).values
+        if labels.is_labelled(variances):
+            sensors = labels.Names("sensors", names) if names else labels.Names.unnamed("sensors", readings.shape[-1])
+            variances = sensors.vector(variances, "variances", fill=np.nan)
+        elif variances is not None and places is not None:
+            variances = labels.take(as_tensor(variances, "variances", allow_nan=True), places, -1)
+        if variances is not None:
+            variances = torch.atleast_1d(as_tensor(variances, "variances", allow_nan=True)).unsqueeze(-2)
+        return Observations([step], readings.unsqueeze(-2), variances=variances, sensors=names, **self._sensors | call)
 
     @short_call
     @torch.no_grad()
@@ -124,6 +180,9 @@ class Analyser:
         one more than at the last call. An experiment that diverges is NaN, and marked in `status`; when all have, this
         raises FloatingPointError. `noise`, `locations` and `operator` hold for this call, so the sensors may change
         from one call to the next, in number too.
+
+        Labelled values and columns of the ensemble are matched by name to those of the first call that had any, and a
+        sensor that is left out is missing. The analysis has its columns as the `ensemble` has them.
         """
         step = (self._step or 0) + 1 if step is None else step
         if self._step is not None and step <= self._step:
@@ -131,14 +190,11 @@ class Analyser:
                 f"step must increase: got {step} after {self._step}. Give all readings of one step in one call, with "
                 "an operator that gives them all. For a late reading, load a checkpoint from before it and go on again"
             )
-        one_time = [
-            None if array is None else torch.atleast_1d(as_tensor(array, name, allow_nan=True)).unsqueeze(-2)
-            for name, array in (("values", values), ("variances", variances))
-        ]
         named: dict[str, Any] = {"noise": noise, "locations": locations, "operator": operator}
-        own = {name: value for name, value in named.items() if value is not None}
-        observations = Observations([step], one_time[0], variances=one_time[1], **self._sensors | own)
-        given, replaces = as_tensor(ensemble, "ensemble", allow_nan=True), self._options["failed_share"] is not None
+        call = {name: value for name, value in named.items() if value is not None}
+        observations = self._observations(step, values, variances, call)
+        given, columns = self._in_usual_order(ensemble)
+        replaces = self._options["failed_share"] is not None
         if self._run is not None and observations.operator is not self._run.description.observations.operator:
             self._loaded, self._run = self._state(self._run), None
         if self._run is None:
@@ -160,6 +216,8 @@ class Analyser:
         recorder = Recorder(self._run.description, cycler, stretch)
         cycler.run(stretch.schedule, stretch.times, step, recorder)
         self._step = step
+        if operator is None and self._sensor_names is None:
+            self._sensor_names = sensor_names(observations)
         self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}
         self.status = ["ok" if at < 0 else "diverged" for at in cycler.diverged_at.tolist()]
         self.failures = [cycler.failures.sentence(row) for row in range(cycler.batch)]
@@ -174,6 +232,8 @@ class Analyser:
             raise FloatingPointError(f"every experiment has diverged; the analysis overflowed at step {last}{reason}")
         result = cycler.whole_ensemble()
         result = result[0] if given.ndim == 2 and len(result) == 1 else result
+        if columns is not None:
+            result = result[..., np.argsort(columns).tolist()]
         return result if isinstance(ensemble, Tensor) else np.asarray(result)
 
     @staticmethod
@@ -190,7 +250,8 @@ class Analyser:
         if Path(path).exists():
             checkpoints.load(Path(path))
         tensors = self._state(self._run)
-        checkpoints.save(Path(path), tensors, self._identity() | {"step": self._step})
+        facts = {"step": self._step, "sensors": self._sensor_names, "variables": self._variable_names}
+        checkpoints.save(Path(path), tensors, self._identity() | facts)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on from a checkpoint written with the same filter and seed."""
@@ -199,3 +260,5 @@ class Analyser:
             if facts.get(key) != value:
                 raise InputError(f"{path} was saved with {key}={facts.get(key)}, not {value}")
         self._loaded, self._run, self._step = tensors, None, facts["step"]
+        self._sensor_names = facts.get("sensors")
+        self._variable_names = facts.get("variables")

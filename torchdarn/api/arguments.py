@@ -2,30 +2,34 @@
 
 import os
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from torchdarn.api.going_on import check_same_filter, follow_on
+from torchdarn.api.going_on import check_same_filter, follow_on, follow_sensors
 from torchdarn.api.start import Start
 from torchdarn.engine.description import Description, check_ensemble, failing_share
 from torchdarn.engine.on_fields import with_fields
 from torchdarn.engine.run import Run
+from torchdarn.engine.variable_names import VariableNames
 from torchdarn.errors import InputError
 from torchdarn.filters import settings
 from torchdarn.filters.contract import Filter
 from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike, ModelNoise
 from torchdarn.models.built_in import BuiltIn
-from torchdarn.numerics import inputs
+from torchdarn.numerics import inputs, labels
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.correlated import Correlated, count_experiments
 from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.draws import Draws
+from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
-from torchdarn.observations.forcing import check_inputs
-from torchdarn.observations.record import Observations, batch_sizes_of, climatology_of, time_axis, timing_of
+from torchdarn.observations.forcing import Forcing, InputLabels, check_inputs
+from torchdarn.observations.record import Observations, batch_sizes_of, climatology_of, moments_of, timing_of
+from torchdarn.observations.rows import StepsOfRecord, truth_by_time
 from torchdarn.observations.selection import SensorChoice, find_withheld
 from torchdarn.twin.truth import TrueSystem
 
@@ -109,6 +113,8 @@ def describe_run(
     truth: Array | None = None,
     backend: str = "auto",
     compile: bool = False,
+    variables: Sequence[str] | None = None,
+    parameter_noise: Array = 0.0,
     **rest: Any,
 ) -> Description:
     if not isinstance(observations, Observations):
@@ -121,7 +127,12 @@ def describe_run(
         raise InputError(f"model must be a model object such as {model.__name__}(), got the class")
     members = check_ensemble(ensemble)
     names = _parameter_names(parameters, model, members.shape[-1])
-    truth = None if truth is None else _check_truth(truth, observations.steps, members, len(names))
+    named = VariableNames(members.shape[-1] - len(names), names, variables)
+    named.check_parameters_are_last()
+    model_noise = named.model_noise(model_noise)
+    if settings.is_labelled(filter):
+        filter = settings.by_name(filter, named.of_all())
+    truth = None if truth is None else _check_truth(named.truth(truth), observations.steps, members, len(names))
     arrays = {"ensemble": members, "values": observations.values, "truth": truth}
     sizes = {name: len(array) for name, array in arrays.items() if array is not None and array.ndim == 3}
     sizes |= {"model_noise": count_experiments(model_noise)} | batch_sizes_of(observations)
@@ -139,10 +150,17 @@ def describe_run(
         dt=dt if model is None else float(inputs.setting(dt, "dt")),
         geometry=geometry,
         parameters=names,
+        variables=named,
+        parameter_noise=named.of_parameters().vector(parameter_noise, "parameter_noise"),
         truth=None if truth is None else truth.expand(batch, -1, -1),
         climatology=_climatology(model, observations, like, model_noise, geometry, backend),
         **rest,
     )
+
+
+def _is_named_list(fields: Fields) -> bool:
+    """Whether the ensemble is a list of named variables, which are matched by those names and not as a grid."""
+    return fields.is_list and not labels.are_made_up(fields.variable_names())
 
 
 def describe_record_run(
@@ -169,29 +187,55 @@ def describe_record_run(
     """From the arguments of `assimilate`."""
     if model is None:
         raise InputError("model must be callable; Analyser works without one")
-    rest: dict[str, Any] = {"failed_share": failing_share(failed_members, failed_share), "smooth": check_lag(smooth)}
-    earlier, fields, ensemble = start.earlier, start.fields, start.members
-    if fields is not None:
-        model_noise, truth = fields.take(model_noise, "model_noise"), fields.take(truth, "truth")
-    if isinstance(observations, Observations):
-        if earlier is not None:
-            check_same_filter(earlier, filter)
-            observations = follow_on(earlier, observations)
-        inputs.count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
-        rest |= {"withheld": find_withheld(observations, withhold, "withhold"), "parameter_noise": parameter_noise}
-        if forcing is not None:
-            calendar = observations.steps, time_axis(observations)[1], timing_of(observations).step_length
-            rest["inputs"] = check_inputs(
-                forcing, "inputs", *calendar, may_differ=True, first_step=0 if earlier is None else earlier.step
-            )
-    given = model, ensemble, observations, filter, seed, dt, geometry, model_noise, parameters, truth, backend, compile
-    description = with_fields(describe_run(*given, earlier=earlier, **rest), fields)
+    if not isinstance(observations, Observations):
+        raise InputError(f"observations must be an Observations, got {type(observations).__name__}")
+    earlier = start.earlier
+    if earlier is not None:
+        check_same_filter(earlier, filter)
+        observations = follow_on(earlier, observations)
+    inputs.count(observations.steps[-1], "steps", low=0, high=10**9)  # only `Analyser` runs no model up to them
+    record = StepsOfRecord(
+        0 if earlier is None else earlier.step, observations.steps, moments_of(observations), timing_of(observations)
+    )
+    matched = Forcing(None, InputLabels(members=start.member_labels))
+    if forcing is not None:
+        before = matched if earlier is None else earlier.forcing
+        matched = check_inputs(forcing, "inputs", record, may_differ=True, before=before)
+    truth = truth_by_time(truth, record)
+    if start.fields is not None and not _is_named_list(start.fields):
+        model_noise = start.fields.take(model_noise, "model_noise")
+        truth = start.fields.take(truth, "truth")
+    description = describe_run(
+        model,
+        start.members,
+        observations,
+        filter,
+        seed,
+        dt,
+        geometry,
+        model_noise=model_noise,
+        parameters=parameters,
+        truth=truth,
+        backend=backend,
+        compile=compile,
+        variables=start.names,
+        parameter_noise=parameter_noise,
+        inputs=matched.rows,
+        input_labels=matched.labels,
+        earlier=earlier,
+        failed_share=failing_share(failed_members, failed_share),
+        smooth=check_lag(smooth),
+    )
+    description = with_fields(description, start.fields)
     if earlier is not None and description.backend.batch != len(earlier.first_ensemble):
         raise InputError(
             f"the Result has {len(earlier.first_ensemble)} experiments, and the other "
             f"arguments {description.backend.batch}"
         )
-    return description
+    if earlier is not None:
+        description = follow_sensors(description)
+    assert isinstance(description.observations, Observations)
+    return replace(description, withheld=find_withheld(description.observations, withhold, "withhold"))
 
 
 def variable_names(variables: Sequence[str] | None, start: Start, run: Run) -> list[str]:
@@ -205,6 +249,8 @@ def variable_names(variables: Sequence[str] | None, start: Start, run: Run) -> l
     names += parameters * (len(names) == run.size)
     if variables is not None and not len(names) == len(set(names)) == run.size + len(parameters):
         raise InputError(f"variables must be {run.size} different names, got {variables!r}")
+    if variables is not None and start.names is not None:
+        labels.check_unmoved(start.names, names, "variables", "the ensemble")
     return names
 
 

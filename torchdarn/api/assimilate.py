@@ -153,12 +153,15 @@ def assimilate(
             `[batch, step, state]` from step 0 on. The batch axis may be left out.
         logdir: a run folder to write, as the command line does. The same call resumes it, or reads a finished one,
             and a call whose record has only grown extends it.
-        variables: names for the state's variables; by default the columns of a pandas or xarray ensemble.
+        variables: names for the state's variables; by default the columns of a pandas or xarray ensemble. Columns of
+            these names are put in this order, and named `parameters` last. Labelled noises, bounds and `truth` are
+            matched to these names.
         keep: "steps" also keeps the mean and spread of every step, and "members" the members of every time.
         progress: show a bar. By default a long run does, in a terminal or a notebook.
         inputs: `[step, input]`, as an array, a DataFrame or a file. Row k goes to the model's argument `inputs`, from
             step k to k + 1, and to the operator's at step k. Either may also have an integer argument `step`.
             Inputs that differ are `[batch, step, input]` or `[batch, step, member, input]`, and come as `[..., input]`.
+            Rows with dates are matched to the steps by date.
         parameter_noise: the variance by which the parameters drift in a step: a number, or one for each.
         failed_members: for a member whose model or operator gives NaN, or raises under `PerMember`. "stop" ends its
             experiment; "replace" analyses with the others, and refills from them.
@@ -171,7 +174,8 @@ def assimilate(
     >>> td.assimilate(lambda x: x, [[-1.0], [1.0]], obs, td.ETKF(), truth=[[0.5]])
     Result(batch=1, times=1, state=1, members=2, diverged=0, rmse=0.5)
     """
-    kept, start = kept_names(keep), read_start(ensemble, parameters)
+    kept = kept_names(keep)
+    start = read_start(ensemble, parameters, variables)
     if (
         start.earlier is not None
         and isinstance(ensemble, str | os.PathLike)

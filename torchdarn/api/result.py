@@ -19,7 +19,7 @@ from torchdarn.filters.belief import Belief, of_rows, with_rows
 from torchdarn.models.forecast import Forecaster
 from torchdarn.numerics import inputs, memory_limit, statistics
 from torchdarn.numerics.fields import Fields
-from torchdarn.observations.record import Observations, bias_of
+from torchdarn.observations.record import Observations, bias_of, utc_offsets_of
 from torchdarn.observations.selection import Moment, first_scored
 from torchdarn.process.call import long_call
 from torchdarn.reporting import scores
@@ -157,14 +157,16 @@ class Result:
         "assimilated" or "withheld". docs/real-records.md has the definitions.
 
         Args:
-            since: the first step or date that counts. Persistence and climatology learn from the readings before it.
+            since: the first step or date that counts, in the record's own zone. Persistence and climatology learn from
+                the readings before it.
         """
         found: Predictions | None = vars(self).get("_predictions")
         if found is None:
             raise InputError("a copy of a Result has no readings; call scores on the one that assimilate returned")
         if not found.is_gaussian and not np.isfinite(found.forecast.variance).any():
             raise InputError("scores need a likelihood whose distribution has a finite mean and variance")
-        return scores.as_dataset(found, first_scored(found.steps, found.times, since, "since"))
+        first = first_scored(found.steps, found.times, since, "since", vars(self).get("_utc_offsets"))
+        return scores.as_dataset(found, first)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every array, with the observations and the truth, over `experiment`, `time`, `variable` and `sensor`.
@@ -252,6 +254,8 @@ def result_of(run: Run, fields: dict[str, Tensor], labels: Labels) -> Result:
     )
     vars(result).update(_labels=labels, _forecaster=context.forecaster)  # as fields, `asdict` would copy them
     vars(result).update(_predictions=predictions, _ending=run.ending(labels.variables))
+    if isinstance(observations, Observations):
+        vars(result).update(_utc_offsets=utc_offsets_of(observations))
     vars(result).update(_belief=cycler.belief, _memory={} if cycler.belief is None else cycler.memory)
     return result
 

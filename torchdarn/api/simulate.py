@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -151,7 +150,7 @@ def simulate(
     places, dt = geometry_for(model, like.shape[-1], geometry), float(setting(dt, "dt"))
     prior = FirstEnsemble(members, like, mean, initial_variance, near_truth, geometry=places)
     check_likelihood(likelihood, noise=noise, period=period)
-    forcing = None if inputs is None else check_inputs(inputs, "inputs", [], np.empty(0), None)
+    forcing = None if inputs is None else check_inputs(inputs, "inputs").rows
     true_like = like[..., :1].expand(1, 1, _true_size(true, true_size, like.shape[-1]))
     memory_limit.require(6 * batch * true_like.numel(), like, "Lower repeats or the size")
     nature = TrueSystem(

@@ -1,6 +1,7 @@
 """From a description to the objects of its run: the one place where they are put together."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -18,13 +19,23 @@ from torchdarn.filters.contract import innermost, traits_of
 from torchdarn.filters.declarations import is_built_in
 from torchdarn.filters.settings import hard_limits
 from torchdarn.models.base import Model
-from torchdarn.models.binding import bind_model, bind_noise, bind_noise_by_interval, geometry_for, step_length
+from torchdarn.models.binding import (
+    ModelNoise,
+    bind_model,
+    bind_noise,
+    bind_noise_by_interval,
+    geometry_for,
+    step_length,
+)
 from torchdarn.models.bounded import Bounded
+from torchdarn.models.built_in import BuiltIn
+from torchdarn.models.custom import ODE
 from torchdarn.models.forecast import Forecaster
 from torchdarn.models.traced import with_tracing
-from torchdarn.numerics.clock import Clock, Track
+from torchdarn.numerics.clock import Clock, Track, refuse_lacking_input
 from torchdarn.numerics.covariance import Climatology, Covariance
 from torchdarn.numerics.geometry import Geometry, check_size
+from torchdarn.numerics.locations import in_geometrys_order
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.record import Observations, check_period, schedule_of, timing_of
 from torchdarn.observations.schedule import Errors
@@ -32,6 +43,8 @@ from torchdarn.observations.sensors import MovingSensors, MovingTrack, bind_sens
 from torchdarn.observations.wrapped import OfTransformed, Wrapped
 from torchdarn.twin.first_ensemble import FirstEnsemble
 from torchdarn.twin.truth import Simulation
+
+_MOST_SUBSTEPS = 10**7  # of one irregular interval, as many as an `ODE` may have in a step
 
 
 def track_of(observations: Observations | Simulation, geometry: Geometry) -> Track | None:
@@ -45,7 +58,8 @@ def track_of(observations: Observations | Simulation, geometry: Geometry) -> Tra
     if isinstance(observations, Simulation):
         every = observations.every[0]
         return Track.of(observations.locations, range(every, observations.steps + 1, every), dimensions, None)
-    track = Track.of(observations.locations, observations.steps, dimensions, observations.values.shape[-1])
+    locations = in_geometrys_order(observations.locations, geometry)
+    track = Track.of(locations, observations.steps, dimensions, observations.values.shape[-1])
     absent = observations.values.isnan().reshape(-1, *observations.values.shape[-2:]).all(0).cpu().numpy()
     if track.points.shape[:2] != absent.shape:
         return track
@@ -72,10 +86,60 @@ def _check_inputs(given: Description, model: Model | None, operator: Operator, m
                 f"inputs for each member are not available in {type(given.filter).__name__}: it runs one state"
             )
     if len(given.inputs) < last_step + by_operator:
+        if given.input_labels.lacking is not None:
+            raise refuse_lacking_input(given.name("inputs"), given.input_labels.lacking)
         raise InputError(
             f"{given.name('inputs')} has {len(given.inputs)} rows, and the run to step {last_step} needs "
             f"{last_step + by_operator}: row k takes the model from step k to k + 1, and goes to the operator at step k"
         )
+
+
+def _clock(given: Description) -> Clock:
+    observations = given.observations
+    return Clock(
+        step_length(given.model, given.dt),
+        given.inputs,
+        model_times=timing_of(observations).model_times if isinstance(observations, Observations) else None,
+        lacking_input=given.input_labels.lacking,
+    )
+
+
+def _check_intervals(given: Description, clock: Clock) -> None:
+    """Refuse an irregular interval that the model would need endlessly many of its own steps for."""
+    if clock.model_times is None or len(clock.model_times) < 2 or not isinstance(given.model, ODE | BuiltIn):
+        return
+    longest = clock.dt / given.model.substeps if isinstance(given.model, ODE) else clock.dt
+    step = int(np.diff(clock.model_times).argmax())
+    if (count := clock.interval(step) / longest) > _MOST_SUBSTEPS:
+        raise InputError(
+            f"the interval from time {clock.model_times[step]:g} to {clock.model_times[step + 1]:g} needs {count:.3g} "
+            f"steps of {longest:g}, over the limit of {_MOST_SUBSTEPS:,}; check the times, start and the model's dt"
+        )
+
+
+def _check_same_dt(given: Description, model: Model | None, operator: Operator, clock: Clock) -> None:
+    """A function's `t` is step × dt, and so would jump if a run went on with another dt."""
+    before = None if given.earlier is None else given.earlier.dt
+    if before is None or math.isclose(before, clock.dt, rel_tol=1e-12) or clock.model_times is not None:
+        return
+    functions = [part.function for part in (model, operator) if part is not None and part.function is not None]
+    if any({"t", "time"} & set(function.extras) for function in functions):
+        raise InputError(
+            f"dt is {clock.dt:g}, and the Result's is {before:g}. The time t counts on as step × dt, so dt must stay. "
+            "To change it, start afresh from result.ensemble"
+        )
+
+
+def trial_operator(given: Description) -> Operator:
+    """The operator of a run on given members, bound by itself, to be tried before the run is built."""
+    members = given.ensemble
+    assert isinstance(members, Tensor)
+    count = len(given.parameters)
+    clock = _clock(given)
+    clock.track = track_of(given.observations, geometry_for(given.model, members.shape[-1] - count, given.geometry))
+    limits = hard_limits(given.filter, members)
+    members = members if limits is None else limits.clamp(members)
+    return bind_sensors(given.observations.operator, given.name("operator"), members, count, clock)
 
 
 def _source(
@@ -102,13 +166,22 @@ def _source(
     return Given(schedule, like, given.truth, given.last_step, first_step), schedule.errors.noise
 
 
+def _noise_by_name(given: Description) -> ModelNoise:
+    """The model noise; if it is a function, one whose labelled results are matched to the variables."""
+    noise = given.model_noise
+    variables = given.variables
+    if not callable(noise) or variables is None:
+        return noise
+    return lambda interval: variables.model_noise(noise(interval))
+
+
 def _model_noise(
     given: Description, members: Tensor, geometry: Geometry, clock: Clock
 ) -> tuple[Covariance | None, Callable[[int], Covariance] | None]:
     """Q, and with irregular steps that of each. The first of them that has a length then stands for all."""
     parts = members, geometry, len(given.parameters), given.parameter_noise
     if clock.model_times is not None:
-        by_step = bind_noise_by_interval(given.model_noise, *parts, clock)
+        by_step = bind_noise_by_interval(_noise_by_name(given), *parts, clock)
         return by_step and by_step(next(step for step in itertools.count() if clock.interval(step))), by_step
     if callable(given.model_noise):
         raise InputError("model_noise may be a function of dt only with Observations(..., irregular=True)")
@@ -131,8 +204,9 @@ def build_run(given: Description, climatology: Callable[[], Climatology | None])
         members = members.draw(given.draws, nature and nature[1][..., :size], climatology)
     limits = hard_limits(filter, members)
     members = members if limits is None else limits.clamp(members)
-    clock, model, forecaster = Clock(step_length(given.model, given.dt), given.inputs), None, None
-    clock.model_times = timing_of(observations).model_times if isinstance(observations, Observations) else None
+    clock = _clock(given)
+    _check_intervals(given, clock)
+    model = forecaster = None
     if given.model is not None:
         model = bind_model(given.model, given.name("model"), members, clock, given.parameters)
         model = with_tracing(model, members, given.backend, limits) if given.runs_model else model
@@ -149,6 +223,7 @@ def build_run(given: Description, climatology: Callable[[], Climatology | None])
     layout = Layout(geometry.with_globals(count), seen_by, clock, members)
     source, assumed = _source(given, nature, operator, layout, members)
     _check_inputs(given, model, operator, members.shape[1], source.last_step if given.runs_model else 0)
+    _check_same_dt(given, model, operator, clock)
 
     @cache
     def whole_climatology() -> Climatology | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchdarn.engine.ending import Ending
+from torchdarn.engine.variable_names import VariableNames
 from torchdarn.errors import InputError
 from torchdarn.filters.contract import Filter
 from torchdarn.models.binding import ModelLike, ModelNoise
@@ -17,6 +18,7 @@ from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
+from torchdarn.observations.forcing import InputLabels
 from torchdarn.observations.record import Observations
 from torchdarn.twin.first_ensemble import FirstEnsemble
 from torchdarn.twin.truth import Simulation
@@ -47,6 +49,7 @@ class Description:
     model_noise: ModelNoise = 0.0
     parameter_noise: Array = 0.0
     inputs: Tensor | None = None  # as `check_inputs` gives them
+    input_labels: InputLabels = field(default_factory=InputLabels)
     withheld: Sequence[int] = ()  # the sensors that are predicted, and never assimilated
     failed_share: float | None = None  # of the members, that may fail in a cycle and be replaced; None for none
     smooth: bool | int = False
@@ -54,6 +57,7 @@ class Description:
     dt: float = 1.0
     geometry: Geometry | None = None
     parameters: Sequence[str] = ()  # the last variables
+    variables: VariableNames | None = None  # for what a function of the user's returns with labels
     truth: Tensor | None = None  # behind given observations: [batch, time or step, state]
     climatology: Callable[[], Climatology | None] = lambda: None
     fields: Fields | None = None  # that the state holds, if the ensemble came as such

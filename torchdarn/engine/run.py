@@ -13,12 +13,14 @@ from torch import Tensor
 from torchdarn.engine.build import build_run
 from torchdarn.engine.cycle import Cycler
 from torchdarn.engine.description import Description
-from torchdarn.engine.ending import Ending
+from torchdarn.engine.ending import Ending, KnownSensors
 from torchdarn.engine.masked_sensors import refuse_sensors_on_masked_cells
 from torchdarn.engine.progress import progress_bar
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
-from torchdarn.observations.record import Observations, climatology_of, timing_of
+from torchdarn.observations.forcing import Forcing
+from torchdarn.observations.probing import try_candidates
+from torchdarn.observations.record import Observations, climatology_of, sensor_names, timing_of
 from torchdarn.process import allocator, collector
 from torchdarn.process.torch_settings import allow_many_graphs
 from torchdarn.recording.recorder import Recorder
@@ -67,11 +69,42 @@ class Run:
         if (smoother := self.cycler.smoother) is not None:
             smoother.first, self._revised = -len(smoother.steps), len(smoother.steps)
 
+    @torch.no_grad()
+    def _known_sensors(self, observations: Observations) -> KnownSensors | None:
+        names = sensor_names(observations)
+        earlier = self.description.earlier
+        before = None if earlier is None else earlier.sensors
+        if names is None and before is not None and len(before.names) == observations.values.shape[-1]:
+            names = before.names
+        if names is None:
+            return None
+        cycler = self.cycler
+        states = cycler.ensemble[:1, :2].detach()
+        if len(names) == 1 or len(states) == 0:
+            return KnownSensors(names)
+        try:
+            response = try_candidates(cycler.context.operator, states, self.done * cycler.dt)
+        except Exception:  # the run itself needs no value there, and the next one says that it cannot check
+            return KnownSensors(names)
+        return KnownSensors(names, cycler.to_model_space(states).clone(), response.clone())
+
     def ending(self, variables: list[str]) -> Ending:
-        given, observations = self.description, self.description.observations
+        given = self.description
+        observations = given.observations
         assert isinstance(given.ensemble, Tensor) and isinstance(observations, Observations)
-        known = timing_of(observations), climatology_of(observations)
-        return Ending(self.done, self.cycler.state(), given.ensemble, type(given.filter).__name__, variables, *known)
+        past_inputs = None if given.inputs is None else given.inputs[: self.done + 1].detach()
+        return Ending(
+            step=self.done,
+            state=self.cycler.state(),
+            first_ensemble=given.ensemble,
+            filter=type(given.filter).__name__,
+            variables=variables,
+            timing=timing_of(observations),
+            climatology=climatology_of(observations),
+            sensors=self._known_sensors(observations),
+            forcing=Forcing(past_inputs, given.input_labels),
+            dt=self.cycler.dt,
+        )
 
     def rows_of_field(self, name: str) -> int:
         if name.startswith("revised_"):

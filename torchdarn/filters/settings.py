@@ -7,12 +7,13 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from torchdarn.analysis.guard import Guard, guard_by_name, has_labels
 from torchdarn.analysis.localization.layout import Layout, is_adaptive
 from torchdarn.config import filters
 from torchdarn.errors import InputError
 from torchdarn.filters import declarations
 from torchdarn.filters.contract import BoundFilter, Filter, given_settings, innermost, per_experiment, traits_of
-from torchdarn.numerics import inputs
+from torchdarn.numerics import inputs, labels
 from torchdarn.numerics.inputs import Setting
 from torchdarn.numerics.limits import Limits
 
@@ -44,6 +45,33 @@ def with_settings(filter: Filter, values: Mapping[str, object]) -> Filter:
     else:
         vars(copied).update(values, _given=given_settings(filter) | dict(values))
     return copied
+
+
+def is_labelled(filter: Filter) -> bool:
+    """Whether a setting with an entry for each variable has labels."""
+    filter = innermost(filter)
+    return has_labels(filter.guard) or labels.is_labelled(filter.transform)
+
+
+def by_name(filter: Filter, names: labels.Names) -> Filter:
+    """A copy whose labelled bounds, switches and covariance are in the order of the variables."""
+    inner = innermost(filter)
+    matched = copy.copy(inner)
+    matched.transform = names.vector(inner.transform, "transform", fill=0)
+    matched.guard = None if inner.guard is None else guard_by_name(inner.guard, names)
+    # What it was given identifies a run in its folder.
+    given = given_settings(inner)
+    replaced: dict[str, object] = {"transform": matched.transform}
+    if matched.guard is not None and has_labels(inner.guard):
+        replaced["bounds"] = matched.guard.bounds
+        if isinstance(given.get("guard"), Guard):
+            replaced["guard"] = matched.guard
+    vars(matched).update(_given={name: replaced.get(name, value) for name, value in given.items()})
+    if inner is filter:
+        return matched
+    wrapper = copy.copy(filter)
+    vars(wrapper).update(inner=matched)
+    return wrapper
 
 
 def hard_limits(filter: Filter, like: Tensor) -> Limits | None:

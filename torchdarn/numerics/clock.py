@@ -40,6 +40,13 @@ class Track:
         return self.points[min(bisect.bisect_left(self.steps, step), len(self.points) - 1)]
 
 
+def refuse_lacking_input(name: str, time: str) -> InputError:
+    return InputError(
+        f"{name} has no row for {time}, or a value is missing in it. Add that row: the model needs it to go on from "
+        "that time"
+    )
+
+
 @dataclass
 class Clock:
     dt: float = 1.0
@@ -48,6 +55,7 @@ class Clock:
     track: Track | None = None
     # The model's time at every step, if the steps are irregular. Inside a run a "time" is still step × dt.
     model_times: np.ndarray | None = None
+    lacking_input: str | None = None  # the time after the last row of the inputs, if they came with times
 
     @property
     def inputs_differ(self) -> bool:
@@ -77,6 +85,8 @@ class Clock:
     def inputs_at(self, step: int, taker: str) -> Tensor:
         assert self.inputs is not None
         if step >= len(self.inputs) and not self.cyclic:
+            if self.lacking_input is not None:
+                raise refuse_lacking_input("inputs", self.lacking_input)
             raise InputError(f"inputs has {len(self.inputs)} rows, and {taker} needs row {step}, counted from 0")
         return self.inputs[step % len(self.inputs)]
 

@@ -1,7 +1,7 @@
 """A covariance that follows from the distances between places."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import inputs, memory_limit, statistics
+from torchdarn.numerics import inputs, labels, memory_limit, statistics
 from torchdarn.numerics.covariance import Covariance, Dense, against, take, times_matrix
 from torchdarn.numerics.draws import Draws, Purpose, label
 from torchdarn.numerics.geometry import Geometry, GuessedRing, Sphere, space_of
@@ -54,6 +54,9 @@ class Correlated:
         *,
         shape: Literal["exponential", "matern32", "gaussian"] = "exponential",
     ) -> None:
+        self._labelled = variance if labels.is_labelled(variance) else None
+        if isinstance(variance, Mapping):
+            variance = labels.Labelled.of(variance, "variance").values
         self.variance, self.length = inputs.as_tensor(variance, "variance"), inputs.as_tensor(length, "length")
         is_batch = self.variance.ndim == 3 and self.variance.shape[1] == 1
         if (self.variance.ndim > 1 and not is_batch) or self.variance.numel() == 0 or (self.variance < 0).any():
@@ -199,3 +202,14 @@ def over_sensors(given: Correlated, name: str, geometry: Geometry, points: np.nd
             "for its shape. Give locations that differ, a shorter length, or a matrix"
         )
     return matrix
+
+
+def has_labels(noise: Correlated) -> bool:
+    return noise._labelled is not None
+
+
+def by_name(noise: Correlated, names: labels.Names, what: str) -> Correlated:
+    """The covariance with its variances in the order of the names, if they were given with labels."""
+    if noise._labelled is None:
+        return noise
+    return Correlated(names.vector(noise._labelled, f"the variance of {what}"), noise.length, shape=noise.shape)

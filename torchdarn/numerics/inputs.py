@@ -34,7 +34,7 @@ def _holds_times(array: np.ndarray) -> bool:
     )
 
 
-def _as_array(value: object, name: str) -> np.ndarray:
+def as_array(value: object, name: str) -> np.ndarray:
     try:
         if hasattr(value, "isna") and np.asarray(value).dtype == object and not _holds_times(np.asarray(value)):
             value = np.where(value.isna(), np.nan, np.asarray(value))  # pandas' own NA is no number
@@ -58,7 +58,7 @@ def as_tensor(value: object, name: str, like: Tensor | None = None, allow_nan: b
     elif isinstance(value, Tensor) and value.numel() > _CHECKED_SIZE and 0 in value.stride():
         memory_limit.require(value.numel(), value, f"Pass a smaller {name}")
     if not isinstance(value, Tensor):
-        value = torch.from_numpy(_as_array(value, name).copy())
+        value = torch.from_numpy(as_array(value, name).copy())
     if like is not None:
         value = value.to(like)
     elif value.dtype not in (torch.float32, torch.float64):

@@ -1,7 +1,9 @@
 """The series that a model gets as its argument `inputs`."""
 
 import os
-from pathlib import Path
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,64 +11,158 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import labels, memory_limit
+from torchdarn.numerics.clock import refuse_lacking_input
 from torchdarn.numerics.inputs import Array, as_tensor
-from torchdarn.observations import frames
+from torchdarn.observations.given_inputs import GivenInputs, read_inputs
+from torchdarn.observations.moments import Moments
+from torchdarn.observations.rows import StepsOfRecord
+from torchdarn.observations.timing import Timing
+
+NO_RECORD = StepsOfRecord(0, [], None, Timing())
 
 
-def _from_file(path: Path, name: str, step_length: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """A bare array, or a table with a time for every step."""
-    from torchdarn.files import names, read_named_array, read_table
+@dataclass(frozen=True)
+class InputLabels:
+    """What is known of a run's inputs beside their numbers."""
 
-    try:
-        values, columns = read_named_array(path, name)
-        if not any(names.role(column) in (*names.STEP, "time", "date", "year") for column in columns or ()):
-            return values, None
-        has_steps = any(names.role(column) in names.STEP for column in columns or ())
-    except InputError:
-        if step_length is None:
-            raise
-        has_steps = False
-    table = read_table(path, step_length=None if has_steps else step_length)
-    for row in np.flatnonzero(table.steps != np.arange(len(table.steps)))[:1]:
-        raise InputError(f"{name}: {path} has no row for step {row}; it needs one for every step from 0 on")
-    return table.values, table.times
+    names: list[str] | None = None
+    members: list[str] | None = None  # the labels of the ensemble's members, which inputs for each are matched to
+    lacking: str | None = None  # the time after their last row, if the rows came with times
 
 
-def check_inputs(
-    value: Array | str | os.PathLike[str],
-    name: str,
-    steps: list[int],
-    times: np.ndarray,
-    step_length: Any,
-    may_differ: bool = False,
-    first_step: int = 0,
-) -> Tensor:
-    """[step, input], or [step, batch, member, input] if they differ, with length 1 where they do not.
+@dataclass(frozen=True)
+class Forcing:
+    rows: Tensor | None = None  # from step 0 on: [step, input], or [step, batch, member, input] if they differ
+    labels: InputLabels = field(default_factory=InputLabels)
 
-    Where both have dates, row k's must be that of the observation at step k.
-    """
-    if isinstance(value, str | os.PathLike):
-        value, dates = _from_file(Path(value).expanduser(), name, step_length)
-    else:
-        value, dates, _ = frames.unpack(value)
-        dates = frames.plain_times(dates) if dates is not None and frames.holds_dates(dates) else None
-    rows = as_tensor(value, name)
+
+def _by_step(given: GivenInputs, name: str, may_differ: bool, allow_nan: bool) -> Tensor:
+    """The values with the rows first: [row, input], or [row, batch, member, input]."""
+    rows = as_tensor(given.values, name, allow_nan=allow_nan)
     if not 1 <= rows.ndim <= (4 if may_differ else 2) or rows.numel() == 0:
-        others = ", [batch, step, input] or [batch, step, member, input]" * may_differ
+        others = ", [batch, step, input] or [batch, step, member, input]" if may_differ else ""
         raise InputError(f"{name} must have shape [step, input]{others}, got {list(rows.shape)}")
-    if dates is not None and dates.dtype.kind == times.dtype.kind == "M":
-        # A run that goes on needs no rows from before its start, so the first stands in for those.
-        lacking = steps[-1] - (int(np.abs(dates - times[-1]).argmin()) if times[-1] <= dates[-1] else len(dates))
-        if 0 < lacking <= first_step and rows.ndim <= 2 and len(dates) == len(rows):
-            rows = torch.cat([rows[:1].expand(lacking, *rows.shape[1:]), rows])
-            dates = np.concatenate([dates[:1].repeat(lacking), dates])
-        reach = np.diff(dates[-2:])[0] / 2 if len(dates) > 1 else np.timedelta64(0)  # of a time that was snapped
-        for step, time in zip(steps, times, strict=True):
-            if step < len(dates) and abs(dates[step] - time) > reach:
-                raise InputError(
-                    f"row {step} of {name} is dated {dates[step]}, but step {step} is at {time}. Row 0 must be at the "
-                    "time of the first ensemble, which is the observations' start"
-                )
     if rows.ndim <= 2:
         return rows.reshape(len(rows), -1)
     return (rows if rows.ndim == 4 else rows[:, :, None]).transpose(0, 1)
+
+
+def _in_known_order(rows: Tensor, given: GivenInputs, name: str, known: InputLabels) -> tuple[Tensor, list[str] | None]:
+    """The rows with their members in the ensemble's order, and their columns in that of the run before."""
+    members = None if given.members is None else [str(label) for label in given.members]
+    if members is not None and known.members is not None and sorted(members) == sorted(set(known.members)):
+        rows = labels.take(rows, [members.index(label) for label in known.members], -2)
+    if given.names is None or (labels.are_made_up(given.names) and set(given.names) != set(known.names or ())):
+        return rows, known.names if len(known.names or ()) == rows.shape[-1] else given.names
+    if known.names is None:
+        return rows, given.names
+    places = labels.Names("inputs of the run that it goes on from", known.names).places_in(given.names, name)
+    if places is None:
+        return rows, given.names
+    places += [place for place in range(len(given.names)) if place not in places]
+    return labels.take(rows, places, -1), [given.names[place] for place in places]
+
+
+def _steps_of_undated_rows(rows: Tensor, name: str, record: StepsOfRecord, past: Tensor | None) -> np.ndarray:
+    """They count from step 0, or from the step that the run goes on from if they are just as many as it takes."""
+    first = record.first
+    from_step_0 = np.arange(len(rows))
+    if first == 0:
+        return from_step_0
+    repeats_past = None  # unknown
+    if past is not None and past.shape[1:] == rows.shape[1:] and min(len(past), len(rows)) >= first:
+        repeats_past = torch.equal(rows[:first].detach(), past[:first].to(rows))
+    could_be_new = len(rows) - (record.last - first) in (0, 1)
+    ways_on = (
+        f"Give them dates, or all rows from step 0 on, or just the {record.last - first} rows from step {first} on "
+        "(and one more if the operator takes them)"
+    )
+    if len(rows) >= record.last:
+        if repeats_past is False and could_be_new:
+            raise InputError(f"the {len(rows)} rows of {name} may start at step 0 or at step {first}. {ways_on}")
+        if repeats_past is False:
+            warnings.warn(
+                f"{name} are counted from step 0, but their first rows are not those of the run before. {ways_on}",
+                stacklevel=1,
+            )
+        return from_step_0
+    if not could_be_new:
+        raise InputError(f"{name} has {len(rows)} rows, and the run goes from step {first} to {record.last}. {ways_on}")
+    if repeats_past and (rows != rows[:1]).any():
+        raise InputError(f"{name} repeat the rows of the run before, and end before step {record.last}. {ways_on}")
+    return from_step_0 + first
+
+
+def _with_past(rows: Tensor, steps: np.ndarray, past: Tensor | None) -> tuple[Tensor, np.ndarray]:
+    """With the rows of the run before, at the steps that these lack. A smoothing filter runs those steps again."""
+    if past is None or past.shape[-1] != rows.shape[-1]:
+        return rows, steps
+    lacking = np.setdiff1d(np.arange(len(past)), steps)
+    if len(lacking) == 0:
+        return rows, steps
+    past = past[lacking].to(rows)
+    if past.ndim != rows.ndim:
+        past = past[:, None, None] if past.ndim == 2 else past
+        rows = rows[:, None, None] if rows.ndim == 2 else rows
+    try:
+        shape = torch.broadcast_shapes(past.shape[1:], rows.shape[1:])
+    except RuntimeError:  # they are for another number of members, which the run refuses
+        return rows, steps
+    return torch.cat([past.expand(-1, *shape), rows.expand(-1, *shape)]), np.append(lacking, steps)
+
+
+def _from_step_0(rows: Tensor, steps: np.ndarray, first: int) -> Tensor:
+    """A row for every step, up to the first one from `first` on that has none."""
+    later = np.sort(steps[steps >= first])
+    end = first + int((later == first + np.arange(len(later))).sum())
+    if np.array_equal(steps, np.arange(end)):
+        return rows
+    memory_limit.require(end * rows[0].numel(), rows, "Start afresh from result.ensemble")
+    # Where the past is not known, as in a folder of an earlier release, the earliest row stands in for it.
+    places = np.full(end, steps.argmin())
+    places[steps[steps < end]] = np.flatnonzero(steps < end)
+    return rows[torch.from_numpy(places)]
+
+
+def check_inputs(
+    value: Array | Mapping[str, Any] | str | os.PathLike[str],
+    name: str,
+    record: StepsOfRecord = NO_RECORD,
+    may_differ: bool = False,
+    before: Forcing | None = None,
+) -> Forcing:
+    """The inputs with a row for each step from 0 on. `before` has those of the run that this one goes on from."""
+    before = before or Forcing()
+    given = read_inputs(value, name, record.timing.step_length)
+    found = record.steps_of_rows(given.index, name)
+    rows = _by_step(given, name, may_differ, allow_nan=found is not None)
+    rows, names = _in_known_order(rows, given, name, before.labels)
+    if found is None:
+        _check_times_are_needless(given, name, record, len(rows))
+        steps = _steps_of_undated_rows(rows, name, record, before.rows)
+    else:
+        steps, places = found
+        is_whole = ~rows.isnan().flatten(1).any(1).cpu().numpy()[places]
+        steps = steps[is_whole]
+        rows = rows[torch.from_numpy(places[is_whole])]
+    if (steps >= record.first).any():
+        rows = _from_step_0(*_with_past(rows, steps, before.rows), record.first)
+    else:
+        rows = rows[:0]
+    if len(rows) <= record.first:
+        raise refuse_lacking_input(name, record.describe(record.first))
+    lacking = None if found is None else record.describe(len(rows))
+    return Forcing(rows, InputLabels(names, before.labels.members, lacking))
+
+
+def _check_times_are_needless(given: GivenInputs, name: str, record: StepsOfRecord, count: int) -> None:
+    """Refuse times that cannot be matched to the record's, where the order of the rows cannot stand in for them."""
+    times = Moments.of_index(given.index)
+    if times is None or (times.kind == "numbers" and np.array_equal(times.values, np.arange(count))):
+        return
+    if given.needs_times or (times.kind != "numbers" and record.first > 0 and count < record.last):
+        raise InputError(
+            f"{name} has {times.kind} as its times, and the observations have none to match them to. Give the "
+            "observations such times and a step_length, or give one row for each step from 0 on, without times"
+        )

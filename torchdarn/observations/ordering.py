@@ -10,15 +10,20 @@ from torchdarn.errors import InputError
 from torchdarn.files.repeats import merge_rows
 from torchdarn.numerics import inputs
 from torchdarn.numerics.correlated import Correlated
+from torchdarn.observations.located import TIME
 
 if TYPE_CHECKING:
     from torchdarn.observations.record import Observations
 
 
-def _moving_locations(record: "Observations") -> np.ndarray | None:
+def moving_locations(record: "Observations") -> np.ndarray | None:
     """If they have a row for each time. With as many times as sensors, two axes stand for [sensor, dimension]."""
-    if record.locations is None:
+    locations: Any = record.locations
+    if locations is None:
         return None
+    if hasattr(locations, "coords"):  # their coordinates have names
+        named = locations.to_dataarray() if hasattr(locations, "data_vars") else locations
+        return named.transpose(TIME, ...).values if TIME in named.dims else None
     points, (times, sensors) = (
         inputs.as_tensor(record.locations, "locations", allow_nan=True).cpu().numpy(),
         record.values.shape[-2:],
@@ -31,7 +36,7 @@ def _moving_locations(record: "Observations") -> np.ndarray | None:
 
 
 def _merge(record: "Observations", slots: np.ndarray, firsts: np.ndarray, period: Tensor | None) -> None:
-    points, noise = _moving_locations(record), record.noise
+    points, noise = moving_locations(record), record.noise
     reasons = {
         "a likelihood": record.likelihood is not None,
         "correlated errors": isinstance(noise, Correlated) or (noise is not None and noise.ndim > 1),
@@ -60,12 +65,12 @@ def _merge(record: "Observations", slots: np.ndarray, firsts: np.ndarray, period
     record.values, record.variances, record.counts = own
 
 
-def put_in_order(record: "Observations", period: Tensor | None) -> None:
-    """It changes a record that is being made."""
+def put_in_order(record: "Observations", period: Tensor | None) -> np.ndarray | None:
+    """Change a record that is being made. Returns the first given row of each step, unless they were in order."""
     if (np.diff(record.steps) > 0).all():
-        return
+        return None
     steps, firsts, slots = np.unique(record.steps, return_index=True, return_inverse=True)
-    points, rows = _moving_locations(record), firsts.tolist()
+    points, rows = moving_locations(record), firsts.tolist()
     if len(steps) < len(slots):
         _merge(record, slots, firsts, period)
     else:
@@ -73,7 +78,10 @@ def put_in_order(record: "Observations", period: Tensor | None) -> None:
         record.variances = None if record.variances is None else record.variances[..., rows, :]
     if isinstance(record.noise, Tensor) and record.noise.ndim == 3:
         record.noise = record.noise[rows]
-    record.locations = record.locations if points is None else points[firsts]
+    if points is not None:
+        locations: Any = record.locations
+        record.locations = locations.isel({TIME: firsts}) if hasattr(locations, "coords") else points[firsts]
     if record.times is not None and np.shape(record.times) == slots.shape:
         record.times = np.asarray(record.times)[firsts]
     record.steps = steps.tolist()
+    return firsts

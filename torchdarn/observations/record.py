@@ -12,15 +12,19 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.files.limits import LAST_STEP
-from torchdarn.numerics import inputs
+from torchdarn.numerics import inputs, labels
 from torchdarn.numerics.correlated import Correlated, count_experiments
 from torchdarn.numerics.covariance import Climatology, Covariance, Dense, as_covariance, check_covariance
 from torchdarn.numerics.inputs import Array, StateFunction
-from torchdarn.observations import frames
+from torchdarn.numerics.locations import with_names
+from torchdarn.observations import by_sensor, frames
 from torchdarn.observations.likelihood import Likelihood
+from torchdarn.observations.moments import Moments, holds_dates, plain_times
 from torchdarn.observations.operators import Operator
 from torchdarn.observations.ordering import put_in_order
+from torchdarn.observations.rows import counts_rows
 from torchdarn.observations.schedule import Errors, Schedule
+from torchdarn.observations.timing import Timing, read_times, timing_of_table, to_steps
 from torchdarn.process.call import short_call
 
 if TYPE_CHECKING:
@@ -78,9 +82,10 @@ class Observations:
             operator with an argument `locations` gets those of its time. By default each is put at the variable that
             it senses most.
         gross_error: drop observations whose innovation is over this many standard deviations.
-        sensors, times: labels, for the result.
+        sensors, times: labels, for the result. `sensors` that are columns of the values choose them, in that order.
+            An argument with an entry for each sensor is matched by name if it is a pandas or xarray object or a dict.
         step_length: the length of a model step: a duration such as "6h" for dates, a number for model times.
-        start: the time of step 0. By default the first date, or model time 0.
+        start: the time of step 0. By default the first date, or model time 0. It is in the dates' own zone.
         period: of angles and phases, such as 360: a number, or one for each sensor with None where it does not wrap.
         likelihood: in place of `noise`: a function from H(x) to a torch distribution of y, such as
             `torch.distributions.Poisson`. `GuardedMAP` takes it.
@@ -98,7 +103,9 @@ class Observations:
     _time_name = "time"
     _time_attributes: dict[str, object] | None = None
     _climatology: Climatology | None = None
-    _timing = frames.Timing()
+    _timing = Timing()
+    _moments: Moments | None = None  # the time of each row, with its zone or its calendar
+    _unlabelled: tuple[str, ...] = ()  # the arguments that gave their sensors by position
     bias: Tensor | None = None
     counts: Tensor | None = None  # shaped like the values, if some are means of several readings
 
@@ -123,25 +130,30 @@ class Observations:
         snap: bool = False,
         irregular: bool = False,
     ) -> None:
-        if values is None and frames.is_labelled(steps):
-            steps, values = None, steps
+        if values is None and labels.is_labelled(steps):
+            values = steps
+            steps = None
         if values is None or callable(values):
             raise InputError("values are needed. After a DataFrame, name the other arguments: operator=..., noise=...")
+        is_timed = step_length is not None or irregular
         # With steps given, an xarray's axes count by their order, as any array's do.
-        by_name = steps is None or step_length is not None or irregular
-        values, index, names = frames.unpack(values, by_name)
-        sensors = names if sensors is None else sensors
-        if (steps := index if steps is None else steps) is None:
+        by_name = steps is None or is_timed
+        frame = frames.unpack(values, by_name)
+        if (steps := frame.times if steps is None else steps) is None:
             raise InputError("steps are needed, unless the values are a pandas or xarray object with an index")
-        if is_timed := step_length is not None or irregular:
-            (steps, self._timing), index = frames.to_steps(steps, step_length, start, snap, irregular), steps
+        index = steps if is_timed or frame.times is None else frame.times
+        row_labels = index if frame.times is None or counts_rows(frame.times) else frame.times
+        if is_timed:
+            self._moments = read_times(steps)
+            steps, self._timing = to_steps(self._moments, step_length, start, snap, irregular)
         elif start is not None or snap:
             raise InputError(f"{'snap' if snap else 'start'} needs step_length")
-        if times is None and index is not None and (is_timed or frames.holds_dates(index)):
-            times = frames.plain_times(index)
-        variances = frames.unpack(variances, by_name).values
+        elif times is not None or holds_dates(index):
+            self._moments = Moments.of(index if times is None else times)
+        if times is None and (is_timed or holds_dates(index)):
+            times = plain_times(index)
         self.steps = _check_steps(steps)
-        self.values = inputs.as_tensor(values, "values", allow_nan=True)
+        self.values = inputs.as_tensor(frame.values, "values", allow_nan=True)
         if self.values.shape == (len(self.steps),):  # one sensor
             self.values = self.values[:, None]
         if self.values.ndim not in (2, 3) or self.values.shape[-2] != len(self.steps) or self.values.numel() == 0:
@@ -152,7 +164,21 @@ class Observations:
             )
         if not callable(operator):
             raise InputError(f"operator must be callable, got {type(operator).__name__}")
-        self.operator, self.locations, self.sensors, self.times = operator, locations, sensors, times
+        self.operator = operator
+        self.times = times
+        former = self._name_sensors(frame.sensors, sensors)
+        self._unlabelled = by_sensor.unlabelled_among(noise=noise, bias=bias, period=period, locations=locations)
+        if any(map(labels.is_labelled, (noise, bias, period, locations, variances))) or isinstance(noise, Correlated):
+            names = labels.Names.unnamed("sensors", self.values.shape[-1])
+            if (known := sensor_names(self)) is not None:
+                names = labels.Names("sensors", known, former)
+            matcher = by_sensor.Matcher(names, row_labels)
+            noise = matcher.noise(noise)
+            variances = matcher.variances(variances, by_name)
+            period = matcher.period(period)
+            bias = names.vector(bias, "bias")
+            locations = matcher.locations(locations)
+        self.locations = locations
         self.gross_error = None if gross_error is None else float(inputs.setting(gross_error, "gross_error"))
         self.noise = None if noise is None else self._check_noise(noise)
         self.variances = None if variances is None else self._check_variances(variances)
@@ -162,7 +188,22 @@ class Observations:
         unknown = self.variances is None or (self.variances.isnan() & ~self.values.isnan()).any()
         if self.noise is None and likelihood is None and unknown:
             raise InputError("noise is needed: it is the error variance of every observation that has none of its own")
-        put_in_order(self, check_period(period, self.values))
+        if self._moments is not None and len(self._moments) != len(self.steps):
+            self._moments = None
+        rows = put_in_order(self, check_period(period, self.values))
+        if rows is not None and self._moments is not None:
+            self._moments = self._moments.take(rows)
+
+    def _name_sensors(self, columns: list[str] | None, sensors: Sequence[str] | None) -> list[str]:
+        """Choose the columns that `sensors` names, or else rename them. Returns the names that they then had."""
+        self.sensors = columns if sensors is None else sensors
+        if sensors is None or columns is None:
+            return []
+        places = labels.chosen_columns(columns, [str(name) for name in sensors], "sensors", "values")
+        if places is None:
+            return columns
+        self.values = self.values[..., places]
+        return []
 
     def _check_noise(self, noise: Array | Correlated) -> Tensor | Correlated:
         if isinstance(noise, Correlated):
@@ -206,7 +247,7 @@ class Observations:
 
 def time_axis(observations: Observations) -> tuple[str, np.ndarray, dict[str, object]]:
     """The name, the labels and the attributes of the observation times."""
-    times = None if observations.times is None else frames.plain_times(observations.times)
+    times = None if observations.times is None else plain_times(observations.times)
     if times is None or times.shape != (len(observations.steps),):
         return "step", np.array(observations.steps), {}
     return observations._time_name, times, observations._time_attributes or {}
@@ -270,11 +311,30 @@ def sensor_names(observations: Observations) -> list[str] | None:
     return names if len(names) == observations.values.shape[-1] else None
 
 
-def timing_of(observations: Observations) -> frames.Timing:
+def timing_of(observations: Observations) -> Timing:
     return observations._timing
 
 
-def with_steps(observations: Observations, steps: list[int], timing: frames.Timing) -> Observations:
+def moments_of(observations: Observations) -> Moments | None:
+    """The time of each row, with its zone or its calendar; None if the record has only steps."""
+    return observations._moments
+
+
+def utc_offsets_of(observations: Observations) -> np.ndarray | None:
+    """How far the local clock is ahead at each time of `time_axis`, if those are dates in a zone."""
+    times = time_axis(observations)[1]
+    for moments in observations._moments, Moments.of(observations.times):
+        if moments is not None and moments.offsets is not None and np.array_equal(moments.values, times):
+            return moments.offsets
+    return None
+
+
+def unlabelled_arguments(observations: Observations) -> tuple[str, ...]:
+    """The names of the arguments that gave their sensors by position."""
+    return observations._unlabelled
+
+
+def with_steps(observations: Observations, steps: list[int], timing: Timing) -> Observations:
     moved = copy.copy(observations)
     moved.steps, moved._timing = steps, timing
     return moved
@@ -318,15 +378,21 @@ def from_table(
     **given: Any,
 ) -> Observations:
     """`options` are those that the file was read with."""
-    locations, length = table.locations if locations is None else locations, options.get("step_length")
-    given |= {"variances": table.variances, "locations": locations, "sensors": table.sensors, "times": table.times}
-    observations = Observations(table.steps, table.values, operator, noise, **given)
-    observations._time_name, observations._time_attributes = table.time_name, table.time_attributes
+    observations = Observations(
+        table.steps,
+        table.values,
+        operator,
+        noise,
+        variances=table.variances,
+        locations=with_names(table.locations, options.get("coordinates")) if locations is None else locations,
+        sensors=table.sensors,
+        times=table.times,
+        **given,
+    )
+    observations._time_name = table.time_name
+    observations._time_attributes = table.time_attributes
     observations.counts = None if table.counts is None else torch.from_numpy(table.counts)
-    timing = frames.Timing(length, table.origin, options.get("start") is not None, bool(options.get("snap")))
-    if options.get("irregular"):
-        timing = timing._replace(
-            model_times=frames.to_steps(table.times, length, table.origin, False, True)[1].model_times
-        )
-    observations._timing = timing
+    observations._moments, observations._timing = timing_of_table(table, options)
+    if locations is None:  # the file's own go with its columns
+        observations._unlabelled = tuple(name for name in observations._unlabelled if name != "locations")
     return observations

@@ -33,12 +33,14 @@ from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction
 from torchdarn.numerics.locations import with_names
 from torchdarn.observations import frames
-from torchdarn.observations.forcing import check_inputs
+from torchdarn.observations.forcing import Forcing, check_inputs
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, check_likelihood, from_table
+from torchdarn.observations.rows import StepsOfRecord
 from torchdarn.observations.selection import find_withheld, first_after, first_scored
 from torchdarn.observations.sensors import Leading, MovingSensors
+from torchdarn.observations.timing import timing_of_table
 from torchdarn.studies import loading
 from torchdarn.studies.filters import column, make_filter
 from torchdarn.studies.models import Models
@@ -134,11 +136,13 @@ class Setup:
         return read_file(self.settings)
 
     @cached_property
-    def _inputs(self) -> Tensor | None:
+    def _forcing(self) -> Forcing:
         if (given := self.settings["model.inputs"]) is None:
-            return None
-        steps, times = ([], np.empty(0)) if self.is_twin else (self._table.steps.tolist(), self._table.times)
-        return check_inputs(given, "model.inputs", steps, times, self.settings["observation.step_length"])
+            return Forcing()
+        if self.is_twin:
+            return check_inputs(given, "model.inputs")
+        times, timing = timing_of_table(self._table, section(self.settings, "observation"))
+        return check_inputs(given, "model.inputs", StepsOfRecord(0, self._table.steps.tolist(), times, timing))
 
     def _parameter_values(self, key: str, model: ModelLike) -> Tensor | None:
         """[batch, parameter]: from the key, or else the built-in model's own."""
@@ -186,7 +190,7 @@ class Setup:
         like = self.like[..., :1].expand(1, 1, self.models.size_of("truth") or self.size)
         running = self._model_noise("truth"), true["truth.spin_up"], true["truth.dt"]
         name = "model.function" if settings["truth.function"] is None else "truth.function"
-        nature = TrueSystem(model, like, *running, start, parameters, settings["backend"], name, self._inputs)
+        nature = TrueSystem(model, like, *running, start, parameters, settings["backend"], name, self._forcing.rows)
         nature = replace(nature, geometry=self._geometry)
         return nature.behind(believed, self.size, settings["model.dt"], "truth.model")
 
@@ -330,7 +334,8 @@ class Setup:
             backend=Backend(settings["backend"], self.like.device, settings["compile"], self.batch),
             model_noise=self._model_noise("model"),
             parameter_noise=settings["model.parameter_noise"] or 0.0,
-            inputs=self._inputs,
+            inputs=self._forcing.rows,
+            input_labels=self._forcing.labels,
             failed_share=failing_share(settings["failed_members"] or "stop", settings["failed_share"] or 0.5),
             smooth=settings["smooth"] or False,
             assumed_noise=noise,
