@@ -265,6 +265,21 @@ def test_a_noise_along_a_line_is_matched_too():
     assert torch.equal(found.mean, wanted.mean)
 
 
+def test_the_variances_of_a_correlated_noise_are_matched_too():
+    cells = SEA.stack(cell=["lat", "lon"])
+    variances = abs(cells[0])
+    noises = td.Correlated(variances[::-1], 100), td.Correlated(variances.values, 100)
+    found, wanted = (assimilate(cells, lambda x: x[..., :1], model_noise=noise) for noise in noises)
+    assert torch.equal(found.mean, wanted.mean)
+
+
+def test_stations_with_places_are_still_known_by_their_names():
+    stations = field(site=["a", "b"]).assign_coords(lat=("site", [1.0, 2]), lon=("site", [0.0, 0]))
+    noises = {"b": 0.0, "a": 5.0}, [5.0, 0]
+    found, wanted = (assimilate(stations, lambda x: x[..., :1], model_noise=noise) for noise in noises)
+    assert torch.equal(found.mean, wanted.mean)
+
+
 @pytest.mark.parametrize(
     ("ensemble", "noise", "words"),
     [

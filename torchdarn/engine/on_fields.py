@@ -22,9 +22,10 @@ from torchdarn.numerics.field_grids import is_in_another_order
 from torchdarn.numerics.field_places import Choices, carry_over, find_places
 from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
-from torchdarn.numerics.locations import for_locations, in_geometrys_order, in_records_order
+from torchdarn.numerics.locations import for_locations, in_geometrys_order
 from torchdarn.observations.interpolation import Interpolation
-from torchdarn.observations.record import Observations, sensor_names, time_axis
+from torchdarn.observations.located import TIME
+from torchdarn.observations.record import Observations
 
 
 def _chosen_geometry(given: Description) -> Geometry | None:
@@ -44,14 +45,14 @@ def _geometry(given: Description, fields: Fields | None) -> Geometry | None:
     return for_locations(places, given.observations.locations).geometry()
 
 
-def _matched_locations(observations: Observations, geometry: Geometry | None) -> object:
-    """The sensors' locations as a plain array, if they have labels."""
-    locations = observations.locations
-    ordered = locations if geometry is None else in_geometrys_order(locations, geometry)
-    found = in_records_order(ordered, sensor_names(observations), time_axis(observations)[1])
-    if found is not locations and found.ndim == 3 and found.shape[1] == 1:  # one platform carries all the sensors
-        return found.repeat(observations.values.shape[-1], axis=1)
-    return found
+def _matched_locations(observations: Observations, geometry: Geometry) -> object:
+    """The sensors' locations as a plain array, if their coordinates have names."""
+    ordered = in_geometrys_order(observations.locations, geometry)
+    if ordered is observations.locations:
+        return ordered
+    if ordered.dims[:-1] == (TIME,):  # one platform carries all the sensors
+        return ordered.values[:, None].repeat(observations.values.shape[-1], axis=1)
+    return ordered.values
 
 
 def _with_absent_sensors_placed(observations: Observations, geometry: Geometry) -> object:
@@ -131,9 +132,9 @@ def with_fields(given: Description, fields: Fields | None) -> Description:
     operator = observations.operator
     if isinstance(operator, Interpolation):
         vars(observations).update(operator=operator.in_run(fields, known, observations.locations))
-    if isinstance(observations, Observations) and observations.locations is not None:
+    if isinstance(observations, Observations) and observations.locations is not None and known is not None:
         vars(observations).update(locations=_matched_locations(observations, known))
-        if isinstance(operator, Interpolation) and known is not None:
+        if isinstance(operator, Interpolation):
             vars(observations).update(locations=_with_absent_sensors_placed(observations, known))
     found = replace(given, observations=observations, geometry=geometry, fields=fields)
     return found if fields is None or fields.is_list else _with_functions_of_fields(found, fields)

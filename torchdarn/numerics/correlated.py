@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -208,8 +208,11 @@ def has_labels(noise: Correlated) -> bool:
     return noise._labelled is not None
 
 
+def with_variances_taken(noise: Correlated, take: Callable[[Any], Array]) -> Correlated:
+    """The covariance with what `take` makes of its variances, if they were given with labels."""
+    return noise if noise._labelled is None else Correlated(take(noise._labelled), noise.length, shape=noise.shape)
+
+
 def by_name(noise: Correlated, names: labels.Names, what: str) -> Correlated:
     """The covariance with its variances in the order of the names, if they were given with labels."""
-    if noise._labelled is None:
-        return noise
-    return Correlated(names.vector(noise._labelled, f"the variance of {what}"), noise.length, shape=noise.shape)
+    return with_variances_taken(noise, lambda variances: names.vector(variances, f"the variance of {what}"))

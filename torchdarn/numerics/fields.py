@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdarn.errors import InputError
 from torchdarn.numerics import cf
+from torchdarn.numerics.correlated import Correlated, with_variances_taken
 from torchdarn.numerics.field_places import Choices, find_places
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.grid_matching import match_to_grid
@@ -165,6 +166,16 @@ class Fields:
             raise InputError(f"{name} is missing at index ({where}) of {one.name}; fill it, or mask the members there")
         return found
 
+    def _is_along_the_list(self, value: Any, name: str) -> bool:
+        """Whether it is given by the coordinates of a plain list, and not by its variables' names or as a matrix."""
+        line = self.fields[0]
+        if not hasattr(value, "shape"):
+            return line.name in value
+        if name != "truth" and value.shape[-2:] == (self.size, self.size):
+            return False
+        parts = cf.stacked_dimensions(line.grid).get(line.grid.dims[0], [])
+        return line.grid.dims[0] in value.dims or not set(parts).isdisjoint(value.dims)
+
     def take(self, value: Any, name: str) -> Any:
         """The "truth" or the "model_noise" over the state, if it is a DataArray, a Dataset or a dict by field.
 
@@ -172,15 +183,14 @@ class Fields:
         """
         import xarray
 
+        if isinstance(value, Correlated):
+            return with_variances_taken(value, lambda variances: self.take(variances, name))
         if not isinstance(value, dict | xarray.Dataset | xarray.DataArray):
             return value
-        if isinstance(value, xarray.DataArray):
-            dimensions = self.fields[0].grid.dims
-            is_matrix = name != "truth" and value.shape[-2:] == (self.size, self.size)
-            if self.is_list and (is_matrix or (dimensions[0] not in value.dims and value.shape[-1:] == (self.size,))):
-                return value
-            if name == "truth" and len(self.fields) > 1:
-                raise InputError(f"truth must be a Dataset of {', '.join(str(one.name) for one in self.fields)}")
+        if self.is_list and not self._is_along_the_list(value, name):
+            return value
+        if isinstance(value, xarray.DataArray) and name == "truth" and len(self.fields) > 1:
+            raise InputError(f"truth must be a Dataset of {', '.join(str(one.name) for one in self.fields)}")
         parts = [self._part_of(value, one, name) for one in self.fields]
         try:
             parts = list(xarray.broadcast(*xarray.align(*parts, join="exact", exclude=[_CELL]), exclude=[_CELL]))

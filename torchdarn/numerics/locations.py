@@ -1,4 +1,4 @@
-"""Sensors' locations that have labels, put in the order of a geometry's dimensions and of a record's sensors."""
+"""Sensors' locations that have labels, put in the order of a geometry's dimensions."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -172,45 +172,3 @@ def in_geometrys_order(locations: Any, geometry: Geometry) -> Any:
     joined = found[0] if found[0].ndim else found[0].expand_dims("sensor")
     values = np.stack([column.values.reshape(joined.shape) for column in found], -1)
     return xarray.DataArray(values, joined.coords, [*joined.dims, _DIMENSION])
-
-
-def _rows(labels: Any, wanted: Sequence[Any], what: str) -> np.ndarray:
-    if list(labels) == list(wanted):
-        return np.arange(len(wanted))
-    if not labels.is_unique:
-        raise InputError(f"locations has the {what} {labels[labels.duplicated()][0]} twice; keep one of them")
-    rows = labels.get_indexer(wanted)
-    if (rows < 0).any():
-        raise InputError(
-            f"locations lacks the {what} {wanted[(rows < 0).argmax()]}; label it as the values are labelled, "
-            "or give a plain array in their order"
-        )
-    return rows
-
-
-def in_records_order(locations: Any, sensors: Sequence[str] | None, times: np.ndarray) -> Any:
-    """Labelled locations with their sensors and times in the order of a record's. Others stay as they are."""
-    if not (hasattr(locations, "coords") or hasattr(locations, "iloc")):
-        return locations
-    import xarray
-
-    labelled = xarray.DataArray(locations)
-    time: Hashable | None = None
-    for name in labelled.dims[:2]:
-        index = labelled.indexes.get(name)
-        if index is None:
-            time = name if name in ("time", "step") else time
-        elif index.dtype.kind == "M" or hasattr(index, "calendar") or name in ("time", "step"):
-            time = name
-            index = index if getattr(index, "tz", None) is None else index.tz_convert(None)
-            if (index.dtype.kind in "iuf") == (times.dtype.kind in "iuf"):
-                labelled = labelled.isel({name: _rows(index, times, "time")})  # type: ignore[arg-type]
-        elif sensors is not None and (_is_text(index) or set(sensors) <= set(index.astype(str))):
-            is_the_coordinates = name == labelled.dims[-1] and labelled.ndim > 1 and set(sensors).isdisjoint(index)
-            if not is_the_coordinates:
-                labelled = labelled.isel({name: _rows(index.astype(str), sensors, "sensor")})
-    if time is None:
-        return labelled.values
-    values = labelled.transpose(time, ...).values
-    # One platform may carry all the sensors.
-    return values[:, None] if labelled.dims[-1] == _DIMENSION and values.ndim == 2 else values

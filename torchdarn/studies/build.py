@@ -31,7 +31,6 @@ from torchdarn.numerics.draws import Draws
 from torchdarn.numerics.fields import MEMBERS, Fields, read_fields
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction
-from torchdarn.numerics.locations import with_names
 from torchdarn.observations import frames
 from torchdarn.observations.forcing import Forcing, check_inputs
 from torchdarn.observations.interpolation import Interpolation
@@ -258,8 +257,6 @@ class Setup:
             every = self.each("observation.every")
             return Simulation(self._nature, self._operator(), noise, every, settings["steps"], **options), assumed
         table, each_time = self._table, isinstance(assumed, Tensor) and assumed.ndim == 3
-        if options["locations"] is None:
-            options["locations"] = with_names(table.locations, settings["observation.coordinates"])
         options |= {"bias": loading.array(settings, "observation.bias")}
         options["noise"] = assumed if each_time else None if options["likelihood"] else 1.0
         if settings["fit.unknown"] and not options["likelihood"]:  # a fit reads the guess's form from the observations
