@@ -18,7 +18,7 @@ from torchdarn.engine.sensor_noise import with_noise_placed
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
 from torchdarn.errors import InputError
-from torchdarn.filters.contract import Filter
+from torchdarn.filters.contract import Filter, innermost, traits_of
 from torchdarn.models.binding import ModelLike
 from torchdarn.numerics import labels
 from torchdarn.numerics.correlated import Correlated
@@ -210,9 +210,10 @@ class Analyser:
         cycler.hand_in(live, self._step, step)
         layout = cycler.context.layout
         layout.clock.track = track_of(observations, layout.geometry)
-        stretch = Stretch(
-            schedule_of(with_noise_placed(observations, layout), cycler.context.operator, like), range(1), step
-        )
+        placed = with_noise_placed(observations, layout)
+        by_correlation = traits_of(innermost(self._filter)).whitens_by_correlation
+        schedule = schedule_of(placed, cycler.context.operator, like, by_correlation=by_correlation)
+        stretch = Stretch(schedule, range(1), step)
         recorder = Recorder(self._run.description, cycler, stretch)
         cycler.run(stretch.schedule, stretch.times, step, recorder)
         self._step = step

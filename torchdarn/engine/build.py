@@ -147,6 +147,7 @@ def _source(
 ) -> tuple[Source, Covariance]:
     """With the R that the filter assumes."""
     observations, seen_by, assumed = given.observations, layout.operator, None
+    by_correlation = traits_of(innermost(given.filter)).whitens_by_correlation
     if given.assumed_noise is not None:
         assumed = fixed_noise(given.assumed_noise, given.name("assumed_noise"), layout)
     if isinstance(observations, Simulation):
@@ -154,14 +155,18 @@ def _source(
         dt = step_length(given.model, given.dt)
         noise = fixed_noise(observations.noise, given.name("noise"), layout)
         period = check_period(observations.period, like, operator.size)
-        errors = Errors(assumed or noise, period=period, likelihood=observations.likelihood)
+        errors = Errors(
+            assumed or noise, period=period, likelihood=observations.likelihood, by_correlation=by_correlation
+        )
         return Simulated(observations, *nature, operator, noise, seen_by, errors, like, dt), errors.noise
     if operator.size != (sensors := observations.values.shape[-1]) and "values" in given.names:
         raise InputError(
             f"{given.name('values')} has {sensors} sensors, and the operator gives {operator.size} values; "
             "set observation.sensors, observation.stride or observation.function to match"
         )
-    schedule = schedule_of(with_noise_placed(observations, layout), seen_by, like, assumed, given.withheld)
+    schedule = schedule_of(
+        with_noise_placed(observations, layout), seen_by, like, assumed, given.withheld, by_correlation
+    )
     first_step = 0 if given.earlier is None else given.earlier.step + 1
     return Given(schedule, like, given.truth, given.last_step, first_step), schedule.errors.noise
 

@@ -49,6 +49,7 @@ class Traits:
     takes_any_likelihood: bool = False
     takes_slopes: bool = False  # of the operator, which is then tried for roughness
     adds_known_noise: bool = False  # it builds its covariance from Q and `Problem.before_noise`
+    whitens_by_correlation: bool = False  # so that a full R gives the same numbers in any units of the sensors
     compiles: bool = False  # its update, with `torch.compile`
     replaces_members: bool = True  # that have failed
     wraps: bool = False  # another filter, its `inner`, which has the common settings

@@ -51,7 +51,7 @@ def _implicit_step(observed: Observed, states: Tensor, scales: Tensor) -> Tensor
     push, pull = jacobians.products(observed, states)
 
     def back(vectors: Tensor) -> Tensor:
-        return scales * pull(observed.whiten(vectors))
+        return scales * pull(observed.whiten_transposed(vectors))
 
     left = direction = back(misfits)
     if operator.pointwise and observed.uncorrelated:  # AᵀA is diagonal

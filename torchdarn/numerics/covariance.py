@@ -12,6 +12,7 @@ from torchdarn.numerics import linalg
 from torchdarn.numerics.inputs import Array, as_tensor
 
 _DIGITS_LOST = 1e-4  # the relative error of the smallest variance, at which a symmetric root no longer serves
+_PLAIN_FAULT = 1e-2  # in a matrix of correlations: no rounding explains it
 
 
 def take(tensor: Tensor, rows: Tensor) -> Tensor:
@@ -170,6 +171,20 @@ class Climatology:
         return Climatology(mean, padded + (variances if moments.ndim == 2 else torch.diag_embed(variances)))
 
 
+def _check_correlations(matrix: Tensor, name: str) -> None:
+    """Refuse a plain fault among the entries in small units, which is lost in the rounding of those in large ones."""
+    variances = linalg.diagonal(matrix)
+    units = odd_units(variances[None], 1 / _PLAIN_FAULT)[0]
+    if (units == 1).all():
+        return
+    known = variances > 0
+    correlations = (matrix / units / units[:, None])[known][:, known]
+    if (correlations - correlations.mT).abs().max() > _PLAIN_FAULT:
+        raise InputError(f"{name} must be a symmetric matrix")
+    if torch.linalg.cholesky_ex(correlations + _PLAIN_FAULT * linalg.identity_like(correlations)).info:
+        raise InputError(f"{name} must be positive semi-definite, but the correlations of its entries are impossible")
+
+
 def check_covariance(value: Array, name: str, definite: bool = True) -> Tensor:
     """A variance, a vector of variances or a symmetric matrix, positive (semi-)definite."""
     tensor = as_tensor(value, name)
@@ -188,6 +203,7 @@ def check_covariance(value: Array, name: str, definite: bool = True) -> Tensor:
         if definite or lowest < -100 * torch.finfo(plain.dtype).eps * scale * len(plain):
             wanted = "definite" if definite else "semi-definite"
             raise InputError(f"{name} must be positive {wanted}, but its smallest eigenvalue is {lowest.item():.3g}")
+    _check_correlations(plain, name)
     return (tensor + tensor.mT) / 2
 
 

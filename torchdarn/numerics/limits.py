@@ -39,7 +39,8 @@ class Limits:
         for used, gaps in ((below, ensemble - lower), (above, upper - ensemble)):
             gaps = torch.where(used, gaps, 1)
             floor = _NEAREST * gaps.detach().nan_to_num(0, 0, 0).clamp(min=0).mean(1, keepdim=True)
-            logs.append(gaps.clamp(min=floor.clamp(min=torch.finfo(gaps.dtype).tiny ** 0.25)).log())
+            floor = floor.where(floor > 0, torch.finfo(gaps.dtype).tiny ** 0.25)
+            logs.append(gaps.clamp(min=floor).log())
         return torch.where(self.transformed, logs[0] - logs[1], ensemble)
 
     def outward(self, states: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdarn import kernels
-from torchdarn.numerics import linalg, polar
+from torchdarn.numerics import polar
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.covariance import Covariance, Dense, against, odd_units, times_matrix
 from torchdarn.numerics.kernel_registry import with_kernel
@@ -19,6 +19,14 @@ from torchdarn.observations.likelihood import Deviance
 from torchdarn.observations.operators import Operator
 
 _UNLIKE = 1e3  # the ratio of two variances from which their sensors count as being in different units
+
+
+def _root_units(variances: Tensor, by_correlation: bool) -> Tensor:
+    """The units [batch, sensor] in which the root of R is taken. The variance of a missing reading is given as 0."""
+    units = odd_units(variances, 0 if by_correlation else _UNLIKE)
+    largest = (variances.detach() / units.square()).amax(-1, keepdim=True)
+    # A power of two changes no digit.
+    return units * torch.exp2((torch.where(largest > 0, largest, 1).log2() / 2).round())
 
 
 def _end_to_end(parts: Sequence[Tensor]) -> Tensor:
@@ -52,18 +60,28 @@ class Observed:
 
     @classmethod
     def of(
-        cls, operator: Operator, time: float, values: Tensor, present: Tensor | None, noise: Covariance
+        cls,
+        operator: Operator,
+        time: float,
+        values: Tensor,
+        present: Tensor | None,
+        noise: Covariance,
+        by_correlation: bool = False,
     ) -> "Observed":
+        """A full R is whitened by its symmetric root, which changes with the sensors' units.
+
+        With `by_correlation`, or if the units are plainly unlike, it is the root of R's correlations, which does not.
+        """
         mask = torch.ones_like(values) if present is None else present.to(values.dtype)
         variances = noise.diagonal()
         if isinstance(noise, Dense):
-            # A unit block for what is missing cuts R down to what is present, in place.
+            # The unit block that stands for what is missing must be in the same units as the rest, or its rounding
+            # would swamp a small R.
             pairs = mask[:, :, None] * mask[:, None, :]
-            matrix = noise.matrix * pairs + torch.diag_embed(1 - mask)
-            units = odd_units(linalg.diagonal(matrix) * mask, _UNLIKE)[:, None]
-            root = polar.definite_root(matrix / units / units.mT)
+            units = _root_units(variances * mask, by_correlation)[:, None]
+            root = polar.definite_root(noise.matrix * pairs / units / units.mT + torch.diag_embed(1 - mask))
             whitener = torch.linalg.inv(root) * pairs / units.mT
-            log_determinant = 2 * (root.logdet() + units.log().sum((1, 2)))
+            log_determinant = 2 * (root.logdet() + (units.log() * mask[:, None]).sum((1, 2)))
         else:
             whitener, log_determinant = mask / variances.sqrt(), (mask * variances.log()).sum(-1)
         values = values if present is None else torch.where(present, values, 0)
@@ -109,6 +127,10 @@ class Observed:
         if self.uncorrelated:
             return vectors * against(self.whitener, vectors)
         return times_matrix(vectors, self.whitener)
+
+    def whiten_transposed(self, vectors: Tensor) -> Tensor:
+        """The transpose of `whiten`, which is another map if the root of R is not symmetric."""
+        return self.whiten(vectors) if self.uncorrelated else times_matrix(self.mask_missing(vectors), self.whitener.mT)
 
     def predict(self, states: Tensor) -> Tensor:
         return self.operator(states, self.time)

@@ -19,11 +19,16 @@ _CUTS = 4
 _MOST_SCATTERED, _MOST_READ = 64, 2048
 _MOST_ROUNDS = 5  # at one size of the blocks. A candidate that is still in doubt then stays
 _VALUES_AT_ONCE = 2**22
+_STEP_WITHOUT_SPREAD = 1e-3  # of a variable in which the members agree, as a share of its size, or of 1 if that is 0
 
 
 def trial_states(sample: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Some members and the opposite of one, since a sensor may be flat at them all; and a step for each variable."""
-    return torch.cat([sample[:count], -sample[:1]]), statistics.variance(sample).sqrt().clamp(min=1e-3)
+    spread = statistics.variance(sample).sqrt()
+    size = sample.abs().amax(0)
+    steps = spread.maximum(torch.finfo(sample.dtype).eps ** 0.5 * size)  # so that rounding does not swallow them
+    fallback = _STEP_WITHOUT_SPREAD * size.where(size > 0, 1)
+    return torch.cat([sample[:count], -sample[:1]]), steps.where(spread > 0, fallback)
 
 
 def try_candidates(operator: Operator, states: Tensor, time: float) -> Tensor:
@@ -82,7 +87,11 @@ def looks_linear(operator: Operator, sample: Tensor, time: float = 0.0) -> bool:
 def is_straight(function: Callable[[Tensor], Tensor], sample: Tensor) -> bool:
     """Whether its value halfway between two members lies halfway between theirs, to rounding."""
     ends = function(torch.stack([*sample[:2], (sample[0] + sample[1]) / 2])[None])[0]
-    return bool(((ends[0] + ends[1] - 2 * ends[2]).abs() <= 100 * torch.finfo(ends.dtype).eps * ends.abs().max()).all())
+    eps = torch.finfo(ends.dtype).eps
+    sizes = ends.abs().amax(0)
+    # A value may be a difference of terms as large as any other. But one in a small unit must not hide behind those.
+    rounding = (100 * eps * sizes.max()).minimum(eps**0.5 * sizes)
+    return bool(((ends[0] + ends[1] - 2 * ends[2]).abs() <= rounding).all())
 
 
 @torch.no_grad()

@@ -259,6 +259,7 @@ def schedule_of(
     ensemble: Tensor,
     noise: Covariance | None = None,
     withheld: Sequence[int] = (),
+    by_correlation: bool = False,
 ) -> Schedule:
     """What the filter is shown: the values less their bias, and none of the sensors that are withheld."""
     batch, sensors = len(ensemble), observations.values.shape[-1]
@@ -289,7 +290,8 @@ def schedule_of(
         if observations.variances is not None:
             variances = torch.where((own := observations.variances.to(ensemble)) > 0, own, variances)
         variances = variances.expand_as(values)
-    errors = Errors(noise, variances, matrices, check_period(observations.period, values), observations.likelihood)
+    period = check_period(observations.period, values)
+    errors = Errors(noise, variances, matrices, period, observations.likelihood, by_correlation)
     return Schedule(observations.steps, values, operator, errors)
 
 

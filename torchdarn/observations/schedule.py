@@ -25,6 +25,7 @@ class Errors:
     matrices: Tensor | None = None  # [batch, time, sensor, sensor], likewise
     period: Tensor | None = None  # [sensor]; 0 for one that does not wrap
     likelihood: Likelihood | None = None
+    by_correlation: bool = False  # how a full R is whitened: see `Observed.of`
 
     def all_variances(self) -> Tensor:
         """The diagonal of R, in a shape that broadcasts against [batch, time, sensor]."""
@@ -61,9 +62,12 @@ class Schedule:
         time = self.steps[index] * dt
         if self.errors.variances is not None or self.errors.matrices is not None or not self.no_partial_gaps[index]:
             values, present = self.values[rows, index], self.present[rows, index]
-            return Observed.of(self.operator.take(rows), time, values, present, self.noise_at(index, rows))
+            noise = self.noise_at(index, rows)
+            return Observed.of(self.operator.take(rows), time, values, present, noise, self.errors.by_correlation)
         if self._complete is None:
-            self._complete = Observed.of(self.operator, time, self.values.select(1, index), None, self.errors.noise)
+            self._complete = Observed.of(
+                self.operator, time, self.values.select(1, index), None, self.errors.noise, self.errors.by_correlation
+            )
             if self.values.dtype is torch.float64 and self._complete.uncorrelated and backend.allows_kernels:
                 self._complete.backend, self._array = backend, self.values.numpy()
         if self._array is None:
@@ -105,6 +109,5 @@ class Schedule:
         ).sqrt()
         typical = torch.where(present, scores, torch.nan).nanmedian(-1, keepdim=True).values / 0.6745
         typical = torch.where(observed.count[:, None] >= 3, typical.clamp(min=1), 1)
-        return Observed.of(
-            observed.operator, observed.time, observed.values, present & ~(scores > threshold * typical), noise
-        )
+        kept = present & ~(scores > threshold * typical)
+        return Observed.of(observed.operator, observed.time, observed.values, kept, noise, self.errors.by_correlation)

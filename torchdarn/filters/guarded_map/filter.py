@@ -50,6 +50,7 @@ class GuardedMAP(Filter):
         takes_any_likelihood=True,
         takes_slopes=True,
         adds_known_noise=True,
+        whitens_by_correlation=True,
         not_in_configs=("covariance",),
     )
     _mechanisms = Mechanisms()
