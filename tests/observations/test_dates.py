@@ -95,7 +95,11 @@ def test_inputs_may_be_in_another_zone_or_calendar_or_by_year():
     assert rain_used(run(nothing_at(CLOCKS["noleap"][0][3:8]), leap_year))[1:] == [3, 4, 6, 7]
     years = pandas.date_range("1873-07-01", periods=3, freq="12MS")
     for index in CLOCKS["years"][0], pandas.date_range("1871", periods=12, freq="YS"):
-        assert rain_used(run(nothing_at(years, "1year"), WEATHER.set_axis(index)))[1:] == [2, 3]
+        for readings in nothing_at(years, "1year"), nothing_at(years.year, 1, start=1873):
+            assert rain_used(run(readings, WEATHER.set_axis(index)))[1:] == [2, 3]
+    by_year = xarray.DataArray(WEATHER.values.T, {"input": ["rain", "sun"], "year": range(1871, 1883)})
+    assert rain_used(run(nothing_at(years, "1year"), by_year))[1:] == [2, 3]
+    assert rain_used(run(nothing_at(DAYS[2:5]), WEATHER.rain.to_dict()))[1:] == [2, 3]
 
 
 @pytest.mark.parametrize(("reading", "weather"), [(12, 0), (0, 12), (9, 0), (0, 9)])
@@ -130,6 +134,9 @@ def test_numbers_that_only_count_a_tables_rows_are_no_times():
     steps = td.Observations([1, 3], [np.nan] * 2, identity, 1.0)
     for index in range(12), range(1, 13), range(100, 112), DAYS:
         assert rain_used(run(steps, WEATHER.set_axis(index))) == [0, 2]
+    assert rain_used(run(nothing_at([0.5, 1.5], 0.5), WEATHER.set_axis(range(12)).rename_axis("time"))) == [0, 2]
+    with pytest.warns(UserWarning, match="taken in their order"):
+        run(nothing_at(DAYS[:2]), WEATHER.set_axis(DAYS.strftime("%d/%m/%Y")))
 
 
 def test_each_member_gets_its_own_weather_by_label(tmp_path):

@@ -279,3 +279,14 @@ def test_an_analyser_keeps_the_names_from_call_to_call_and_in_its_checkpoint(tmp
         named.analyse(members, {"west": 1.0})
     with pytest.raises(td.InputError, match="which of these orders noise"):
         named.analyse(members, READINGS.iloc[1][MIXED], noise=[1.0, 2.0, 3.0])
+
+
+def test_a_folder_is_known_by_the_values_of_labelled_arguments(tmp_path):
+    def bounded(upper, noise=NOISE):
+        filter = td.ETKF(bounds=(None, upper))
+        return run(start=ENSEMBLE[STATE], filter=filter, model_noise=noise, logdir=tmp_path).mean
+
+    same(bounded({"flow": 10.0}), bounded(pandas.Series({"flow": 10.0}), NOISE[::-1]))
+    for arguments in [{"heat": 10.0}], [{"flow": 10.0}, 2 * NOISE]:
+        with pytest.raises(td.InputError, match="holds a run with"):
+            bounded(*arguments)

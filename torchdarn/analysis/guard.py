@@ -115,19 +115,26 @@ def has_labels(guard: Guard | None) -> bool:
     return guard is not None and bool(guard._labelled)
 
 
+def bounds_by_name(bounds: Any, names: labels.Names) -> Any:
+    """The bounds with each labelled side as a vector, which is open at the variables that it omits."""
+    if not isinstance(bounds, list | tuple):
+        return bounds
+    sides = []
+    for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True):
+        values = names.vector(side, "bounds", fill=open_end)
+        sides.append(np.where(np.isnan(values), open_end, values) if labels.is_labelled(side) else side)
+    return sides
+
+
 def guard_by_name(guard: Guard, names: labels.Names) -> Guard:
-    """A copy whose labelled arguments are in the order of the variables. A variable that a side omits is open there."""
+    """A copy whose labelled arguments are in the order of the variables."""
     matched = copy.copy(guard)
     matched._labelled = {}
     if "covariance" in guard._labelled:
         covariance = names.covariance(guard._labelled["covariance"], "covariance")
         matched.covariance = check_covariance(covariance, "covariance", definite=False)
     if "bounds" in guard._labelled:
-        sides = []
-        for side, open_end in zip(guard._labelled["bounds"], (-np.inf, np.inf), strict=True):
-            values = names.vector(side, "bounds", fill=open_end)
-            sides.append(np.where(np.isnan(values), open_end, values) if labels.is_labelled(side) else side)
-        matched.bounds = _check_bounds(sides)
+        matched.bounds = _check_bounds(bounds_by_name(guard._labelled["bounds"], names))
     return matched
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from torchdarn.analysis.guard import Guard, guard_by_name, has_labels
+from torchdarn.analysis.guard import Guard, bounds_by_name, guard_by_name, has_labels
 from torchdarn.analysis.localization.layout import Layout, is_adaptive
 from torchdarn.config import filters
 from torchdarn.errors import InputError
@@ -61,11 +61,9 @@ def by_name(filter: Filter, names: labels.Names) -> Filter:
     matched.guard = None if inner.guard is None else guard_by_name(inner.guard, names)
     # What it was given identifies a run in its folder.
     given = given_settings(inner)
-    replaced: dict[str, object] = {"transform": matched.transform}
-    if matched.guard is not None and has_labels(inner.guard):
-        replaced["bounds"] = matched.guard.bounds
-        if isinstance(given.get("guard"), Guard):
-            replaced["guard"] = matched.guard
+    replaced = {"transform": matched.transform, "bounds": bounds_by_name(given.get("bounds"), names)}
+    if isinstance(given.get("guard"), Guard):
+        replaced["guard"] = guard_by_name(given["guard"], names)  # type: ignore[arg-type]
     vars(matched).update(_given={name: replaced.get(name, value) for name, value in given.items()})
     if inner is filter:
         return matched

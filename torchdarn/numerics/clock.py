@@ -42,8 +42,8 @@ class Track:
 
 def refuse_lacking_input(name: str, time: str) -> InputError:
     return InputError(
-        f"{name} has no row for {time}, or a value is missing in it. Add that row: the model needs it to go on from "
-        "that time"
+        f"{name} has no row for {time}, or a value is missing in it. Add that row: it takes the run from that time to "
+        "the next step"
     )
 
 

@@ -57,6 +57,9 @@ def _in_known_order(rows: Tensor, given: GivenInputs, name: str, known: InputLab
         return rows, known.names if len(known.names or ()) == rows.shape[-1] else given.names
     if known.names is None:
         return rows, given.names
+    if len(known.names) == len(given.names) == 1 and known.names != given.names:
+        warnings.warn(f"{name} is {given.names[0]!r}, and takes the place of {known.names[0]!r}", stacklevel=1)
+        return rows, given.names
     places = labels.Names("inputs of the run that it goes on from", known.names).places_in(given.names, name)
     if places is None:
         return rows, given.names

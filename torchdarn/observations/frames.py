@@ -26,7 +26,7 @@ def column_names(value: Any) -> list[str] | None:
 def _from_xarray(value: Any, by_name: bool) -> Frame:
     if hasattr(value, "data_vars"):
         value = value.to_dataarray("sensor").transpose(..., "sensor") if len(value) > 1 else value[next(iter(value))]
-    timelike = [name for name in value.dims if name in ("time", "step") or holds_dates(value[name])]
+    timelike = [name for name in value.dims if name in ("time", "step", "year") or holds_dates(value[name])]
     if by_name and len(timelike) == 1 and value.ndim > 1:
         *batch, sensor = (name for name in value.dims if name != timelike[0])
         value = value.transpose(*batch, timelike[0], sensor)

@@ -45,6 +45,10 @@ def _from_members(value: Any, member: str, name: str) -> GivenInputs:
 
 
 def _from_object(value: Any, name: str) -> GivenInputs:
+    if is_dict(value) and not any(isinstance(key, str) for key in value):  # it has a row for each time
+        import pandas
+
+        value = pandas.DataFrame.from_dict(value, orient="index")
     if is_dict(value):
         value = frames.from_mapping(value, name)
     if hasattr(value, "iloc") and value.index.nlevels > 1 and _member_dimension(value.index.names):

@@ -36,7 +36,8 @@ def moving_locations(record: "Observations") -> np.ndarray | None:
 
 
 def _merge(record: "Observations", slots: np.ndarray, firsts: np.ndarray, period: Tensor | None) -> None:
-    points, noise = moving_locations(record), record.noise
+    points = moving_locations(record)
+    noise = record.noise
     reasons = {
         "a likelihood": record.likelihood is not None,
         "correlated errors": isinstance(noise, Correlated) or (noise is not None and noise.ndim > 1),
@@ -70,7 +71,8 @@ def put_in_order(record: "Observations", period: Tensor | None) -> np.ndarray | 
     if (np.diff(record.steps) > 0).all():
         return None
     steps, firsts, slots = np.unique(record.steps, return_index=True, return_inverse=True)
-    points, rows = moving_locations(record), firsts.tolist()
+    points = moving_locations(record)
+    rows = firsts.tolist()
     if len(steps) < len(slots):
         _merge(record, slots, firsts, period)
     else:

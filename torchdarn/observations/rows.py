@@ -1,5 +1,6 @@
 """Which row of a labelled array belongs to each step, or to each time of a record."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,17 +8,32 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files import names
+from torchdarn.files.times.dates import could_be_date
+from torchdarn.files.times.durations import StepLength
 from torchdarn.numerics.labels import ABSENT
 from torchdarn.observations import frames
 from torchdarn.observations.moments import Moments, holds_dates
 from torchdarn.observations.timing import Timing
 
 
+def _counts_from_0(index: Any) -> bool:
+    is_whole = getattr(getattr(index, "dtype", None), "kind", None) in ("i", "u")
+    return is_whole and np.array_equal(index, np.arange(len(index)))
+
+
 def counts_rows(index: Any) -> bool:
     """Whether it is the index 0, 1, 2, ... that pandas gives to rows without labels."""
     is_time = names.role(str(getattr(index, "name", ""))) in ("time", "year", "model time")
-    is_whole = getattr(getattr(index, "dtype", None), "kind", None) in ("i", "u")
-    return is_whole and not is_time and np.array_equal(index, np.arange(len(index)))
+    return _counts_from_0(index) and not is_time
+
+
+def _warn_of_unread_dates(index: Any, what: str) -> None:
+    if index is not None and len(index) and isinstance(index[0], str) and could_be_date(index[0]):
+        warnings.warn(
+            f"the rows of {what} are labelled with text such as {index[0]!r}, so they are taken in their order. To "
+            "have them matched by date, parse it with pandas.to_datetime",
+            stacklevel=1,
+        )
 
 
 def _find(labels: np.ndarray, wanted: np.ndarray, tolerance: np.ndarray | float = 0) -> np.ndarray:
@@ -100,7 +116,11 @@ class StepsOfRecord:
     def steps_of_rows(self, index: Any, what: str) -> tuple[np.ndarray, np.ndarray] | None:
         """Some steps, and the row that the index has for each; or None if it does not say when its rows are."""
         times = Moments.of_index(index)
+        if times is None and self.times is not None:
+            _warn_of_unread_dates(index, what)
         if times is None or counts_rows(index):
+            return None
+        if _counts_from_0(index) and self.timing.length != StepLength(1, "number"):  # though it is named as a time
             return None
         role = names.role(str(getattr(index, "name", "")))
         if times.kind == "numbers" and role in names.STEP:
@@ -112,7 +132,18 @@ class StepsOfRecord:
             return self._distinct(self.timing.nearest_steps(positions), times, what)
         if times.kind == "numbers":
             return self._rows_by_number(times, what)
+        if self._is_by_year(times):
+            return self.steps_of_rows(Moments(times.months_and_days()[0] // 12), what)
         return None if self.times is None else self._rows_beside_readings(times, what)
+
+    def _is_by_year(self, dates: Moments) -> bool:
+        """Whether the record's numbers can only be years, since they start at one and these dates are years apart."""
+        origin = self.timing.origin
+        if origin is None or origin.kind != "numbers" or not dates.are_dates or len(dates) < 2:
+            return False
+        months_apart = np.diff(np.sort(dates.months_and_days()[0]))
+        are_years_apart = (months_apart > 0).all() and (months_apart % 12 == 0).all()
+        return bool(are_years_apart and origin.values[0] > 1 and origin.values[0] % 1 == 0)
 
     def _distinct(self, steps: np.ndarray, times: Moments, what: str) -> tuple[np.ndarray, np.ndarray]:
         rows = np.flatnonzero((steps >= 0) & (steps < 2**53) & (steps % 1 == 0))
