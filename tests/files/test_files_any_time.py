@@ -169,6 +169,10 @@ def test_intervals_are_dated_by_their_start(read):
     assert str(read(hours.replace("-02:00", "-01:00"), "1h").times[0]).startswith("2020-01-01T01")  # a zone
 
 
+def test_a_clock_with_a_space_for_thousands(read):
+    assert read("Year;DOY;PST;a\n2020;1;1\xa0159;1\n2020;1;1\xa0200;2\n", "1min").steps.tolist() == [0, 1]
+
+
 def test_each_date_goes_with_its_own_clock(read):
     text = "Date Local,Time Local,Date GMT,Time GMT,a\n2020-12-31,17:00,2020-12-31,23:00,1\n"
     with pytest.raises(InputError, match=r"time_column to \['Date GMT', 'Time GMT'\]"):
@@ -225,6 +229,7 @@ def test_months_across_by_station_or_by_choice(read):
         (written("date,Zeit", "%F,%H%M", NOON), {"step_length": "1min", "sensors": "a"}, "differ in 'Zeit'"),
         (written("date,time", "%F,%H:%M", NOON), {"step_length": "1min", "time_column": "date"}, r"\['date', 'time'\]"),
         (written("J,T", "%Y,%j", NEW_YEAR), {"step_length": "1d", "time_column": ["J", "T"]}, "set time_format"),
+        ("date,PST,a\n2020-01-01,1159,1\n2020-01-01,1160,2\n", {"step_length": "1min"}, "differ in 'PST'"),
         ("Datum,Nr,a\n2020-01-01,7,1.5\n2020-01-01,9,2.5\n", {"step_length": "1d"}, "differ in 'Nr'"),
         ("date,city,a\n2020-01-01,Rome,9\n2020-01-01,Oslo,1\n", {"step_length": "1d"}, "set sensor_column"),
         ("date,a\n2020-01-01,1\n2O20-01-02,2\nEnd\n", {"step_length": "1d"}, "line 3.*not a date"),

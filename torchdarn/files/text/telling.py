@@ -36,7 +36,8 @@ def check_rows_apart(sheet: Sheet, parts: list[TimePart], keys: list[int], value
     places = [position for position in differing if names.role(sheet.names[position]) in _PLACE]
     are_many = count <= (1 - _BY_CHANCE) * len(sheet.rows)
     counters = [position for position in differing if are_many and _counts_up(sheet, keys, position)]
-    if not (telling := sorted({*texts, *places, *counters})):
+    clocks = [position for position in differing if _is_named_a_time(sheet.names[position])]
+    if not (telling := sorted({*texts, *places, *counters, *clocks})):
         return ""
     doubt = (
         f"Rows that share a time differ in {quote_all(sheet.names[position] for position in telling)}. To keep them "
@@ -48,9 +49,15 @@ def check_rows_apart(sheet: Sheet, parts: list[TimePart], keys: list[int], value
         raise OptionNeeded(message, "sensor_column", labels)
     # Steps shorter than a day, with many rows for each day: a counter among them is the rest of the time.
     needs_finer_times = options.step_length is not None and is_finer(options.step_length, parts[-1].kind)
-    if sheet.is_time_guessed or (counters and needs_finer_times and len(sheet.rows) >= 3 * count):
+    has_finer_times = bool(clocks) or (bool(counters) and len(sheet.rows) >= 3 * count)
+    if sheet.is_time_guessed or (needs_finer_times and has_finer_times):
         raise InputError(f"{sheet.header_place}: the times repeat. {doubt}")
     return doubt
+
+
+def _is_named_a_time(name: str) -> bool:
+    """Such a column is no part of the time only because some cell does not fit."""
+    return (names.is_clock(name) and names.role(name) != "hr") or names.role(name) in names.DAY_OF_YEAR
 
 
 def is_text(sheet: Sheet, position: int) -> bool:

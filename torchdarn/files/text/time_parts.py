@@ -91,7 +91,7 @@ def _whole_cells(sheet: Sheet, position: int) -> set[str]:
 
 def are_hhmm(sheet: Sheet, position: int) -> bool:
     """Whether each cell can be a clock such as 930 or 1158, and some cannot be a number of hours."""
-    cells = _whole_cells(sheet, position)
+    cells = {"".join(cell.split()) for cell in _whole_cells(sheet, position)}  # a spreadsheet may write 1 158
     return all(map(_HHMM.fullmatch, cells)) and any(len(cell) > 2 for cell in cells)
 
 

@@ -14,7 +14,8 @@ def to_dates(years: np.ndarray, length: StepLength, place: Place) -> np.ndarray:
     if length.unit == "months":
         months = _round_counts((years - 1970) * 12, _MONTH_SLACK, years, place)
         return months.astype("datetime64[M]").astype("datetime64[us]")
-    unit, whole = DAY if length.size % DAY == 0 else int(length.size), np.floor(years).astype(np.int64)
+    unit = DAY if length.size % DAY == 0 else int(length.size)
+    whole = np.floor(years).astype(np.int64)
     first, following = ((whole + later - 1970).astype("datetime64[Y]").astype("datetime64[us]") for later in (0, 1))
     moments = first.astype(np.int64) + (years - whole) * (following - first).astype(np.int64)
     digits = next((count for count in range(11) if np.abs(years.round(count) - years).max() < 1e-11), 11)
