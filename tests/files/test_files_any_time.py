@@ -61,6 +61,7 @@ KNOWN_LAYOUTS = [
     ("Date,Hour (PST)", "%Y-%m-%d,%H%M"),
     ("date,hh,mm", "%Y%m%d,%H,%M"),
     ("date,time", "%Y-%m-%d 00:00:00,%I:%M %p"),
+    ("date,time,AM/PM", "%Y-%m-%d,%I:%M,%p"),
     ("date,time", "%Y%m%d,%H%M%S"),
     ("Day,Mo,Year,Time", "%d,%m,%Y,%H:%M"),
     ("Datum,Uhrzeit", "%d.%m.%Y,%H:%M"),
@@ -93,7 +94,7 @@ def test_any_columns_with_a_format(read, header, form):
 
 @given(st.datetimes(datetime.datetime(1969, 1, 1), datetime.datetime(2068, 12, 31)))
 def test_a_format_undoes_strftime(moment):
-    for form in ("%Y%m%d%H%M%S%f", "%d %B %y %I:%M:%S.%f %p", "%j %Y %H%M%S,%f", "%G %V %u %H %M %S %f"):
+    for form in ("%Y%m%d%H%M%S%f", "%F %T.%f", "%d %B %y %I:%M:%S.%f %p", "%j %Y %H%M%S,%f", "%G %V %u %H %M %S %f"):
         assert TimeFormat(form).to_iso([moment.strftime(form)], str) == [moment.isoformat()]
 
 
@@ -193,6 +194,7 @@ def test_a_measurement_is_not_taken_for_a_part_of_the_time(read):
         (f"year,{MONTHS.upper()}\n2001,{counting(0, 12)}\n2002,12\n", "1month", "2001-01", 13),
         (f"Año,ene,feb,mar,abr,may,jun,jul,ago,sep,oct,nov,dic\n2001,{counting(0, 12)}\n", "1month", "2001-01", 12),
         (f"year,{counting(1, 13)}\n2001,{counting(0, 12)}\n", "1month", "2001-01", 12),
+        (f"year,rain_{MONTHS.replace(',', ',rain_')}\n2001,{counting(0, 12)}\n", "1month", "2001-01", 12),
         ("Year,Q1,Q2,Q3,Q4\n2001,0,1,2,3\n2002,4,,,\n", "3month", "2001-01", 5),
         (
             f"year,month,{counting(1, 32)}\n2001,2,{counting(0, 28)},,,\n2001,3,{counting(28, 59)}\n",
@@ -210,6 +212,14 @@ def test_a_part_of_the_time_in_the_header_makes_one_sensor(read, text, length, f
     assert table.steps.tolist() == list(range(count))
     assert table.values.tolist() == [[step] for step in range(count)]
     assert "as the times of one sensor" in " ".join(table.notes)
+
+
+def test_a_yearbook_with_a_row_for_each_day_of_the_month(read):
+    days = pd.date_range("2001-01-01", "2001-12-31")
+    book = pd.Series(range(365), [days.year, days.day, days.month]).unstack().set_axis(MONTHS.split(","), axis=1)
+    table = read(book.to_csv(index_label=["Year", "Day"]), "1d")
+    assert_array_equal(table.times, days)
+    assert table.values.flatten().tolist() == list(range(365))
 
 
 def test_months_across_by_station_or_by_choice(read):
@@ -249,7 +259,7 @@ def test_what_would_be_misread_is_refused(read, text, options, words):
     "footer",
     [
         "\na: height (m), at 10 m\n\nAgency, 2001-2020\n",
-        "Total,3,7\nMean 2020,1.5,3.5\n",
+        "Total,3,7\nMean 2020,1.5,3.5\n1991-2020,1,3\n",
         '"Source": a 5" gauge\n1) provisional\n',
         "2020-01-02: gauge replaced\n(2 rows)\n",
         ",,\nNotes,,\n,see page 2,\n",

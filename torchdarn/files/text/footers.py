@@ -9,6 +9,8 @@ from torchdarn.files.text.numerals import MISSING, is_value
 from torchdarn.files.text.rows import Row, name_lines, split_rows
 from torchdarn.files.times.dates import could_be_date
 
+_YEARS = re.compile(r"(18|19|20)\d\d[-–](18|19|20)\d\d")
+
 
 def rows_to_the_end(text: str, separator: str, first_line: int) -> tuple[list[Row], Callable[[list[Row]], None]]:
     """All rows from this line on, and a check to call with those that are data: only a footer may misplace a quote."""
@@ -62,6 +64,8 @@ def may_be_data(row: Row, first: Row, width: int, times: Sequence[int]) -> bool:
     has_values = any(map(is_value, others))
     if time.casefold() in MISSING:
         return has_values
+    if _YEARS.fullmatch(time) and not _YEARS.fullmatch(first.cells[position]):  # a row of their means
+        return False
     if _is_like(time, first.cells[position]):
         is_prose = bool(others) and not has_values and not fits
         return not is_prose

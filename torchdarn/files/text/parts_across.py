@@ -12,6 +12,7 @@ from torchdarn.files.text.numerals import MISSING, without_flag
 from torchdarn.files.text.rows import Row
 from torchdarn.files.text.sheet import Sheet
 from torchdarn.files.text.time_parts import KINDS, TimePart, is_finer, label_positions
+from torchdarn.files.times.dates import month_number
 from torchdarn.files.times.durations import parse_step_length
 
 
@@ -24,6 +25,7 @@ class _Numbering(NamedTuple):
 
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
+_MONTH_IN_A_NAME = re.compile(rf"\b({'|'.join(f'{month}|{month[:3]}' for month in names.MONTHS)}|sept)\b")
 _NUMBERINGS = {
     "month": _Numbering("|m|mo|mon|month", (range(1, 13),), "1month"),
     "quarter": _Numbering("q|qtr|quarter", (range(1, 5),), "3month"),
@@ -70,6 +72,25 @@ def _named_months(sheet: Sheet, options: Options) -> _Across | None:
     return _Across("month", {position: str(month) for position, month in months.items()})
 
 
+def _months_beside_a_word(sheet: Sheet, options: Options) -> _Across | None:
+    """Twelve columns such as `rain_jan`. With steps of a year they are sensors, as their names suggest."""
+    if not is_finer(options.step_length, "year"):
+        return None
+    by_word: dict[str, dict[int, str]] = {}
+    for position, name in enumerate(sheet.names):
+        if match := _MONTH_IN_A_NAME.search(names.role(name)):
+            word = _MONTH_IN_A_NAME.sub("", names.role(name))
+            by_word.setdefault(word, {})[position] = str(month_number(match[0]))
+    years = [months for months in by_word.values() if list(map(int, months.values())) == list(range(1, 13))]
+    if len(years) > 1:
+        raise InputError(
+            f"{sheet.header_place}: there is a column for each month of several things, such as "
+            f"{quote_all(sheet.names[min(months)] for months in years)}; keep one in the file, or set step_length to "
+            "1year to read each column as a yearly sensor"
+        )
+    return _Across("month", years[0]) if years else None
+
+
 def _numbered(sheet: Sheet, kind: str, options: Options) -> _Across | None:
     """Numbered columns may as well be sensors, so the step must be the length of such a part."""
     numbering = _NUMBERINGS[kind]
@@ -86,7 +107,7 @@ def _numbered(sheet: Sheet, kind: str, options: Options) -> _Across | None:
 
 def _find_across(sheet: Sheet, previous: str, options: Options) -> _Across | None:
     following = KINDS[previous].following
-    if "month" in following and (months := _named_months(sheet, options)):
+    if "month" in following and (months := _named_months(sheet, options) or _months_beside_a_word(sheet, options)):
         return months
     if "clock" in following and is_finer(options.step_length, previous):
         clocks = {position: name for position, name in enumerate(sheet.names) if _CLOCK.fullmatch(name)}
@@ -102,8 +123,11 @@ def turn_parts_down(sheet: Sheet, parts: list[TimePart], options: Options) -> tu
     across = None if picks_columns else _find_across(sheet, parts[-1].kind, options)
     if across is None:
         return sheet, parts
-    kept = _kept_positions(sheet, [part.position for part in parts], min(across.cells), options)
-    rows, sources = _long_rows(sheet, kept, across, options)
+    roles = [names.role(name) for name in sheet.names]
+    day = roles.index("day") if across.kind == "month" and "day" in roles else None  # a yearbook has a row for each
+    leading = [part.position for part in parts] + ([] if day is None else [day])
+    kept = _kept_positions(sheet, leading, min(across.cells), options)
+    rows, sources = _long_rows(sheet, kept, across, day, options)
     first = quote(sheet.names[min(across.cells)])
     last = quote(sheet.names[max(across.cells)])
     sheet.notes.append(f"Read the columns {first} to {last} as the times of one sensor; set sensors if they are not.")
@@ -112,6 +136,8 @@ def turn_parts_down(sheet: Sheet, parts: list[TimePart], options: Options) -> tu
     header = [*(sheet.names[position] for position in kept), across.kind, "value"]
     turned = [TimePart(position, part.kind) for position, part in enumerate(parts)]
     turned.append(TimePart(len(kept), across.kind))
+    if day is not None:
+        turned.append(TimePart(len(parts), "day"))
     times = [part.position for part in turned]
     return _LongSheet(sheet.separator, sheet.header_place, header, rows, [], sheet.notes, times, sources), turned
 
@@ -124,7 +150,9 @@ def _kept_positions(sheet: Sheet, times: list[int], first_across: int, options: 
     return keys + [position for position in range(first_across) if sheet.count_distinct([*keys, position]) > count]
 
 
-def _long_rows(sheet: Sheet, kept: list[int], across: _Across, options: Options) -> tuple[list[Row], list[str]]:
+def _long_rows(
+    sheet: Sheet, kept: list[int], across: _Across, day: int | None, options: Options
+) -> tuple[list[Row], list[str]]:
     """A row for each reading, and the name of the column that it came from."""
     gaps = MISSING | {marker.casefold() for marker in options.missing or ()}
 
@@ -136,10 +164,11 @@ def _long_rows(sheet: Sheet, kept: list[int], across: _Across, options: Options)
     for row in sheet.rows:
         labels = [row.cells[position] for position in kept]
         for position, part in across.cells.items():
-            may_not_exist = across.kind == "day" and int(part) > 28
+            day_of_month = part if day is None else row.cells[day]
+            may_not_exist = (across.kind == "day" or day is not None) and day_of_month in ("29", "30", "31")
             if not (may_not_exist and is_gap(row.cells[position])):
                 rows.append(Row(row.line, [*labels, part, row.cells[position]]))
                 sources.append(sheet.names[position])
-    while len(rows) > 1 and is_gap(rows[-1].cells[-1]):  # the rest of the year is yet to come
+    while day is None and len(rows) > 1 and is_gap(rows[-1].cells[-1]):  # the rest of the year is yet to come
         rows.pop()
     return rows, sources[: len(rows)]

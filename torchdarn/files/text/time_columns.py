@@ -85,12 +85,12 @@ def _put_together(
             columns.append(np.datetime_as_string(days.local, "D").tolist())
         elif kind == "year":
             columns.append(_with_centuries(_as_digits(sheet, position, numerals), sheet))
-        elif kind != "clock":
+        elif KINDS[kind].directive:
             columns.append(_as_digits(sheet, position, numerals))
         directives.append(KINDS[kind].directive)
     cells = TimeFormat(" ".join(directives).strip()).to_iso(_joined(columns), sheet.line)
-    if parts[-1].kind == "clock":
-        cells = _joined([[cell.partition("T")[0] for cell in cells], sheet.column(parts[-1].position)])
+    if clocks := [sheet.column(part.position) for part in parts if not KINDS[part.kind].directive]:
+        cells = _joined([[cell.partition("T")[0] for cell in cells], *clocks])
     elif parts[-1].kind in ("month", "day", "day of year", "quarter"):  # a day has no zone to convert from
         cells = [cell.removesuffix("T00:00:00") for cell in cells]
     return cells, order

@@ -45,7 +45,8 @@ KINDS = {
     "second": Kind("%S", (), names.calendar_names("second"), 59),
     "hhmm": Kind("%H%M", ("second",), length=MINUTE),
     "hhmmss": Kind("%H%M%S"),
-    "clock": Kind(""),  # text such as 6:00 PM, which the reader of dates knows
+    "clock": Kind("", ("half",)),  # text such as 6:00, which the reader of dates knows
+    "half": Kind(""),  # AM or PM
     "time": Kind(""),
 }
 _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?![\d:])")
@@ -110,6 +111,8 @@ def _holds(kind: str, sheet: Sheet, position: int) -> bool:
     if kind == "clock":
         is_first_a_clock = bool(_CLOCK.match(sheet.rows[0].cells[position]))
         return is_first_a_clock and (role in names.TIME or all(map(_CLOCK.match, _whole_cells(sheet, position))))
+    if kind == "half":
+        return all(row.cells[position].replace(".", "").upper() in ("AM", "PM") for row in sheet.rows)
     if kind.startswith("hhmm"):
         if not names.is_clock(name) or _DURATION_UNIT.search(name):
             return False
@@ -171,18 +174,18 @@ class _Chooser:
                 "set time_format to its form, such as '%Y %j %H%M' for a year, a day of the year and a clock"
             )
         given = [part for part in parts if part.position in positions]
-        would_merge = self._count(parts) > self._count(given)
+        would_merge = given[-1].kind != "clock" and self._count(parts) > self._count(given)
         if (would_merge or self._would_drop_a_clock(parts, given)) and is_finer(
             self.options.step_length, given[-1].kind
         ):
             whole = self._names(parts)
             message = f"{quote(whole[-1])} holds a part of the time; set time_column to [{quote_all(whole)}]"
             raise OptionNeeded(f"{self.sheet.header_place}: {message}", "time_column", whole)
-        return parts[: parts.index(given[-1]) + 1]
+        return parts if given[-1].kind == "clock" else parts[: parts.index(given[-1]) + 1]  # with its AM or PM
 
     def _would_drop_a_clock(self, parts: list[TimePart], given: list[TimePart]) -> bool:
         """Whether a clock is left that the user has not plainly chosen to do without."""
-        last = parts[-1]
+        last = next((part for part in parts if part.kind == "clock"), parts[-1])
         is_named = names.role(self.sheet.names[last.position]) in names.TIME
         reads_all_columns = self.options.sensors is None and not self.labels
         return last not in given and last.kind == "clock" and not is_named and reads_all_columns
@@ -197,6 +200,8 @@ class _Chooser:
         # A wide table may have its year at both ends.
         named = list({(self.sheet.names[at], *self.sheet.column(at)): at for at in reversed(self.sheet.times)}.values())
         named.sort()
+        if names.months_in(self.sheet.names) and len(named) == 2:  # a day waits for the month in the header
+            named = [position for position in named if names.role(self.sheet.names[position]) != "day"]
         length = self.options.step_length
         others = [] if length is not None and length.unit == "number" else self._unnamed_starts()
         if (chain := self._chain_through(named, [*named, *others])) is not None:
@@ -262,6 +267,8 @@ class _Chooser:
         length = self.options.step_length
         if names.fold_name(self.sheet.names[part.position]) in self.asked:
             return False
+        if part.kind == "half":
+            return True
         if parts[-1].kind != "year":
             return self._tells_apart(parts, part) or self._is_the_time_of_day(parts[-1], part)
         if not is_finer(length, "year"):

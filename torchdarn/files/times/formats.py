@@ -28,6 +28,7 @@ _PATTERNS = {
     "%Z": r"(?P<z>Z|UTC|GMT)",
     "%%": "%",
 }
+_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%-": "%"}  # %-d only writes no leading zero
 _TOKEN = re.compile(rf"(?:%[{''.join(_DIGITS)}])+|%.?|\s+|.", re.DOTALL)
 _SECONDS = {"S": 1, "M": 60, "H": 3600, "d": 86400, "j": 86400}  # the finest first
 _DAYS = {"", "m", "md", "d", "j", "q", "V", "Vu"}  # the ways to name a part of a year
@@ -39,7 +40,7 @@ class TimeFormat:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        directives = re.sub(r"%-", "%", text.strip())  # as in %-d, which only writes no leading zero
+        directives = re.sub("%.", lambda match: _SHORTHANDS.get(match[0], match[0]), text.strip())
         self._letters = set(re.findall(r"%(.)", re.sub("%[bB]", "%m", directives).replace("%I", "%H")))
         self._finest = "" if "f" in self._letters else next((unit for unit in _SECONDS if unit in self._letters), "")
         self.has_year = not self._letters.isdisjoint("YGys")
