@@ -99,7 +99,9 @@ def test_the_analysis_keeps_the_calendar_of_its_file(write, run):
     for number, (attributes, meaning) in enumerate(CALENDARS, start=1):
         stem = "analysis" if number == 1 else f"analysis_{number}"
         with netCDF4.Dataset(folder / f"{stem}.nc") as dataset:
-            np.testing.assert_equal(dataset["time"].__dict__, attributes | {"long_name": "time"})
+            np.testing.assert_equal(
+                dataset["time"].__dict__, attributes | {"long_name": "time", "standard_name": "time"}
+            )
             assert dataset["time"][:].tolist() == [0, 2]
         table = pd.read_csv(folder / f"{stem}.csv")
         assert table["time"].tolist() == [0, 2]
