@@ -1,19 +1,29 @@
 """A run folder never gives back the results of functions that have been edited since."""
 
+import collections
+import dataclasses
+import enum
 import functools
 import json
+import logging
+import os
+import pathlib
+import time
 import types
 
 import numpy as np
 import pandas
 import pytest
+import scipy.interpolate
+import scipy.sparse
 import torch
+import xarray
 from helpers import identity
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdarn as td
-from torchdarn.tracing.fingerprint import take_fingerprint
+from torchdarn.inspection.reach import take_fingerprint
 
 MEMBERS = np.random.default_rng(0).normal(size=(5, 2)) * [1, 1e-7]
 SOURCE = """
@@ -96,7 +106,7 @@ def test_a_model_that_reads_a_file_is_run_again_to_compare(tmp_path, capsys):
 
     np.save(path, np.zeros(5))
     run(model, tmp_path / "run"), run(model, tmp_path / "run")
-    assert "uses load" in capsys.readouterr().err
+    assert "model.np.load is" in capsys.readouterr().err
     np.save(path, np.arange(5.0) > 2)
     with pytest.raises(td.InputError, match="other numbers"):
         run(model, tmp_path / "run")
@@ -160,8 +170,139 @@ def holding(make):
         holding(lambda value: types.SimpleNamespace(rate=value)),
         holding(lambda value: pandas.DataFrame({"rate": [value]}, pandas.date_range("2020", periods=1))),
         holding(lambda value: np.poly1d([value, 0])),
+        holding(lambda value: collections.defaultdict(float, {7: value})),
+        holding(lambda value: collections.namedtuple("Rates", "rate")(value)),
+        holding(lambda value: dataclasses.make_dataclass("Rates", ["rate"], frozen=True, slots=True)(value)),
+        holding(lambda value: enum.Enum("Rates", {"rate": value}).rate),
+        holding(lambda value: type("Rates", (dict,), {})(rate=value)),
+        holding(lambda value: type("Rate", (float,), {})(value)),
+        holding(lambda value: {(value, 1): 0}),
+        holding(lambda value: np.ma.array([1, 2], mask=[value > 0.6, False])),
+        holding(lambda value: pandas.Series([1.0], pandas.date_range(f"20{value * 100:.0f}", periods=1, tz="CET"))),
+        holding(lambda value: xarray.Dataset({"rate": ("x", [1.0])}, {"x": [value]})),
+        holding(lambda value: xarray.DataArray([value])),
+        holding(lambda value: scipy.interpolate.CubicSpline([0, 1, 2], [0, value, 0])),
+        holding(lambda value: scipy.sparse.csr_matrix([[0, value]])),
+        holding(lambda value: np.vectorize(lambda x: value * x)),
+        holding(lambda value: np.random.default_rng(int(100 * value))),
+        holding(lambda value: functools.wraps(np.sin)(lambda x: value * x)),
+        holding(lambda value: td.Lorenz63(rho=value)),
     ],
 )
 def test_a_fingerprint_finds_a_constant_wherever_it_is_kept(make):
     first, again, edited = (take_fingerprint({"model": make(value)}) for value in (0.5, 0.5, 0.75))
-    assert first.unknown is None and not first.differences(again) and first.differences(edited)
+    assert first.unknown is None and not first.changed_parts(again) and first.differences(edited).edited
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x * time.time(),
+        lambda x: x * float(os.environ["RATE"]),
+        lambda x, path=pathlib.Path("rate"): x * len(path.suffixes),
+        lambda x: x * pandas.read_csv("rate.csv").rate[0],
+        lambda x: x * pandas.Timestamp.now().year,
+        lambda x: x * globals()["RATE"],
+        lambda x, library=np: getattr(library, "lo" + "ad")("rate.npy"),
+        holding(logging.getLogger)("mine"),
+        lambda x, rates=(rate for rate in (1, 2)): x * next(rates),
+        np.frompyfunc(abs, 1, 1),
+    ],
+)
+def test_a_fingerprint_is_complete_only_if_it_has_seen_everything(function):
+    assert take_fingerprint({"model": function}).unknown is not None
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "class Base:\n def step(s, x, t): return .9 * x + KNOB * (t > 3)\n"
+        "class Mine(Base):\n def step(s, x, t): return 1 * super().step(x, t)\nf = Mine().step",
+        "p = dict(a=KNOB)\ndef f(x, t): return p.setdefault('decay', .9) * x + p['a'] * (t > 3)",
+        "import collections\np = collections.defaultdict(float, {4: KNOB})\ndef f(x, step): return .9 * x + p[step]",
+        "__name__ = 'wave'\nimport wave\ndef f(x, t): return .9 * x + KNOB * (t > 3)",
+        "del __name__\nclass P: a = KNOB\ndef f(x, t): return .9 * x + P.a * (t > 3)",
+        "rate = KNOB\ndef f(x, t): return .9 * x + f.rate + rate * (t > 3)\nf.rate = 0",
+    ],
+)
+def test_an_edit_that_acts_late_is_found_wherever_it_is(source, tmp_path, capsys):
+    def model(knob):
+        exec(source.replace("KNOB", knob), cell := {"__name__": "__main__"})
+        return cell["f"]
+
+    run(model("1.0"), tmp_path), run(model("1.0"), tmp_path)
+    assert "made again" not in capsys.readouterr().err
+    with pytest.raises(td.InputError, match="other numbers"):
+        run(model("2.0"), tmp_path)
+
+
+def test_a_run_that_cannot_be_checked_is_extended_with_a_warning(tmp_path):
+    def model(x):
+        return float(os.environ.get("RATE", 0.9)) * x
+
+    run(model, tmp_path / "run", 3)
+    with pytest.warns(UserWarning, match=r"model\.os.*cannot be known"):
+        assert torch.equal(run(model, tmp_path / "run").mean, run(model, tmp_path / "fresh").mean)
+
+
+def test_the_command_line_runs_again_what_it_cannot_check(run, tmp_path):
+    (tmp_path / "reads.py").write_text("def step(x, t):\n    return x * float(open('rate').read()) ** (t > 2)\n")
+    (tmp_path / "rate").write_text("0.9")
+    command = "filter=etkf model=custom model.function=reads.step model.size=2 model.spin_up=2 "
+    command += "observation=linear steps=8 repeats=1"
+    assert run(command, "out")["experiments"] == run(command, "out")["experiments"]
+    (tmp_path / "rate").write_text("0.8")
+    with pytest.raises(td.InputError, match="other numbers"):
+        run(command, "out")
+
+
+@pytest.mark.parametrize("change", [{"year": "2021"}, {"year": "2021", "days": 6}, {"sensors": "ba"}, {"names": "vu"}])
+def test_other_dates_or_names_do_not_get_the_old_ones(change, tmp_path):
+    def call(year="2020", days=5, sensors="ab", names="uv"):
+        frame = pandas.DataFrame(1.0, pandas.date_range(year, periods=days), list(sensors))
+        seen = td.Observations(frame, operator=identity, noise=1.0, step_length="1d")
+        return td.assimilate(identity, MEMBERS, seen, td.ETKF(), variables=list(names), logdir=tmp_path)
+
+    call(), call()
+    with pytest.raises(td.InputError, match="another logdir"):
+        call(**change)
+
+
+WALK = np.random.default_rng(0).normal(size=40).cumsum()
+
+
+def fit(model, folder, values=WALK[:30]):
+    seen = td.Observations(range(len(values)), values, td.Pointwise(), 1.0)
+    options = {"until": 19, "max_rounds": 1, "logdir": folder, "progress": False, "backend": "torch"}
+    return td.fit(model, MEMBERS[:, :1], seen, td.ETKF(), 1.0, **options)
+
+
+class Lazy:
+    decay, late = None, 0.0
+
+    def __call__(self, x, step):
+        self.decay = self.decay or 0.9
+        return self.decay * x + self.late * (step > 9)
+
+
+@pytest.mark.filterwarnings("ignore:the fit did not")
+def test_an_unchanged_fit_is_accepted_and_an_edited_one_is_not(tmp_path):
+    model = Lazy()
+    assert fit(model, tmp_path).estimates.equals(fit(model, tmp_path).estimates)
+    model.late = 1.0
+    with pytest.raises(td.InputError, match=r"model\.late has changed, and they give other numbers"):
+        fit(model, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:the fit did not")
+def test_the_record_of_a_fit_may_grow_past_its_training(tmp_path):
+    xarray.Dataset({"rate": ("t", [0.9])}).to_netcdf(tmp_path / "rate.nc")
+
+    def script(folder, values):
+        with xarray.open_dataset(tmp_path / "rate.nc") as data:
+            return fit(lambda x: float(data.rate[0]) * x, tmp_path / folder, values).result.mean
+
+    script("run", WALK[:30])
+    assert torch.equal(script("run", WALK), script("fresh", WALK))
+    with pytest.raises(td.InputError, match="holds a fit with"):
+        script("run", WALK + (np.arange(40) == 5))

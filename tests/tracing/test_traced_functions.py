@@ -1,5 +1,6 @@
 """A function's kernel gives what the function gives, or the function runs itself and the reason is known."""
 
+import collections
 import functools
 import math
 import re
@@ -140,6 +141,55 @@ def network(*layers):
         return torch.nn.Sequential(*(layer() for layer in layers)).double()
 
 
+class Base:
+    __slots__ = ("rate",)
+
+    def decay(self, x):
+        return -self.rate * x
+
+
+Constants = collections.namedtuple("Constants", "gain offset")
+
+
+class Derived(Base):
+    constants = Constants(2.0, np.arange(4))
+
+    def __init__(self):
+        self.rate = 0.2
+
+    @property
+    def gain(self):
+        gain, _ = self.constants
+        return gain
+
+    def decay(self, x):
+        return self.gain * super().decay(x) + self.constants.offset
+
+
+class Residual(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.ModuleList(network(lambda: torch.nn.Linear(4, 4), lambda: torch.nn.Linear(4, 4)))
+        self.rest = torch.nn.Sequential(torch.nn.ReLU(inplace=True), torch.nn.Dropout(), torch.nn.Hardtanh(-1, 1))
+
+    @torch.no_grad()
+    def forward(self, x):
+        for layer in self.layers:
+            x = x + layer(x)
+        return self.rest(self.layers[0](x))
+
+
+def guarded(x):
+    import numpy
+
+    if x.shape[-1] != 4:
+        raise ValueError(f"it has {x.shape[-1]} variables")
+    with numpy.errstate(all="ignore"):
+        a, b, c, d = numpy.asarray(x).T
+        return numpy.array([a * b, b / c, numpy.maximum(c, numpy.finfo(float).eps), d]).T
+
+
+RING = td.Lorenz96(4)
 CONVOLUTION = network(lambda: torch.nn.Conv1d(1, 1, 3, padding=1, padding_mode="circular"))
 COMPILED = {
     "filled in": filled,
@@ -163,6 +213,14 @@ COMPILED = {
     ),
     "a convolution": lambda x: CONVOLUTION(x.reshape(-1, 1, 4)).reshape(x.shape).relu(),
     "torch sums": lambda x: x @ torch.from_numpy(MATRIX) + x.mean(-1, keepdim=True) + x.norm(dim=-1, keepdim=True),
+    "a method of a subclass": Derived().decay,
+    "a module of the user's": Residual().eval(),
+    "a module in float32": network(lambda: torch.nn.Linear(4, 4), torch.nn.Tanh).float(),
+    "a guard and transposes": guarded,
+    "a built-in model inside": lambda x, t: RING(x) + t,
+    "a logarithm with a base": lambda x, t: x + math.log(t + 1, 10),
+    "masks that are added": lambda x: np.asarray(x) + ((x > 0.3) * (x < 9) + (x > 0.5) * (x < 9)),
+    "both libraries": lambda x: torch.from_numpy(np.maximum(x.mul(2).numpy(), 0.0)),
     "a built-in model": td.TruncatedLorenz(4, forcing=[18, 20]),
 }
 
@@ -191,29 +249,88 @@ def printing(x, t):
     return np.asarray(x)
 
 
+def handling(x, step):
+    try:
+        return np.asarray(x) + MATRIX[step]
+    except IndexError:
+        return np.asarray(x)
+
+
+def writing_outside(x, t):
+    row = MATRIX[0]
+    if t > 99:
+        row += 1
+    return np.asarray(x)
+
+
+def clipping_in_place(x):
+    y = np.asarray(x) - 0.01
+    np.clip(y, 0, None, y)
+    return y
+
+
+def writing_through_a_reshape(x):
+    y = np.array(x)
+    y.reshape(*y.shape[:-1], 2, 2)[..., 0] = 0
+    return y
+
+
+def treating_some_members_apart(x, t):
+    y = np.array(x)
+    y[..., 5:, :] += t > 99
+    return y
+
+
+class Switching:
+    rate = 0.1
+
+    def __call__(self, x, t):
+        if t > 99:
+            self.rate = 0.5
+        return self.rate * x
+
+
+def with_hook():
+    layer = network(lambda: torch.nn.Linear(4, 4))
+    layer[0].register_forward_hook(lambda _, given, result: 2 * result)
+    return layer
+
+
+DOSES, LAND, LARGE = {239: 5.0}, np.ma.array(np.ones(4), mask=[1, 0, 0, 0]), np.ones((300_000, 4))
+
+
+@pytest.mark.filterwarnings("ignore:model changes")
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (remembering(), "it changes model.seen"),
-        (lambda x: x + torch.randn_like(x), "another result at each call"),
-        (noisy_later, "on chance"),
-        (rescaled_if_large, "depends on the others"),
-        (printing, "it prints"),
-        (lambda x, step: np.asarray(x) + MATRIX[step % 4], "on symbols it raises IndexError"),
-        (lambda x: np.fft.irfft(np.fft.rfft(x)), "numpy.rfft"),
-        (lambda x: x.sort().values, "torch.sort"),
-        (lambda x: x.float().double(), "torch.float32"),
-        (lambda x: torch.from_numpy(np.abs(x.detach().numpy())), "another library|raises"),
-        (lambda x: np.asarray(x).astype(np.float32), "float32"),
-        (lambda x: x if isinstance(x, np.ndarray) and x.dtype == object else np.roll(x, 1, -1), "other numbers"),
+        (remembering(), "changes a list"),
+        (Switching(), r"__call__ assigns to rate, which is not its own variable \(line"),
+        (handling, "handles exceptions"),
+        (writing_outside, "writes to MATRIX"),
+        (lambda x: x + torch.randn_like(x), "torch.randn_like"),
+        (noisy_later, "uses RNG"),
+        (printing, "uses print"),
+        (rescaled_if_large, "across the members"),
+        (treating_some_members_apart, "across the members"),
+        (lambda x, t: np.roll(np.asarray(x), 6, -2) if t > 99 else np.asarray(x), "across the members"),
+        (lambda x: np.asarray(x) * (2 if x.shape[-2] > 9 else 1), "number of members|raises TypeError"),
+        (lambda x, step: np.asarray(x) + MATRIX[step % 4], "an index .* depends on the state or the time"),
+        (lambda x, step: x + DOSES.get(step, 0), "an index .* depends on the state or the time"),
+        (lambda x, step: x + DOSES.get(f"{step}", 0), "makes text"),
+        (lambda x, step: x + ((step > 3) is True), "uses `is`"),
+        (lambda x, t: x + ((t > 1) + (t > 2)), "arithmetic on truth values"),
+        (clipping_in_place, "calls numpy.clip in a way that is not listed"),
+        (lambda x, t: x + math.hypot(1, 2, t), "calls math.hypot in a way that is not listed"),
+        (writing_through_a_reshape, "a view or a copy"),
+        (lambda x: np.fft.irfft(np.fft.rfft(x)), "np.fft.irfft"),
+        (lambda x: x.sort().values, "attribute sort"),
+        (lambda x: x.float().double(), "float32"),
+        (lambda x: x + 0.1 * (x > 0), "float32"),
+        (lambda x: np.ma.getdata(np.asarray(x) * LAND), "np.ma.getdata"),
+        (lambda x: np.array(np.asarray(x) * LAND), "MaskedArray"),
+        (lambda x: np.asarray(x) + LARGE[0], "an array of 1,200,000 numbers"),
+        (with_hook(), "has hooks"),
     ],
 )
-def test_what_a_trace_would_get_wrong_is_refused_with_its_reason(function, reason):
+def test_what_is_not_known_to_be_plain_is_refused_with_its_reason(function, reason):
     assert re.search(reason, compare(function))
-
-
-@pytest.mark.parametrize("leave", [torch.Tensor.numpy, np.asarray, torch.Tensor.tolist])
-def test_a_torch_function_that_hands_its_numbers_to_numpy_is_not_compiled(leave):
-    """On the first states the clipping does nothing, so no comparison would find a trace that had missed it."""
-    refusal = compare(lambda x: torch.from_numpy(np.maximum(leave(x.mul(2)), 0.0)))
-    assert refusal == "it mixes torch with another library"

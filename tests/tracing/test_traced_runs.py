@@ -11,6 +11,7 @@ from helpers import identity
 
 import torchdarn as td
 from torchdarn.models import traced
+from torchdarn.tracing import formulas
 
 RNG = np.random.default_rng(0)
 MEMBERS = 1 + RNG.random((2, 6, 3))
@@ -123,16 +124,80 @@ def test_an_edited_closure_is_never_served_from_a_cache(leaps, monkeypatch):
     torch.testing.assert_close(fast, results(), rtol=0, atol=0)
 
 
-def test_a_model_that_is_changed_during_a_run_is_noticed():
+def test_a_model_that_is_changed_during_a_run_takes_no_step_with_its_old_constants(leaps, monkeypatch):
     rates = np.ones(3)
 
     def operator(x, step):
-        rates[:] = 1 + (step >= 50)
+        rates[:] = 1 + (step >= 70)
         return x
 
-    observations = td.Observations(range(50, 201), np.ones((151, 3)), operator, 1.0)
-    with pytest.warns(UserWarning, match="model ran as a kernel up to step 144, and no longer does"):
-        assimilate(model=td.ODE(lambda x: tendency(x) * rates, 0.001), observations=observations)
+    def ensemble():
+        observations = td.Observations(range(50, 101), np.ones((51, 3)), operator, 1.0)
+        return assimilate(model=td.ODE(lambda x: tendency(x) * rates, 0.001), observations=observations).ensemble
+
+    fast = ensemble()
+    never_compile(monkeypatch)
+    assert leaps and torch.equal(fast, ensemble())
+
+
+@pytest.mark.parametrize(
+    ("first", "touched"), [(0, "No step has used the kernel"), (200, "ran steps 0 to 260, and last agreed at step 130")]
+)
+def test_a_mismatch_is_told_with_the_steps_that_it_touched(first, touched, monkeypatch):
+    monkeypatch.setitem(formulas.FORMULAS, "sign", lambda value: value * 0)
+    observations = td.Observations(range(10, 401, 10), np.ones((40, 3)), identity, 1.0)
+    with pytest.warns(UserWarning, match=f"model now runs as it is.*{touched}"):
+        assimilate(
+            model=lambda x, t: 0.9 * np.sign(x) * (t >= first) + 0.1 * x, observations=observations, compile=True
+        )
+
+
+def test_a_mismatch_of_an_operator_is_told_too(monkeypatch):
+    monkeypatch.setitem(formulas.FORMULAS, "square", lambda value: value * 0)
+    observations = td.Observations(range(1, 141), np.ones((140, 3)), lambda x, t: x + x.square() * (t > 50), 1.0)
+    with pytest.warns(UserWarning, match="operator now runs as it is.*ran steps 1 to 51, and last agreed at step 50,"):
+        assimilate(model=lambda x: x, observations=observations, filter=td.GuardedMAP())
+
+
+@pytest.mark.parametrize("filter", [td.ETKF(), td.GuardedMAP()], ids=type)
+def test_an_operator_gets_each_time_in_a_long_run(filter):
+    observations = td.Observations(range(1, 301), np.ones((300, 3)), lambda x, t: x + t / 100, 1.0)
+    fast, slow = (assimilate(observations=observations, filter=filter, backend=name) for name in ("auto", "torch"))
+    torch.testing.assert_close(fast.predicted_mean, slow.predicted_mean)
+
+
+def test_an_error_of_pythons_is_not_hidden_by_a_later_choice():
+    model = td.PerMember(lambda x, t: [x[0], x[1], min(1.0, 1 / (t - 70))])
+    with warnings.catch_warnings(action="ignore"):
+        result = assimilate(model=model, compile=True)
+    assert result.diverged_at == [71, 71] and "ZeroDivisionError" in result.failures[0]
+
+
+def test_compile_leaves_a_model_that_is_not_plain_as_it_is(monkeypatch):
+    monkeypatch.setattr(torch, "compile", None)
+    with pytest.warns(UserWarning, match="cannot make a kernel"):
+        asked = assimilate(model=lambda x: 0.9 * torch.fft.irfft(torch.fft.rfft(x), 3), compile=True)
+    assert asked.status == ["ok", "ok"] and "compile" not in asked.backend
+
+
+def test_a_run_goes_on_where_torch_cannot_compile(monkeypatch):
+    def without_a_compiler(*_, **__):
+        raise torch._dynamo.exc.TorchDynamoException("no C++ compiler")
+
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: without_a_compiler)
+    monkeypatch.setattr("torchdarn.numerics.backend._compiled", torch.compile)
+    monkeypatch.setattr("torchdarn.solvers.loop._compiler", torch.compile)
+    options = {"model": lambda x: 0.9 * x, "filter": td.IETKFRN(max_iterations=5, beta=0.01), "backend": "torch"}
+    with pytest.warns(UserWarning, match=r"torch\.compile has failed.*no C\+\+ compiler"):
+        asked = assimilate(**options, compile=True)
+    assert asked.backend == "torch"
+    torch.testing.assert_close(asked.mean, assimilate(**options).mean)
+
+
+def test_torch_is_not_asked_for_a_graph_of_each_step(monkeypatch):
+    monkeypatch.setattr("torchdarn.numerics.backend._compiled", lambda function: function)
+    monkeypatch.setattr(torch, "compile", None)
+    assert assimilate(model=lambda x, t: 0.9 * x + int(t) / 90, backend="torch", compile=True).status == ["ok", "ok"]
 
 
 @pytest.mark.parametrize("failed_members", ["stop", "replace"])
@@ -158,7 +223,7 @@ def test_the_reason_is_given_on_request():
     def model(x):
         return np.fft.irfft(np.fft.rfft(x), 3)
 
-    with pytest.warns(UserWarning, match="compile=true cannot make a kernel of model: it uses numpy.rfft"):
+    with pytest.warns(UserWarning, match="compile=true cannot make a kernel of model: it uses np.fft.irfft"):
         asked = assimilate(model=model, compile=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -33,6 +33,7 @@ from torchdarn.observations.record import Observations, time_axis
 from torchdarn.observations.selection import Moment, SensorChoice, first_after
 from torchdarn.process.call import long_call
 from torchdarn.run_folder import folder, from_python
+from torchdarn.run_folder.fit_record import FitRecord
 from torchdarn.twin.truth import TruthOverflowed
 
 if TYPE_CHECKING:
@@ -175,8 +176,8 @@ def fit(
         with nullcontext() if path is None else folder.lock(path):
             if path is not None and not (path / "fit" / rounds.RECORD).exists() and folder.holds_a_run(path):
                 raise InputError(f"{path} holds a run that is no fit; set another logdir")
-            identity = {} if path is None else from_python.identity_of(run, int(seed), uncalled)
-            outcome = fitter.fit(path and path / "fit", identity, progress)
+            fit_record = None if uncalled is None else FitRecord(run, int(seed), fitter.last_step, uncalled)
+            outcome = fitter.fit(path and path / "fit", fit_record, progress)
         fitted = with_arguments(run, outcome.arguments)
     if progress is not False:
         print(outcome)

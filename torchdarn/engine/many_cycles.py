@@ -30,12 +30,14 @@ _LONGEST_PAUSE = 32  # cycles
 def _is_possible(cycler: "Cycler") -> bool:
     context, forecaster = cycler.context, cycler.context.forecaster
     extras = cycler.belief, cycler.smoother, cycler.failures.most, cycler.gross_error, context.limits
+    function = context.operator.function
     return (
         context.backend.allows_kernels
         and context.time_count >= _FEWEST_TIMES
         and forecaster is not None
         and forecaster.noise is None
         and not context.layout.sensors_move
+        and (function is None or not function.depends_on_time)  # the kernel gives the operator one time only
         and all(own is None for own in extras)
     )
 
@@ -67,7 +69,7 @@ class ManyCycles:
         states = cycler.ensemble if centre is None else host.with_member(cycler.ensemble, centre)
         observed = schedule.observations_at(times.start, rows, cycler.dt, cycler.context.backend)
         start = Problem(cycler.ensemble, states.select(1, -1), observed, cycler.step, rows, cycler.draws, cycler.memory)
-        operator = self._operator.checked_program(observed, start.mean[:2], start.mean[:2])
+        operator = self._operator.checked_program(observed, cycler.step, start.mean[:2], start.mean[:2])
         if operator is None or not operator.is_exact:
             return None
         program = model.program_for(

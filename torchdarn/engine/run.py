@@ -245,14 +245,14 @@ class InMemory:
 
 def execute(run: Run, output: Output, title: str, progress: bool | None = None) -> None:
     """To the last step."""
-    like, compiles = run.cycler.ensemble, run.description.backend.compile
+    like = run.cycler.ensemble
     if not output.by_step:
         run.source.keep_in_memory()
     with (
         progress_bar(title, run.cycler.step, run.source.last_step, progress) as bar,
         collector.sparing_old_objects,
         allocator.keeping_freed_memory(like.nbytes * like.is_cpu),
-        allow_many_graphs() if compiles else nullcontext(),
+        allow_many_graphs() if run.description.backend.compiles_torch else nullcontext(),
         output.open(),
     ):
 

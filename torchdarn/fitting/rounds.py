@@ -1,12 +1,11 @@
 """A whole fit: its checks, its rounds, and the folder in which it resumes."""
 
 import itertools
-import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -53,6 +52,16 @@ class Outcome:
         return estimates.as_text(self.estimates, self.verdict)
 
 
+class RunRecord(Protocol):
+    """What a folder keeps of the run that is fitted, to know it again."""
+
+    identity: dict[str, Any]
+    entries: dict[str, Any]
+
+    def check(self, folder: Path, stored: dict[str, Any], identity: dict[str, Any], replay: Callable[[], bool]) -> None:
+        """Refuse the stored fit if it is of another run."""
+
+
 class Fitter:
     """Making one checks its arguments against the run, which holds the guesses. No work is done before `fit`."""
 
@@ -66,6 +75,7 @@ class Fitter:
             self.count = min(
                 self.count, count_times(observations.steps, time_axis(observations)[1], until, name("until"), True)
             )
+        self.last_step = observations.steps[self.count - 1]
         readings = source.schedule.values[:, : self.count].flatten(0, 1).detach().cpu().double().numpy()
         if not (known := int((~np.isnan(readings)).sum())):
             raise InputError(f"there is no reading to fit up to {name('until')}={until}")
@@ -122,7 +132,7 @@ class Fitter:
         return self.search.measure(progress.state.values)
 
     def _save(
-        self, folder: Path, identity: dict[str, Any], progress: _Progress, outcome: Outcome | None = None
+        self, folder: Path, record: RunRecord | None, progress: _Progress, outcome: Outcome | None = None
     ) -> None:
         table = (
             {}
@@ -130,29 +140,42 @@ class Fitter:
             else {"table": str(outcome), "estimates": [one._asdict() for one in outcome.estimates]}
         )
         folder.mkdir(parents=True, exist_ok=True)
-        storage.write_json(folder / RECORD, table | asdict(progress) | {"identity": identity})
+        of_run = {} if record is None else record.entries
+        identity = self.identity() if record is None else record.identity | self.identity()
+        storage.write_json(folder / RECORD, table | asdict(progress) | of_run | {"identity": identity})
         tags = ["fit/log_likelihood", *(f"fit/{one.label}" for one in self.unknowns.coordinates)]
         rounds = np.array(progress.history)
         file = events.EventFile(folder / "events.out.tfevents.0.torchdarn", 0)  # written anew, with the same lengths
         file.append(events.scalar_records(np.arange(len(rounds)), dict(zip(tags, rounds.T, strict=True))))
 
-    def _load(self, folder: Path | None, identity: dict[str, Any]) -> _Progress | None:
+    def _gives_the_stored_likelihoods(self, progress: _Progress) -> bool:
+        """At the last values, and at the guess unless gross errors have been left out since."""
+        rows = [[progress.state.log_likelihood, *progress.state.values]]
+        if not progress.dropped:
+            rows.append(progress.history[0])
+        table = np.array(rows, np.float64)
+        found = self.trials.evaluate(table[:, 1:]).log_likelihoods()
+        rounding = 1000 * torch.finfo(self.run.cycler.ensemble.dtype).eps
+        return bool(np.allclose(found, table[:, 0], rtol=rounding, atol=rounding))
+
+    def _load(self, folder: Path | None, record: RunRecord | None) -> _Progress | None:
         if folder is None or not (folder / RECORD).exists():
             return None
         stored = storage.read_json(folder / RECORD)
         try:
             progress = _Progress(State(**stored["state"]), stored["history"], stored["dropped"], stored["passes"])
-            changed = [
-                key for key in (*stored["identity"], *identity) if stored["identity"].get(key) != identity.get(key)
-            ]
-        except (KeyError, TypeError, AttributeError):
+            identity = dict(stored["identity"])
+        except (KeyError, TypeError, ValueError):
             raise InputError(f"{folder / RECORD} is damaged; delete it to fit again") from None
-        for key in changed[:1]:
-            raise InputError(
-                f"{folder} holds a fit with {key}={stored['identity'].get(key)}, and this one has {identity.get(key)}. "
-                "Restore it to resume, or set another logdir"
-            )
+        for key, wanted in self.identity().items():
+            if (found := identity.pop(key, None)) != wanted:
+                raise InputError(
+                    f"{folder} holds a fit with {key}={found}, and this one has {wanted}. "
+                    "Restore it to resume, or set another logdir"
+                )
         self.trials.leave_out(progress.dropped)
+        if record is not None:
+            record.check(folder, stored, identity, lambda: self._gives_the_stored_likelihoods(progress))
         if "estimates" not in stored:
             print(f"resuming the fit after round {len(progress.history) - 1}", file=sys.stderr)
         return progress
@@ -181,12 +204,11 @@ class Fitter:
         )
 
     @torch.no_grad()
-    def fit(self, folder: Path | None, identity: dict[str, Any], show: bool | None) -> Outcome:
-        """With a `folder` each round is saved there, under the `identity` of the run."""
-        identity = json.loads(json.dumps(identity | self.identity()))
+    def fit(self, folder: Path | None, record: RunRecord | None, show: bool | None) -> Outcome:
+        """With a `folder` each round is saved there. It needs a `record` unless a run folder has checked the run."""
         with progress_bar("fitting", 0, None, show) as bar:
             self.trials.on_step = bar.update
-            progress = self._load(folder, identity)
+            progress = self._load(folder, record)
             if progress is None:
                 progress = _Progress(state := self._start(), [[state.log_likelihood, *state.values]])
             while True:
@@ -194,7 +216,7 @@ class Fitter:
                     f"round {len(progress.history)}, log-likelihood {progress.state.log_likelihood:.2f}", False
                 )
                 if folder is not None and progress.state.outcome is None:
-                    self._save(folder, identity, progress)
+                    self._save(folder, record, progress)
                 if (found := self._next(progress)) is None:
                     break
                 if found is not progress.state:
@@ -202,5 +224,5 @@ class Fitter:
                 progress.state = found
         outcome = self._outcome(progress)
         if folder is not None:
-            self._save(folder, identity, progress, outcome)
+            self._save(folder, record, progress, outcome)
         return outcome

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.limits import Limits
-from torchdarn.tracing.functions import Call
+from torchdarn.tracing.functions import Tracer
+from torchdarn.tracing.graph import Value
 
 
 class Substep(NamedTuple):
@@ -91,8 +92,12 @@ class Model(ABC):
 
     # What `Traced` asks of the model inside it.
 
-    def formula(self, size: int) -> tuple[Call, int]:
-        """One step, or the right-hand side, of all but the parameters; and how many `columns` it takes."""
+    def formula(self, tracer: Tracer, state: list[Value], columns: list[Value]) -> list[Value]:
+        """One step, or the right-hand side, of all but the parameters."""
+        raise NotImplementedError
+
+    def count_columns(self) -> int:
+        """Of those that the formula takes after the state."""
         raise NotImplementedError
 
     def columns(self, states: Tensor, steps: range, rows: Tensor, are_members: bool) -> Tensor:

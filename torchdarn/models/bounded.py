@@ -13,6 +13,7 @@ class Bounded(Model):
 
     def __init__(self, model: Model, limits: Limits) -> None:
         self.model, self.dt, self.draws_noise, self.function = model, model.dt, model.draws_noise, model.function
+        self.is_regular = model.is_regular
         self.limits, self._limits, model.limits = limits, limits, limits  # the stages of an ODE's step keep them too
 
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:

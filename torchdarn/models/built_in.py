@@ -4,7 +4,8 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import PerExperiment, Setting
-from torchdarn.tracing.functions import Call
+from torchdarn.tracing.functions import Tracer, trace_torch
+from torchdarn.tracing.graph import Value
 
 States = TypeVar("States", Tensor, np.ndarray)
 Forecast = tuple[Tensor, Tensor, Tensor]  # the last members, and the means and spreads of each step
@@ -152,6 +154,13 @@ def forecast_step_by_step(model: BuiltIn, ensemble: Tensor, values: dict[str, Te
     return ensemble, means, spreads
 
 
+def _with_values(
+    function: Callable[..., Tensor], fixed: dict[str, Setting], names: list[str], states: Tensor, *columns: Tensor
+) -> Tensor:
+    """A model's step or tendency, where the parameters of these `names` come as `columns` [..., 1]."""
+    return function(states, fixed | {name: column[..., 0] for name, column in zip(names, columns, strict=True)})
+
+
 class BoundBuiltIn(Model):
     """In one run. The parameters that are `estimated` are the last variables of the state."""
 
@@ -179,15 +188,18 @@ class BoundBuiltIn(Model):
         values |= zip(self.estimated, states[..., size:].unbind(-1), strict=True)
         return torch.cat([self.model._step(states[..., :size], values), states[..., size:]], dim=-1)
 
-    def formula(self, size: int) -> tuple[Call, int]:
-        model, names = self.model, [*self.estimated, *self._varying]
+    def formula(self, tracer: Tracer, state: list[Value], columns: list[Value]) -> list[Value]:
+        model = self.model
+        function = model._tendency if isinstance(model, BuiltInODE) else model._step
+        # An estimated parameter takes the place of one that differs between the experiments.
+        varying = dict(zip(self._varying, columns, strict=True))
+        varying |= zip(self.estimated, state[model.size :], strict=True)
+        fixed = {name: value for name, value in model._values().items() if name not in varying}
+        with_values = partial(_with_values, function, fixed, list(varying))
+        return trace_torch(tracer, with_values, state[: model.size], *([column] for column in varying.values()))
 
-        def call(columns: Tensor, _: Mapping[str, Any]) -> Tensor:
-            values = model._values() | dict(zip(names[::-1], columns[..., model.size :].unbind(-1)[::-1], strict=True))
-            function = model._tendency if isinstance(model, BuiltInODE) else model._step
-            return function(columns[..., : model.size], values)
-
-        return Call(call, takes_tensors=True), len(self._varying)
+    def count_columns(self) -> int:
+        return len(self._varying)
 
     def columns(self, states: Tensor, steps: range, rows: Tensor, are_members: bool) -> Tensor:
         return torch.stack([self.values[name][rows] for name in self._varying], -1)[:, None, None]

@@ -13,7 +13,8 @@ from torchdarn.numerics import inputs
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.inputs import StateFunction
-from torchdarn.tracing.functions import Call, call_of, count_inputs
+from torchdarn.tracing.functions import Tracer, count_inputs, trace_function
+from torchdarn.tracing.graph import Value
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,11 @@ class CustomModel(Model):
             states = rk4(tendency, states, interval * substep / count, interval / count)
         return states
 
-    def formula(self, size: int) -> tuple[Call, int]:
-        return call_of(self.function, size), count_inputs(self.function)
+    def formula(self, tracer: Tracer, state: list[Value], columns: list[Value]) -> list[Value]:
+        return trace_function(tracer, self.function, state + columns, len(state))
+
+    def count_columns(self) -> int:
+        return count_inputs(self.function)
 
     def columns(self, states: Tensor, steps: range, rows: Tensor, are_members: bool) -> Tensor:
         function = self.function

@@ -28,6 +28,15 @@ class Witness(Protocol):
         """Exactly, which mixes the members."""
 
 
+def _suits_one_graph(model: Model) -> bool:
+    """Whether `torch.compile` can take all its steps as one. A time or a counter would be a new graph at each."""
+    function = model.function
+    if function is None:
+        return model.is_regular
+    varies = function.depends_on_time or function.draws_noise or function.keeps_state
+    return model.is_regular and function.differentiable and not varies
+
+
 class Forecaster:
     def __init__(
         self,
@@ -47,8 +56,10 @@ class Forecaster:
     def _plain_step(self) -> Callable[[Tensor, float, Tensor], Tensor]:
         model = self.model
         step = model.step_members if self.varies_inputs else model.step
-        is_torch = model.function is None or model.function.differentiable
-        return torch.compile(step) if self.backend.compiles_torch and is_torch else step
+        if not (self.backend.compiles_torch and _suits_one_graph(model)):
+            return step
+        compiled = torch.compile(step)
+        return lambda states, _, rows: self.backend.run_compiled(step, compiled, states, 0.0, rows)
 
     @property
     def has_sampling_error(self) -> bool:

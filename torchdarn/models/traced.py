@@ -16,14 +16,17 @@ from torchdarn.numerics import kernel_registry
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.limits import Limits
 from torchdarn.numerics.per_member import PerMember
-from torchdarn.tracing.functions import SCALARS, agree, new_graph, trace, watch_effects
-from torchdarn.tracing.graph import OPERATIONS, Program, Untraceable
+from torchdarn.tracing import formulas
+from torchdarn.tracing.checks import Checks, agree
+from torchdarn.tracing.functions import SCALARS, Tracer
+from torchdarn.tracing.graph import Program, Untraceable, Value
+from torchdarn.tracing.reading import Reader
 
 if TYPE_CHECKING:
     from torchdarn.kernels.jit.programs import Compiled
 
 _FIRST_CALLS = 64  # and one for each variable: they take about as long as tracing and compiling
-_FIRST_GAP = 128  # steps, between two checks
+_LONGEST_KEPT_PLAN = 128  # steps
 _VALUES_AT_ONCE = 2**20  # of the noise and the path
 _NOTHING = np.empty((1, 0, 1, 0))
 
@@ -48,26 +51,38 @@ def with_tracing(
 
 
 class Traced(Model):
-    """The kernel is compared with the function at its first step, and again whenever the run has doubled in length."""
+    """A plain model runs as a kernel, and any other as it is.
+
+    The kernel is compared with the function at its first step, and at intervals from then on.
+    """
 
     compiled_from: int
 
     def __init__(
         self, model: Model, backend: Backend, limits: Limits | None, first_step: int, keeps_bits: bool
     ) -> None:
-        self.model, self.dt, self.draws_noise, self.function = model, model.dt, model.draws_noise, model.function
-        self._backend, self.compiled_from, self._keeps_bits = backend, first_step, keeps_bits
+        self.model = model
+        self.dt = model.dt
+        self.draws_noise = model.draws_noise
+        self.function = model.function
+        self.sums_in_lanes = model.sums_in_lanes
+        self.is_regular = model.is_regular
+        self.compiled_from = first_step
+        self._name = "the model" if model.function is None else model.function.name
+        self._backend = backend
+        self._keeps_bits = keeps_bits
         self._bounds = (
             np.empty((2, 0)) if limits is None else torch.stack([limits.lower, limits.upper]).double().numpy()
         )
-        self.sums_in_lanes = model.sums_in_lanes
         model.limits = limits  # the stages of a step keep them too
         self.forget_trace()
 
     def forget_trace(self) -> None:
         self.refusal: str | None = None
         self._code: Compiled | None = None
-        self._next_check = self._careful_until = self.compiled_from
+        self._reader: Reader | None = None
+        self._checks = Checks(self._name)
+        self._careful_until = self.compiled_from
         self._plans: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by their lengths, if they are the same at any time
 
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:
@@ -86,9 +101,9 @@ class Traced(Model):
 
     def leap(self, states: Tensor, route: Route) -> Leap | None:
         steps = route.steps
-        if self.refusal is not None or steps.start < self.compiled_from:
+        if steps.start < self.compiled_from or not self._has_kernel(states):
             return None
-        if steps.start >= self._next_check or self._code is None:
+        if self._checks.is_due(steps.start):
             return self._checked_step(states, route)
         if route.wants_path or route.noise is not None:
             steps = steps[: 1 + _VALUES_AT_ONCE // states.numel()]
@@ -98,61 +113,77 @@ class Traced(Model):
         if leap.steps > 1:  # step by step, so that each failure is seen where it happens
             self._careful_until = steps.stop
             return self.leap(states, route)
-        # The function has the last word on states that fail. It may handle an error of its own, or tell what it was.
+        # The function has the last word on states that fail. It may raise there, or tell what the error was.
         is_finite = leap.states.isfinite().all(-1, keepdim=True)
         return leap._replace(states=leap.states.where(is_finite, self._plain_step(states, route)))
 
     def program_for(self, states: Tensor, route: Route) -> ModelProgram | None:
         steps = range(max(route.steps.start, self.compiled_from), route.steps.stop)
-        if steps and self.refusal is None and (self._code is None or steps.start >= self._next_check):
+        if not steps or not self._has_kernel(states):
+            return None
+        if self._checks.is_due(steps.start):
             self._checked_step(states, route._replace(steps=steps, wants_path=False))
-        return self._program(states, route, steps) if steps and self.refusal is None else None
+        return self._program(states, route, steps) if self.refusal is None else None
 
     def _plain_step(self, states: Tensor, route: Route) -> Tensor:
         step = self.model.step_members if route.are_members else self.model.step
         limits = self.model.limits
         return step(states if limits is None else limits.clamp(states), route.steps.start * self.dt, route.rows)
 
-    def _checked_step(self, states: Tensor, route: Route) -> Leap:
-        """The function is called no more often than it would be anyway, in case it counts its calls."""
-        was_in_use, step = self._code is not None, route.steps.start
-        plain, reason = watch_effects(None if was_in_use else self.function, lambda: self._plain_step(states, route))
-        self._next_check = step + max(step - self.compiled_from, _FIRST_GAP)
+    def _refuse(self, reason: str) -> None:
+        self.refusal = reason
+        if self._backend.compile:
+            warnings.warn(f"compile=true cannot make a kernel of {self._name}: {reason}", stacklevel=1)
+
+    def _has_kernel(self, states: Tensor) -> bool:
+        """Makes it if need be. The user's function is not called for that."""
+        if self.refusal is not None:
+            return False
+        if self._reader is None:
+            try:
+                self._code = kernels.jit.programs.compile_program(self._trace(states))
+            except Untraceable as error:
+                self._refuse(str(error))
+        elif (changed := self._reader.changed()) is not None:
+            self._refuse(f"{changed} has changed during the run")
+        return self.refusal is None
+
+    def _checked_step(self, states: Tensor, route: Route) -> Leap | None:
+        plain = self._plain_step(states, route)
         try:
-            if reason is not None:
-                raise Untraceable(reason)
-            self._code = self._code or kernels.jit.programs.compile_program(self._trace(states.shape[-1]))
             leap = self._run(states, route, route.steps[:1])
-            if not (torch.equal if self._keeps_bits else agree)(leap.states, plain):
-                raise Untraceable(f"at step {step} it gives other numbers than its trace")
-        except Untraceable as error:
-            self.refusal = str(error)
         except kernel_registry.KernelError as error:
             kernel_registry.give_up(error.__cause__ or error)
-            self.refusal = "Numba cannot be used"
-        else:
-            self._backend.kernels_used.add("traced.advance")
-            return leap._replace(states=leap.states.where(leap.states.isfinite().all(-1, keepdim=True), plain))
-        name = "the model" if self.function is None else self.function.name
-        if was_in_use:
-            warnings.warn(f"{name} ran as a kernel up to step {step}, and no longer does: {self.refusal}", stacklevel=1)
-        elif self._backend.compile:
-            warnings.warn(f"compile=true cannot make a kernel of {name}: {self.refusal}", stacklevel=1)
-        return Leap(plain, 1, None, False)
+            self._refuse("Numba cannot be used")
+            return None
+        if not agree(leap.states, plain):
+            self.refusal = self._checks.fail(route.steps.start)
+            return None
+        if self._keeps_bits and not torch.equal(leap.states, plain):
+            self._refuse("its rounding would change")
+            return None
+        self._checks.succeed(route.steps.start)
+        self._backend.kernels_used.add("traced.advance")
+        return leap._replace(states=leap.states.where(leap.states.isfinite().all(-1, keepdim=True), plain))
 
-    def _trace(self, size: int) -> Program:
-        graph = new_graph(self._backend.compile)
-        call, self._columns = self.model.formula(size)
-        width = size + self._columns
-        given = [graph.symbol("column", place) for place in range(width)]
-        for place, (lower, upper) in enumerate(self._bounds.T.tolist() if self.function is not None else ()):
-            for name, bound in ("maximum", lower), ("minimum", upper):  # a user's function gets no stage outside them
-                given[place] = OPERATIONS[name](given[place], bound) if abs(bound) < np.inf else given[place]
-        values = trace(call, graph, given)
-        values += [0.0 if self.model.is_ode else own for own in given[len(values) :]]
-        program = graph.program(values, width)
+    def _within_bounds(self, state: list[Value]) -> list[Value]:
+        """A user's function gets no stage of a step outside them."""
+        if self.function is None or not self._bounds.size:
+            return state
+        lowers, uppers = ([bound if abs(bound) < np.inf else None for bound in side] for side in self._bounds.tolist())
+        return list(map(formulas.clip, state, lowers, uppers))
+
+    def _trace(self, like: Tensor) -> Program:
+        tracer = Tracer(self._backend.compile, like.dtype)
+        state = self._within_bounds(tracer.columns(like.shape[-1]))
+        columns = tracer.columns(self.model.count_columns(), first=len(state))
+        values = tracer.doubted(self.model.formula(tracer, state, columns))
+        unchanged = [*state, *columns][len(values) :]
+        values += [0.0] * len(unchanged) if self.model.is_ode else unchanged
+        program = tracer.graph.program(values, len(values))
         if self._keeps_bits and not program.is_exact:
             raise Untraceable("its rounding would change")
+        self._reader = tracer.reader
         self._is_timeless = self.model.is_regular and not any(node[0] == "scalar" for node in program.nodes)
         return program
 
@@ -171,12 +202,12 @@ class Traced(Model):
         if not self._is_timeless:
             return scalars, np.cumsum([0, *map(len, each)])
         plan = np.tile(scalars, (len(steps), 1, 1)), len(scalars) * np.arange(len(steps) + 1)
-        return self._plans.setdefault(len(steps), plan) if len(steps) < _FIRST_GAP else plan
+        return self._plans.setdefault(len(steps), plan) if len(steps) < _LONGEST_KEPT_PLAN else plan
 
     def _program(self, states: Tensor, route: Route, steps: range) -> ModelProgram:
         assert self._code is not None
         columns = _NOTHING
-        if self._columns:
+        if self.model.count_columns():
             columns = kernels.jit.bridge.to_array(self.model.columns(states, steps, route.rows, route.are_members))
         return ModelProgram(
             self._code.address, self.model.is_ode, self._code.constants, columns, self._bounds, *self._plan(steps)

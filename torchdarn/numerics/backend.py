@@ -1,9 +1,10 @@
 """The choice between a CPU kernel and the torch code that defines it, and a record of what ran."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -33,6 +34,7 @@ class Backend:
         self.syncs_freely = name == "auto" and self.device.type == "cpu"
         self.kernels_used: set[str] = set()
         self._compiled_torch = False
+        self._not_compilable: set[object] = set()
         self._has_kernels = self.syncs_freely and kernel_registry.kernels_work()
 
     @property
@@ -41,9 +43,22 @@ class Backend:
 
     @property
     def compiles_torch(self) -> bool:
-        """Asked by code that is about to run on torch, and may go through `torch.compile`."""
-        self._compiled_torch |= self.compile
-        return self.compile
+        """Whether torch code goes through `torch.compile`. Where there are kernels, what they leave runs as it is."""
+        return self.compile and not self.syncs_freely
+
+    def run_compiled(self, function: Callable[..., R], compiled: Callable[..., R], *arguments: Any, **named: Any) -> R:
+        """Call what `torch.compile` has made of the function. If that cannot be compiled, the function runs itself."""
+        if function not in self._not_compilable:
+            try:
+                result = compiled(*arguments, **named)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                self._not_compilable.add(function)
+                reason = str(error).strip().partition("\n")[0]
+                warnings.warn(f"torch.compile has failed, so a part of the run is not compiled: {reason}", stacklevel=1)
+            else:
+                self._compiled_torch = True
+                return result
+        return function(*arguments, **named)
 
     def run(self, function: Callable[P, R], *arguments: P.args, **named: P.kwargs) -> R:
         """Call the kernel that is registered on `function`, where that is allowed, and else the function."""
@@ -58,9 +73,8 @@ class Backend:
                     self.kernels_used.add(kernel.stored_name)
                     if found is not None:
                         return found  # type: ignore[return-value]
-        elif self.compile and not (self.syncs_freely or torch.compiler.is_compiling()):
-            self._compiled_torch = True
-            return _compiled(function)(*arguments, **named)
+        elif self.compiles_torch and not torch.compiler.is_compiling():
+            return self.run_compiled(function, _compiled(function), *arguments, **named)
         return function(*arguments, **named)
 
     @contextmanager

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torchdarn.numerics.fields import Fields
-from torchdarn.numerics.functions import match_dtype_and_device
+from torchdarn.numerics.networks import match_dtype_and_device
 from torchdarn.numerics.per_member import PerMember
 
 
 class OnFields:
     """A model gives fields back. What an operator gives after the leading axes is its sensors, in any shape."""
 
+    not_compared = ("fields", "function", "__signature__")  # by a fingerprint: they follow from the run and `written`
+
     def __init__(self, function: Any, fields: Fields, is_model: bool, like: Tensor) -> None:
         self.written, self.fields, self.is_model = function, fields, is_model
-        self.function = match_dtype_and_device(function, like) if isinstance(function, nn.Module) else function
+        self.function = match_dtype_and_device(function, like)
         with suppress(TypeError, ValueError):  # built-in functions have no signature
             self.__signature__ = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
 

@@ -1,24 +1,26 @@
 """Users' models and operators, as functions on `[..., state]` tensors.
 
 A function is tried once, before any work, on a few states. That tells whether it wants NumPy arrays, whether autograd
-sees through it, and whether it keeps the states of a batch apart.
+sees through it, whether it keeps the states of a batch apart, and whether it keeps a state of its own.
 """
 
-import copy
 import inspect
-import itertools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchdarn.errors import InputError
-from torchdarn.numerics import host
+from torchdarn.inspection.reach import Walk
+from torchdarn.numerics import host, networks
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.inputs import StateFunction
+from torchdarn.numerics.kept_state import check_kept_state
 from torchdarn.numerics.per_member import Errors, PerMember, map_members
+from torchdarn.process.torch_settings import borrow_generator
 from torchdarn.process.warning_filters import catch_warnings
 
 _TIMES = ("t", "time")
@@ -44,18 +46,6 @@ def _extras(arguments: dict[str, bool], has_inputs: bool) -> list[str]:
     ours = [name for name in _BY_STEP if name in others and name != state]
     ours = [name for name in ours if not arguments[name] or (has_inputs and name != "locations")]
     return [name for name in arguments if (name in _EXTRAS and len(arguments) > 1) or name in ours]
-
-
-def match_dtype_and_device(module: nn.Module, like: Tensor) -> StateFunction:
-    """The module at the dtype and on the device of the ensemble. The user's own object is never changed."""
-    tensors = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
-    floating = {name: tensor for name, tensor in tensors.items() if tensor.is_floating_point()}
-    if all(tensor.dtype == like.dtype and tensor.device == like.device for tensor in floating.values()):
-        return module
-    if not torch.is_grad_enabled():
-        return copy.deepcopy(module).to(like)
-    converted = {name: tensor.to(like) for name, tensor in floating.items()}
-    return lambda *values, **named: torch.func.functional_call(module, converted, values, named)
 
 
 class UserFunction:
@@ -88,8 +78,15 @@ class UserFunction:
             if extra in self.extras and given is None:
                 raise InputError(f"{name} has an argument {extra}, and the run was given none")
         self.has_own_inputs = "inputs" in self.extras and self.clock.inputs_differ
-        self.function = match_dtype_and_device(function, sample) if isinstance(function, nn.Module) else function
-        self.native, self.takes_numpy, self.draws_noise = True, False, False
+        self.function = networks.match_dtype_and_device(function, sample)
+        self._written = function
+        layers = networks.layers_of(self._look_around().networks)
+        self._layers_with_statistics = [layer for layer in layers if networks.keeps_statistics(layer)]
+        networks.warn_of_dropout(name, layers)
+        self.native = True
+        self.takes_numpy = False
+        self.draws_noise = False
+        self.keeps_state = False
         self.errors: Errors = {}  # of a `PerMember`, since they were last read
         self.size = 0
         self._takes_flat = False
@@ -127,10 +124,12 @@ class UserFunction:
         inputs: Tensor | None = None,
     ) -> Tensor:
         """`step` is by default that of the time. With `scratch` neither the states nor the result are copied."""
+        if self._layers_with_statistics:  # at each call, since the user may train between two
+            networks.refuse_training(self.name, self._layers_with_statistics)
         if self.has_own_inputs and inputs is None:
             inputs = self.own_inputs(states, time, step, None)
         if self.native:
-            result = self.function(states) if self._states_only else self._call(states, time, step, inputs)
+            result = self._in_torch(states, time, step, scratch, inputs)
         else:
             result = self._on_the_host(states, time, step, scratch, inputs)
         if self.size and result.shape[-1:] != (self.size,):
@@ -139,6 +138,12 @@ class UserFunction:
                 "Their number must not change"
             )
         return result
+
+    def _in_torch(self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None) -> Tensor:
+        """On copies: at any step the function may write to its argument, or to the result that it gave last."""
+        given = states if scratch else states.clone()
+        result = self.function(given) if self._states_only else self._call(given, time, step, inputs)
+        return result.clone() if isinstance(result, Tensor) and not scratch else result
 
     def _on_the_host(
         self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None
@@ -194,9 +199,21 @@ class UserFunction:
             )
             self.errors |= errors
             return np.empty((*states.shape[:-1], 0)) if values is None else values
-        return (
-            self.function(**{self.state_name: states}, **named) if self.state_name else self.function(states, **named)
-        )
+        return self.call_with(self.function, states, named)
+
+    def call_with(self, function: Callable[..., Any], states: Any, named: dict[str, Any]) -> Any:
+        """Call a function that has this one's arguments."""
+        return function(**{self.state_name: states}, **named) if self.state_name else function(states, **named)
+
+    def _look_around(self) -> Walk:
+        return Walk({self.name: self._written}, quick=True)
+
+    def _call_again(self, sample: Tensor, result: Tensor) -> None:
+        """On the same states, to find whether it draws noise or keeps a state."""
+        before = self._look_around().found
+        results_differ = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
+        self.keeps_state = check_kept_state(self.name, before, self._look_around().found, results_differ)
+        self.draws_noise = results_differ
 
     def _try_members(self, sample: Tensor) -> None:
         """On as few as will do, since such a function is often slow. The first ones may be ones that fail."""
@@ -205,10 +222,8 @@ class UserFunction:
             for member in sample.split(1, dim=1):
                 result = self(member)
                 if not self.errors:
-                    self.size, self.draws_noise = (
-                        result.shape[-1],
-                        not torch.equal(self(member).nan_to_num(), result.nan_to_num()),
-                    )
+                    self.size = result.shape[-1]
+                    self._call_again(member, result)
                     return
                 first_error = first_error or self.errors.popitem()[1]
                 self.errors.clear()
@@ -248,16 +263,7 @@ class UserFunction:
         ) from errors[0]
 
     def _try_out(self, sample: Tensor) -> int:
-        given = sample.clone()
-        result = self._first_result(given)
-        changed = not torch.equal(given, sample)
-        result = self(sample.clone()) if changed else result
-        if changed:
-            original = self.function  # it writes to its argument, so it gets copies
-            self.function = lambda *values, **named: original(
-                *(value.clone() for value in values),
-                **{key: value.clone() if isinstance(value, Tensor) else value for key, value in named.items()},
-            )
+        result = self._first_result(sample)
         if result.ndim != 3 or result.shape[:2] != sample.shape[:2]:
             raise InputError(
                 f"{self.name} must map [..., state] to [..., size], but gave shape {list(result.shape)} for "
@@ -273,8 +279,12 @@ class UserFunction:
         return result.shape[-1]
 
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
-        self.draws_noise = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
+        generator_state = torch.default_generator.get_state()
+        self._call_again(sample, result)
         if self.draws_noise:
+            draws_in_torch = not torch.equal(torch.default_generator.get_state(), generator_state)
+            if draws_in_torch and self._mixes_under_the_same_draws(sample):
+                self._refuse_mixing()
             return
         try:
             alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
@@ -284,10 +294,26 @@ class UserFunction:
             ) from error
         scale = result.nan_to_num(0, 0, 0).abs().max().item()
         if alone.shape != together.shape or not torch.allclose(alone, together, 1e-3, 1e-3 * scale, True):
-            raise InputError(
-                f"{self.name} mixes the members of an ensemble. It gets [..., state]: roll, sum and index along the "
-                f"last axis only (axis=-1), and put a network in eval() mode. {_ONE_VECTOR}"
-            )
+            self._refuse_mixing()
+
+    def _mixes_under_the_same_draws(self, sample: Tensor) -> bool:
+        def first_state_of(states: Tensor) -> Tensor:
+            with borrow_generator():  # which is then as it was
+                return self(states).detach()[0, 0]
+
+        beside_others = sample[:1, 1:2].expand_as(sample).clone()
+        beside_others[0, 0] = sample[0, 0]
+        usual = first_state_of(sample)
+        if not torch.equal(first_state_of(sample).nan_to_num(), usual.nan_to_num()):
+            return False  # it has draws of another kind too
+        scale = usual.nan_to_num(0, 0, 0).abs().max().item()
+        return not torch.allclose(first_state_of(beside_others), usual, 1e-3, 1e-3 * scale, equal_nan=True)
+
+    def _refuse_mixing(self) -> NoReturn:
+        raise InputError(
+            f"{self.name} mixes the members of an ensemble. It gets [..., state]: roll, sum and index along the "
+            f"last axis only (axis=-1), and put a network in eval() mode. {_ONE_VECTOR}"
+        )
 
     def _check_inputs_kept_apart(self, sample: Tensor, result: Tensor) -> None:
         """`inputs[0]` is an input as long as all share them, and an experiment once they do not."""

@@ -57,6 +57,8 @@ class PerMember:
     [[6.0], [20.0]]
     """
 
+    not_compared = ("executor", "__signature__")  # by a fingerprint, since they change no number
+
     def __init__(self, f: Callable[..., Any], executor: Executor | None = None) -> None:
         if not callable(f):
             raise InputError(f"PerMember needs a function, got {type(f).__name__}")

@@ -116,3 +116,18 @@ def write_series(path: Path, summary: Summary, parts: list[tuple[BatchResult, Sp
                     for own, placed in runs_of(part["indices"]):
                         variable[placed, offset + row : offset + row + len(values)] = values[:, own].T
         _write_first_experiment(file, parts[0][1])
+
+
+def starts_with(path: Path, earlier: Path) -> bool:
+    """Whether the numbers that the `earlier` file has are those of this one, which may go on for longer."""
+    if not earlier.exists():
+        return True
+    with netCDF4.Dataset(path) as new, netCDF4.Dataset(earlier) as old:
+        for file in (new, old):
+            file.set_auto_mask(False)
+        for name in old.variables.keys() & new.variables.keys():
+            before = np.asarray(old[name][...])
+            now = np.asarray(new[name][...])[tuple(map(slice, before.shape))]
+            if before.dtype.kind == "f" and not np.array_equal(now, before, equal_nan=True):
+                return False
+    return True

@@ -16,14 +16,15 @@ from torchdarn.config.cells import Cell, Experiment, Launch, experiments_of
 from torchdarn.config.schema import Settings
 from torchdarn.engine.run import Run
 from torchdarn.errors import InputError, Interrupted
+from torchdarn.inspection.fingerprint import Fingerprint
 from torchdarn.reporting import netcdf, score_files, tables
 from torchdarn.reporting.command import write_report
 from torchdarn.reporting.plots import run_pictures
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
-from torchdarn.run_folder.record import Extent, Record, changed_keys, check_code
+from torchdarn.run_folder.record import Extent, Record, changed_keys, is_same_extent
+from torchdarn.run_folder.same_code import check_code
 from torchdarn.store import locks, storage
 from torchdarn.store.spool import Spool
-from torchdarn.tracing.fingerprint import Fingerprint
 
 _RECORD = "run.json"
 _STATE = "state"  # the checkpoints of a finished run on given readings, from which it can be extended
@@ -81,7 +82,10 @@ def _stored_record(folder: Path, identity: Settings, work: Work, key_of_folder: 
 
 def _has_grown(record: Record, work: Work) -> bool:
     stored = record.get("extents", [])
-    return bool(stored) and all(stored) and work.extents([one["last_step"] for one in stored]) == stored
+    if not (stored and all(stored)):
+        return False
+    found = work.extents([extent["last_step"] for extent in stored])
+    return len(found) == len(stored) and all(map(is_same_extent, stored, found))
 
 
 def _is_finished(folder: Path, record: Record) -> bool:

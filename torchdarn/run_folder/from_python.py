@@ -23,25 +23,26 @@ from torchdarn.filters.contract import Filter, given_settings, innermost, per_ex
 from torchdarn.filters.declarations import is_built_in
 from torchdarn.filters.none import NoFilter
 from torchdarn.filters.settings import code_digest
+from torchdarn.inspection.fingerprint import Fingerprint
+from torchdarn.inspection.reach import take_fingerprint, with_own_state
 from torchdarn.models import built_in
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import ODE
 from torchdarn.numerics.field_functions import as_written
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
-from torchdarn.observations.record import Observations, time_axis
+from torchdarn.observations.record import Observations, sensor_names, time_axis
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
 from torchdarn.run_folder.grid_file import check_names, write_grid
-from torchdarn.run_folder.record import Extent, digest, extent_of
+from torchdarn.run_folder.record import DATES, SENSOR_NAMES, VARIABLE_NAMES, Extent, digest, digest_of_dates, extent_of
 from torchdarn.store import checkpoints
 from torchdarn.store.spool import Spool
-from torchdarn.tracing.fingerprint import Fingerprint, take_fingerprint
 
 _RESULT = "result.safetensors"
 _GROWING = {
-    *("steps", "observation.every", "observation.variance"),
+    *("steps", "observation.every", "observation.variance", DATES),
     *(
         f"the digest of {name}"
         for name in ("steps", "times", "values", "variances", "counts", "truth", "locations", "inputs")
@@ -142,6 +143,7 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     if given.earlier is not None:
         identity["the run that it goes on from"] = digest(given.earlier.step, given.earlier.state["ensemble"])
     identity["the digest of geometry"] = digest(context.layout.geometry.points, context.layout.geometry.periods)
+    identity |= {DATES: digest_of_dates(observations), SENSOR_NAMES: digest(sensor_names(observations))}
     identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}
     if not is_built_in(given.filter):
         identity["the digest of the filter's code"] = code_digest(type(given.filter))
@@ -155,36 +157,47 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     return json.loads(json.dumps(identity))
 
 
-def fingerprint_of(given: Description, uncalled: Fingerprint | None = None) -> Fingerprint:
-    """Of the functions that the user wrote."""
-    model, observations = given.model.tendency if isinstance(given.model, ODE) else given.model, given.observations
+def users_functions(given: Description) -> dict[str, Any]:
+    """Those that the user wrote, by name."""
     functions: dict[str, Any] = {
-        "model": model,
-        "operator": observations.operator,
-        "likelihood": observations.likelihood,
+        "model": given.model.tendency if isinstance(given.model, ODE) else given.model,
+        "operator": given.observations.operator,
+        "likelihood": given.observations.likelihood,
+        "model_noise": given.model_noise,
+        "filter": innermost(given.filter),
     }
-    functions |= {"model_noise": given.model_noise, "filter": innermost(given.filter)}
-    ours = {name: as_written(own) for name, own in functions.items() if callable(own) or isinstance(own, Filter)}
-    theirs = {
-        name: own
-        for name, own in ours.items()
-        if not type(own).__module__.startswith("torchdarn.") or isinstance(own, Interpolation)
-    }
-    return take_fingerprint(
-        theirs | ({"substeps": given.model.substeps} if isinstance(given.model, ODE) else {}), uncalled
-    )
+    found = {}
+    for name, function in functions.items():
+        written = as_written(function)
+        is_ours = type(written).__module__.startswith("torchdarn.") and not isinstance(written, Interpolation)
+        if (callable(function) or isinstance(function, Filter)) and not is_ours:
+            found[name] = written
+    if isinstance(given.model, ODE):
+        found["substeps"] = given.model.substeps
+    return found
 
 
-def identity_of(run: Run, seed: int, uncalled: Fingerprint | None) -> Settings:
-    """For a fit, which keeps no numbers to compare a replay with."""
+def fingerprint_of(given: Description) -> Fingerprint:
+    return take_fingerprint(users_functions(given))
+
+
+def identity_of(run: Run, seed: int) -> Settings:
     observations = run.description.observations
     assert isinstance(observations, Observations)
-    identity = _identity(run, observations, _settings(run, observations) | {"seed": seed})
-    code = fingerprint_of(run.description, uncalled)
-    state = tuple(f"{name}{mark}" for name in code.own_state for mark in ".[")
-    return identity | {
-        f"the digest of {name}": own for name, own in code.parts.items() if not f"{name}.".startswith(state)
-    }
+    return _identity(run, observations, _settings(run, observations) | {"seed": seed})
+
+
+def may_grow(key: str) -> bool:
+    """Whether this key of the identity changes when readings are added."""
+    return key in _GROWING
+
+
+def draws_noise(run: Run) -> bool:
+    """If so, running it again cannot tell whether its functions are the same."""
+    context = run.cycler.context
+    assert context.forecaster is not None
+    functions = context.operator.function, context.forecaster.model.function
+    return any(function.draws_noise for function in functions if function is not None)
 
 
 class _Work:
@@ -195,7 +208,7 @@ class _Work:
         return [list(range(self.run.cycler.batch))]
 
     def may_grow(self, key: str) -> bool:
-        return key in _GROWING
+        return may_grow(key)
 
     def extents(self, last_steps: list[int] | None = None) -> list[Extent | None]:
         return [extent_of(self.run, last_steps[0] if last_steps else None)]
@@ -204,8 +217,7 @@ class _Work:
         return self._code
 
     def replayer(self) -> Callable[[], bool] | None:
-        forecaster = self.run.cycler.context.forecaster
-        return None if forecaster is None or forecaster.model.draws_noise else self._replay
+        return None if draws_noise(self.run) else self._replay
 
     def _replay(self) -> bool:
         """Up to the checkpoint, or to the first number that differs."""
@@ -260,8 +272,8 @@ def run_in_folder(
     if run.description.fields is not None:
         check_names(run.description.fields)
     settings = _settings(run, observations) | {"seed": seed}
-    identity = _identity(run, observations, settings)
-    work = _Work(run, path, variables, fingerprint_of(run.description, uncalled), progress)
+    identity = _identity(run, observations, settings) | {VARIABLE_NAMES: digest(variables)}
+    work = _Work(run, path, variables, with_own_state(uncalled, users_functions(run.description)), progress)
     if not folder.complete(path, identity, _cells(run, settings), Launch(), work, "logdir"):
         print(f"{path} is finished already; these are its stored results", file=sys.stderr)
     state, facts = checkpoints.load(path / _RESULT)

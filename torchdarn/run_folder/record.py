@@ -2,11 +2,6 @@
 
 import hashlib
 import json
-import sys
-import warnings
-from collections.abc import Callable
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +10,15 @@ from torch import Tensor
 from torchdarn.config.schema import MOVED_MODULES, Settings
 from torchdarn.engine.run import Run
 from torchdarn.engine.sources import Given
-from torchdarn.errors import InputError
 from torchdarn.numerics.covariance import Diagonal
-from torchdarn.observations.record import Observations
-from torchdarn.tracing.fingerprint import Fingerprint
+from torchdarn.observations.record import Observations, time_axis
 
 Record = dict[str, Any]
-Extent = dict[str, Any]  # of a run's readings: their "last_step", and a "digest" of all that was used up to it
+Extent = dict[str, Any]  # of a run's readings: their "last_step", a "digest" of all used up to it, and "dates"
+DATES = "the digest of dates"
+SENSOR_NAMES = "the digest of the sensors' names"
+VARIABLE_NAMES = "the digest of the variables' names"
+_NOT_IN_EARLIER_RELEASES = (DATES, SENSOR_NAMES, VARIABLE_NAMES)
 
 
 def digest(*values: object) -> str:
@@ -32,6 +29,19 @@ def digest(*values: object) -> str:
             str(array.shape).encode() + (repr(array.tolist()).encode() if array.dtype == object else array.tobytes())
         )
     return found.hexdigest()[:16]
+
+
+def digest_of_dates(observations: Observations, count: int | None = None) -> str:
+    """Of its first times, as they are shown to the user."""
+    _, times, attributes = time_axis(observations)
+    if times.dtype.kind == "M":  # whose unit depends on the version of pandas
+        times = times.astype("datetime64[us]")
+    return digest([str(time) for time in times[:count]], json.dumps(attributes, sort_keys=True, default=str))
+
+
+def is_same_extent(stored: Extent | None, found: Extent | None) -> bool:
+    """An earlier release stored no dates."""
+    return stored is not None and found is not None and all(found.get(key) == stored[key] for key in stored)
 
 
 def extent_of(run: Run, last_step: int | None = None) -> Extent | None:
@@ -62,7 +72,7 @@ def extent_of(run: Run, last_step: int | None = None) -> Extent | None:
     )
     if given.inputs is not None:
         arrays.append(given.inputs[: last_step + (function is not None and "inputs" in function.extras)])
-    return {"last_step": last_step, "digest": digest(*arrays)}
+    return {"last_step": last_step, "digest": digest(*arrays), "dates": digest_of_dates(given.observations, count)}
 
 
 def changed_keys(stored: Settings, wanted: Settings) -> dict[str, str]:
@@ -71,50 +81,9 @@ def changed_keys(stored: Settings, wanted: Settings) -> dict[str, str]:
     for old, new in MOVED_MODULES.items():
         texts = [text.replace(old, new) for text in texts]
     stored, wanted = map(json.loads, texts)
-    return {  # a key that an earlier release did not have must be left unset
+    wanted = {key: value for key, value in wanted.items() if key in stored or key not in _NOT_IN_EARLIER_RELEASES}
+    return {  # any other key that an earlier release did not have must be left unset
         key: f"{key}={stored.get(key)}, and this one has {wanted.get(key)}"
         for key in [*stored, *wanted]
         if stored.get(key) != wanted.get(key) and (key in wanted or not key.startswith("the content"))
     }
-
-
-def check_code(
-    folder: Path,
-    record: Record,
-    code: Fingerprint,
-    is_recalled: bool,
-    replay: Callable[[], bool] | None,
-    key_of_folder: str,
-) -> None:
-    """Refuse the folder unless the user's functions are those that filled it. `replay` runs them again, to compare.
-
-    A finished run `is_recalled` only on a complete fingerprint, or after a replay. For one that goes on, an equal
-    fingerprint is all that can be asked.
-    """
-    stored = Fingerprint(**record["code"]) if "code" in record else None
-    if not code.parts and (stored is None or not stored.parts):
-        return
-    way_on = f"If you have changed them, set another {key_of_folder}"
-    if stored is None or (stored.python != code.python and replay is None):
-        maker = "an earlier release" if stored is None else "another version of Python"
-        warnings.warn(
-            f"{folder} is of {maker}, so it cannot be known that your functions are the same. {way_on}", stacklevel=1
-        )
-        return
-    changed, unknown = stored.differences(code), code.unknown or stored.unknown
-    if not changed and (unknown is None or not is_recalled):
-        return
-    reason = f"{max(changed, key=lambda name: name.count('.') + name.count('['))} has changed" if changed else unknown
-    if replay is not None:
-        print(f"{reason}, so the run in {folder} is made again to compare. Its files stay as they are", file=sys.stderr)
-        if replay():
-            record["code"] = asdict(code)
-            return
-        reason = f"{reason}, and they give other numbers"
-    elif not changed:
-        warnings.warn(
-            f"{reason}, so it cannot be known that the results in {folder} are of your present functions. {way_on}",
-            stacklevel=1,
-        )
-        return
-    raise InputError(f"{folder} holds a run of other functions: {reason}. Restore them, or set another {key_of_folder}")

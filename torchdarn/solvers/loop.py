@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdarn import kernels
-from torchdarn.errors import InputError
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.kernel_registry import with_kernel
 from torchdarn.solvers.settle import settle
@@ -77,13 +76,6 @@ def _compiler() -> Callable[..., _Chunk]:
     return torch.compile(_run_chunk, dynamic=False, fullgraph=True)
 
 
-def _compiled_chunk(step: Step, *arguments: Any) -> _Chunk:
-    try:
-        return _compiler()(step, *arguments)
-    except torch._dynamo.exc.TorchDynamoException as error:
-        raise InputError(f"compile=true cannot compile this operator; turn it off. {str(error)[:300]}") from error
-
-
 def _chunks(limit: int, compiled: bool) -> Iterator[int]:
     """1, 1, 2, 4, ... up to `CHUNK`, so that a short iteration wastes little."""
     done = 0
@@ -108,7 +100,9 @@ def iterate(
     square, counts, limits = misfit.square().sum(-1), torch.zeros_like(rule.caps), rule.bounds.square()
     active = _is_unfinished(square, counts, limits, rule.caps)
     state = _State(start, misfit, square, counts, active, limits, rule.caps, first_gamma)
-    compiled = not isinstance(step, MatrixFreeStep) and backend.compiles_torch
+    function = step.observed.operator.function
+    is_steady = function is None or not (function.draws_noise or function.keeps_state)
+    compiled = not isinstance(step, MatrixFreeStep) and backend.compiles_torch and is_steady
     watched = None if trace is None else trace.rows
     if compiled:
         watched = counts.new_zeros(1) if watched is None else watched.clone()  # one graph, traced or not
@@ -118,7 +112,8 @@ def iterate(
 
     def advance(step: Step, state: _State, first: int, length: int) -> _State:
         signs, factors = step.signs(state.states, first, length), rule.factors[first : first + length]
-        run, piece = (_compiled_chunk, COMPILED_PIECE) if compiled else (_run_chunk, length)
+        run = partial(backend.run_compiled, _run_chunk, _compiler()) if compiled else _run_chunk
+        piece = COMPILED_PIECE if compiled else length
         histories = []
         for at in range(0, length, piece):
             own_signs = None if signs is None else signs[at : at + piece]

@@ -1,7 +1,7 @@
 """An operator and its Jacobian as one compiled program, for the kernels that iterate."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +14,11 @@ from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise, CustomOperator, Operator
 from torchdarn.solvers import jacobians
 from torchdarn.tracing import derivatives
+from torchdarn.tracing.checks import Checks, agree
 from torchdarn.tracing.derivatives import Slopes
-from torchdarn.tracing.functions import SCALARS, Call, agree, call_of, count_inputs, new_graph, trace, watch_effects
-from torchdarn.tracing.graph import Graph, Symbol, Untraceable, Value
+from torchdarn.tracing.functions import SCALARS, Tracer, count_inputs, trace_function, trace_jacobian, trace_torch
+from torchdarn.tracing.graph import Symbol, Untraceable, Value
+from torchdarn.tracing.reading import Reader
 
 if TYPE_CHECKING:
     from torchdarn.kernels.jit.programs import Compiled
@@ -34,43 +36,36 @@ class OperatorProgram(NamedTuple):
     scalars: np.ndarray = np.zeros(len(SCALARS))
 
 
-def _written_slopes(operator: CustomOperator, graph: Graph, columns: list[Value], size: int) -> list[Slopes]:
-    inner = call_of(operator.function, size, operator.own_jacobian)
-
-    def call(given: Any, scalars: Mapping[str, Any]) -> Any:
-        found, shape = inner.function(given, scalars), (*given.shape[:-1], operator.size, size)
-        return torch.as_tensor(found).expand(shape) if inner.takes_tensors else np.broadcast_to(found, shape)
-
-    entries = trace(Call(call, inner.takes_tensors), graph, columns)
-    rows = (entries[first : first + size] for first in range(0, len(entries), size))
-    return [{at: own for at, own in enumerate(row) if type(own) is Symbol or own != 0} for row in rows]
+def _written_slopes(operator: CustomOperator, tracer: Tracer, columns: list[Value], size: int) -> list[Slopes]:
+    assert operator.own_jacobian is not None
+    rows = trace_jacobian(tracer, operator.function, operator.own_jacobian, columns, size)
+    return [{at: slope for at, slope in enumerate(row) if type(slope) is Symbol or slope != 0} for row in rows]
 
 
-def _compile(operator: Operator, method: str, size: int, backend: Backend) -> OperatorProgram:
-    graph, width = new_graph(backend.compile), size + count_inputs(operator.function)
-    columns = [graph.symbol("column", place) for place in range(width)]
+def _compile(operator: Operator, method: str, size: int, tracer: Tracer) -> OperatorProgram:
+    graph = tracer.graph
+    columns = tracer.columns(size + count_inputs(operator.function))
     if operator.function is None:
-        values = trace(Call(lambda states, _: operator(states, 0.0), takes_tensors=True), graph, columns)
+        values = trace_torch(tracer, partial(operator, time=0.0), columns)
     else:
-        values = trace(call_of(operator.function, size), graph, columns)
+        values = trace_function(tracer, operator.function, columns, size)
     slopes: list[Slopes] = [{} for _ in values]
     if method == "differences":
-        scales = [graph.symbol("column", width + place) for place in range(size)]
-
-        def steps_of(given: Tensor, _: object) -> Tensor:
-            return jacobians.difference_steps(given[..., :size], given[..., size:], operator)
-
-        steps = trace(Call(steps_of, takes_tensors=True), graph, columns[:size] + scales)
-        slopes, width = derivatives.central_differences(graph, values, steps), width + size
+        scales = tracer.columns(size, first=len(columns))
+        steps = trace_torch(tracer, partial(jacobians.difference_steps, operator=operator), columns[:size], scales)
+        slopes = derivatives.central_differences(graph, values, steps)
+        columns += scales
     elif method == "analytic" and isinstance(operator, CustomOperator):
-        slopes = _written_slopes(operator, graph, columns, size)
+        slopes = _written_slopes(operator, tracer, columns, size)
+    elif method == "jacrev" and tracer.trace.hides_gradients:
+        raise Untraceable("it hides a part of its derivative from torch")
     elif method != "spsa":
         slopes = derivatives.exact_slopes(graph, values, size)
-    program = graph.program([*values, *(own for row in slopes for own in row.values())], width)
+    outputs = [*tracer.doubted(values), *(slope for row in slopes for slope in row.values())]
+    program = graph.program(outputs, len(columns))
     variables = np.array([at for row in slopes for at in row], np.int64)
-    return OperatorProgram(
-        kernels.jit.programs.compile_program(program), np.cumsum([0, *map(len, slopes)]), variables, program.is_exact
-    )
+    starts = np.cumsum([0, *map(len, slopes)])
+    return OperatorProgram(kernels.jit.programs.compile_program(program), starts, variables, program.is_exact)
 
 
 class TracedOperator:
@@ -78,16 +73,23 @@ class TracedOperator:
     exact one of any traced function."""
 
     def __init__(self, method: str, backend: Backend) -> None:
-        self.method, self.backend = method, backend
+        self.method = method
+        self.backend = backend
         self.refusal: str | None = None
         self.program: OperatorProgram | None = None
+        self.checks = Checks("the operator")
+        self._reader: Reader | None = None
 
     def __reduce__(self) -> tuple[type, tuple[str, Backend]]:
         """Machine code cannot be copied, so a copy traces again."""
         return TracedOperator, (self.method, self.backend)
 
-    def checked_program(self, observed: Observed, states: Tensor, scales: Tensor) -> OperatorProgram | None:
-        """Compared with the operator at these `states`, and traced again if that has been edited.
+    def has_changed(self) -> bool:
+        """Whether the operator is no longer the one that was traced."""
+        return self._reader is not None and self._reader.changed() is not None
+
+    def checked_program(self, observed: Observed, step: int, states: Tensor, scales: Tensor) -> OperatorProgram | None:
+        """Traced again if the operator has changed, and compared with it at these `states`.
 
         None if there can be none, and `refusal` then says why. `scales` are the states' standard deviations.
         """
@@ -99,7 +101,7 @@ class TracedOperator:
         elif self.method in ("differences", "derivative") and operator.least_steps is not None:
             self.refusal = "the operator has steps or rounding"
         try:
-            return None if self.refusal is not None else self._checked_program(observed, states, scales)
+            return None if self.refusal is not None else self._checked_program(observed, step, states, scales)
         except Untraceable as error:
             self.refusal = f"the operator cannot be compiled, as {error}"
         except kernel_registry.KernelError as error:
@@ -107,17 +109,16 @@ class TracedOperator:
             self.refusal = "Numba cannot be used"
         return None
 
-    def _checked_program(self, observed: Observed, states: Tensor, scales: Tensor) -> OperatorProgram:
-        if self.program is not None and self._agrees(
-            found := self.for_cycle(observed, states, scales), observed, states, scales
-        ):
-            return found
-        if (reason := watch_effects(observed.operator.function, lambda: observed.predict(states))[1]) is not None:
-            raise Untraceable(reason)
-        self.program = _compile(observed.operator, self.method, states.shape[-1], self.backend)
-        if not self._agrees(found := self.for_cycle(observed, states, scales), observed, states, scales):
-            raise Untraceable("it gives other numbers than its trace")
-        return found
+    def _checked_program(self, observed: Observed, step: int, states: Tensor, scales: Tensor) -> OperatorProgram:
+        if self.program is None or self.has_changed():
+            tracer = Tracer(self.backend.compile, states.dtype)
+            self.program = _compile(observed.operator, self.method, states.shape[-1], tracer)
+            self._reader = tracer.reader
+        program = self.for_cycle(observed, states, scales)
+        if observed.operator.function is not None:
+            self._compare(program, observed, step, states, scales)
+        self.checks.succeed(step)
+        return program
 
     def for_cycle(self, observed: Observed, states: Tensor, scales: Tensor | None = None) -> OperatorProgram:
         """The `program`, with the time and the inputs of these observations."""
@@ -135,16 +136,19 @@ class TracedOperator:
         given = kernels.jit.bridge.to_array(torch.cat(columns, -1)) if columns else self.program.columns
         return self.program._replace(columns=given, scalars=scalars)
 
-    def _agrees(self, program: OperatorProgram, observed: Observed, states: Tensor, scales: Tensor) -> bool:
-        if observed.operator.function is None:
-            return True
+    def _compare(self, program: OperatorProgram, observed: Observed, step: int, states: Tensor, scales: Tensor) -> None:
         found = torch.from_numpy(kernels.ensemble.operators.evaluate(program, states)).to(states.dtype)
         values, slopes = found.split([observed.operator.size, len(program.variables)], -1)
-        if not agree(values, observed.predict(states)):
-            return False
+        predicted = observed.predict(states)
+        if not agree(values, predicted):
+            raise Untraceable(self.checks.fail(step))
+        if (predicted.isfinite().all(-1) & ~values.isfinite().all(-1)).any():
+            raise Untraceable("it meets NaN or infinity on the way to its result")
         if self.method not in jacobians.EXACT_METHODS:
-            return True
+            return
         jacobian = states.new_zeros(*values.shape, states.shape[-1])
         jacobian[:, np.repeat(np.arange(values.shape[1]), np.diff(program.starts)), program.variables] = slopes
-        plain = jacobians.whitened_jacobian(observed, states, self.method, scales)
-        return agree(observed.whiten(jacobian.mT).flatten(1)[..., None], plain.mT.flatten(1)[..., None], 1 / 3)
+        compiled = observed.whiten(jacobian.mT).flatten(1)
+        plain = jacobians.whitened_jacobian(observed, states, self.method, scales).mT.flatten(1)
+        if not agree(compiled[..., None], plain[..., None], 1 / 3) or (compiled.isfinite() != plain.isfinite()).any():
+            raise Untraceable(self.checks.fail(step, "slopes"))

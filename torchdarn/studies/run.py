@@ -3,7 +3,8 @@
 import hashlib
 import json
 import sys
-from dataclasses import replace
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,18 @@ from torchdarn.engine.run import Run, execute
 from torchdarn.filters.settings import code_digest
 from torchdarn.fitting.rounds import MAX_ROUNDS, Fitter
 from torchdarn.fitting.unknowns import with_arguments
+from torchdarn.inspection.fingerprint import Fingerprint
+from torchdarn.inspection.reach import take_fingerprint, with_own_state
 from torchdarn.process.call import long_call
+from torchdarn.reporting import netcdf
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder as folders
 from torchdarn.run_folder.record import Extent, extent_of
 from torchdarn.store import storage
 from torchdarn.studies import devices, filters, loading
 from torchdarn.studies.build import Setup, read_file, read_members
-from torchdarn.tracing.fingerprint import Fingerprint, take_fingerprint
 
+_COMPARED_FILES = ("series.nc", "analysis.nc")
 _LARGEST_BATCH = {"cpu": 4096, "cuda": 2**20}
 
 
@@ -69,6 +73,7 @@ class _Work:
         self.cells, self.folder, self.launch = cells, folder, launch
         self._uncalled = take_fingerprint(_users_functions(cells))
         self._extents: list[Extent | None] | None = None
+        self._batches: list[list[int]] | None = None  # if they are given
 
     def may_grow(self, key: str) -> bool:
         keys = "observation.file", "model.inputs", "observation.variance", "observation.locations"
@@ -88,15 +93,24 @@ class _Work:
 
     def code(self) -> Fingerprint:
         """As it was before any call, as it will be in the next process."""
-        return replace(
-            self._uncalled, own_state=take_fingerprint(_users_functions(self.cells), self._uncalled).own_state
-        )
+        return with_own_state(self._uncalled, _users_functions(self.cells))
 
-    def replayer(self) -> None:
-        return None
+    def replayer(self) -> Callable[[], bool] | None:
+        is_finished = (self.folder / "summary.json").exists()
+        return self._replay if is_finished and not self._uncalled.may_draw else None
+
+    def _replay(self) -> bool:
+        """The whole run again, in the same batches, into a folder that is then deleted."""
+        with tempfile.TemporaryDirectory() as name:
+            again = _Work(self.cells, Path(name), self.launch)
+            again._batches = storage.read_json(self.folder / "run.json")["batches"]
+            folders.complete(again.folder, {}, self.cells, self.launch, again, "hydra.run.dir")
+            return all(netcdf.starts_with(again.folder / file, self.folder / file) for file in _COMPARED_FILES)
 
     def plan(self) -> list[list[int]]:
         """Each group is put together once, so that its mistakes show before any work."""
+        if self._batches is not None:
+            return self._batches
         groups, launch = grid.groups(self.cells, filters.keys_read), self.launch
         batches, places = [], [devices.choose(experiments, launch.job).device for experiments in groups]
         for experiments, device in zip(groups, places, strict=True):
@@ -128,7 +142,7 @@ class _Work:
             run, fitted = Run(setup.description()), {}
             if (fitter := _fitter(setup, run)) is not None:
                 name = "fit" + f"_{experiments[0].index}" * (len(self.cells) > 1 or experiments[0].index > 0)
-                outcome = fitter.fit(self.folder / name, {}, None)  # the run folder has checked the identity
+                outcome = fitter.fit(self.folder / name, None, None)  # the run folder has checked the identity
                 run = Run(with_arguments(run, outcome.arguments))
                 fitted = {f"fitted_{one.name}": one.value for one in outcome.estimates}
             output = log(run)

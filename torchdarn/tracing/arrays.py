@@ -1,194 +1,230 @@
-"""NumPy arrays of symbols. NumPy itself indexes, rolls and stacks them; only arithmetic is taken over."""
+"""A number, an array or a tensor whose entries may be symbols."""
 
-from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchdarn.tracing.graph import OPERATIONS, Symbol, Untraceable, Value, as_number, rounded_otherwise, where
+from torchdarn.tracing.graph import Symbol, Untraceable
 
-
-def holds_symbols(value: object) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and any(type(entry) is Symbol for entry in _plain(value).flat)
-    if isinstance(value, list | tuple):
-        return any(map(holds_symbols, value))
-    return type(value) is Symbol
+MOST_ENTRIES = 2**20  # of a constant. It is copied, and compared with the user's before each use of a kernel
+LARGEST_WHOLE = 2.0**53  # a kernel holds whole numbers as doubles
+BOOL, INT, FLOAT = map(np.dtype, (np.bool_, np.int64, np.float64))
 
 
-def _plain(value: Any) -> Any:
-    """As arrays of objects that take over nothing."""
-    if isinstance(value, Symbol | Symbols):
-        return np.asarray(value)
-    return type(value)(map(_plain, value)) if type(value) in (list, tuple) else value
+class Kind(Enum):
+    """What the function would really have in its hands. Each has rules of its own."""
+
+    PYTHON = "a Python number"
+    SCALAR = "a NumPy number"
+    NUMPY = "an array"
+    TORCH = "a tensor"
 
 
-def _numbers(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return np.array(value.tolist()).reshape(value.shape)
-    return type(value)(map(_numbers, value)) if type(value) in (list, tuple) else value
+class StateAxis:
+    """The length of an axis along which the states lie. A kernel serves any, so no number may depend on it.
+
+    An array has one entry along such an axis, which stands for all. To see what an operation does to the axis, it is
+    tried once more at the `trial_length`.
+    """
+
+    def __init__(self, trial_length: int, stride: int) -> None:
+        self.trial_length = trial_length
+        self.stride = stride  # of the states' numbers in that trial
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise Untraceable("it uses the number of members or of experiments")
+
+    __bool__ = __eq__ = __ne__ = __hash__ = __index__ = __repr__ = _refuse
 
 
-def wrap(value: Any) -> Any:
-    """Arrays of numbers are included, as symbols may be written into them."""
-    if isinstance(value, np.ndarray) and value.dtype in (object, np.float64):
-        return value.astype(object, copy=False).view(Symbols)
-    return type(value)(map(wrap, value)) if type(value) in (list, tuple) else value
+EXPERIMENTS = StateAxis(2, stride=3)
+MEMBERS = StateAxis(3, stride=1)
+ALL_STATES = StateAxis(6, stride=1)  # both, reshaped into one
+Axes = tuple[StateAxis | None, ...]
 
 
-def each(operation: Callable[..., Value], *operands: Any) -> Any:
-    return wrap(np.frompyfunc(operation, len(operands), 1)(*map(_plain, operands)))
+class Entries(NamedTuple):
+    """What an operation gives: symbols and plain numbers, and which of their axes hold the states."""
+
+    values: np.ndarray
+    axes: Axes
 
 
-def _along(operation: Callable[..., Value], method: str, array: Any, **named: Any) -> Any:
-    return wrap(getattr(np.frompyfunc(operation, 2, 1, identity=None), method)(_plain(array), **named))
+@dataclass
+class Storage:
+    """What the views of an array share."""
+
+    cells: np.ndarray  # flat: numbers, or objects once a symbol is among them
+    why_sealed: str | None = None  # if nothing may be written to it
 
 
-def _may_count(array: np.ndarray) -> np.ndarray:
-    """Where it is no constant 0. Leaving those out, a sparse matrix costs only its entries."""
-    if array.dtype != object:
-        return array != 0
-    return np.fromiter((type(own) is Symbol or own != 0 for own in array.flat), bool).reshape(array.shape)
+@dataclass(eq=False)
+class Array:
+    kind: Kind
+    dtype: np.dtype
+    storage: Storage
+    places: np.ndarray  # of its entries in the storage
+    axes: Axes
+
+    @classmethod
+    def of(cls, kind: Kind, dtype: np.dtype, values: np.ndarray, axes: Axes) -> "Array":
+        """A new one, which shares nothing."""
+        places = np.arange(values.size).reshape(values.shape)
+        return cls(kind, dtype, Storage(values.flatten()), places, axes)
+
+    @classmethod
+    def constant(cls, value: Any) -> "Array":
+        """A copy of a real number, array or tensor."""
+        kind, numbers = kind_and_numbers(value)
+        if numbers.size > MOST_ENTRIES:
+            raise Untraceable(f"it uses an array of {numbers.size:,} numbers")
+        return cls.of(kind, numbers.dtype, numbers, (None,) * numbers.ndim)
+
+    @property
+    def ndim(self) -> int:
+        return self.places.ndim
+
+    @property
+    def shape(self) -> tuple[int | StateAxis, ...]:
+        lengths = zip(self.axes, self.places.shape, strict=True)
+        return tuple(length if axis is None else axis for axis, length in lengths)
+
+    @property
+    def holds_states(self) -> bool:
+        return any(axis is not None for axis in self.axes)
+
+    @property
+    def is_mutable(self) -> bool:
+        return self.kind in (Kind.NUMPY, Kind.TORCH)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it is the same for all states and at all times."""
+        if self.holds_states:
+            return False
+        return self.storage.cells.dtype != object or not any(type(entry) is Symbol for entry in self.cells().flat)
+
+    def cells(self) -> np.ndarray:
+        """Its entries as they are stored."""
+        return self.storage.cells[self.places.ravel()].reshape(self.places.shape)
+
+    def objects(self) -> np.ndarray:
+        return as_objects(self.cells())
+
+    def sample(self) -> Any:
+        """A real one like it, for the library to work on. It has the right values only if it `is_known`."""
+        if self.is_known:
+            return real(self.kind, self.cells().astype(self.dtype))
+        return real(self.kind, np.full(self.places.shape, 0.5 if self.dtype.kind == "f" else 1, self.dtype))
 
 
-def matmul(left: Any, right: Any) -> Any:
-    left, right = np.asarray(left), np.asarray(right)
-    sides = (
-        np.atleast_2d(left)[..., None, :],
-        np.atleast_2d(right if right.ndim == 1 else right.swapaxes(-1, -2))[..., None, :, :],
-    )
-    rows, columns, *masks = np.broadcast_arrays(*sides, *map(_may_count, sides))
-    product = np.empty(rows.shape[:-1], object)
-    for place in np.ndindex(product.shape):
-        used = np.flatnonzero(masks[0][place] & masks[1][place])
-        terms = [
-            one * other for one, other in zip(rows[place][used].tolist(), columns[place][used].tolist(), strict=True)
-        ]
-        total = reduce(OPERATIONS["add"], terms or [0.0])
-        product[place] = rounded_otherwise(total) if len(terms) > 1 else total
-    return wrap(product[..., 0 if left.ndim == 1 else slice(None), 0 if right.ndim == 1 else slice(None)][()])
+def as_objects(cells: np.ndarray) -> np.ndarray:
+    """Symbols, floats and bools."""
+    if cells.dtype.kind in "iu" and (np.abs(cells.astype(FLOAT)) >= LARGEST_WHOLE).any():
+        raise Untraceable("it uses a whole number of over 53 bits")
+    return (cells if cells.dtype.kind in "bO" else cells.astype(FLOAT)).astype(object)
 
 
-def clip(values: Any, lower: Any = None, upper: Any = None) -> Any:
-    values = values if lower is None else each(OPERATIONS["maximum"], values, lower)
-    return values if upper is None else each(OPERATIONS["minimum"], values, upper)
+def each(formula: Callable[..., Any], *operands: Any) -> np.ndarray:
+    """The formula, entry by entry, with broadcasting."""
+    found = np.empty(np.broadcast_shapes(*map(np.shape, operands)), object)
+    np.frompyfunc(formula, len(operands), 1)(*operands, out=found)
+    return found
 
 
-def call_ufunc(ufunc: np.ufunc, method: str, *operands: Any, out: tuple | None = None, **named: Any) -> Any:
-    name = ufunc.__name__
-    named = {
-        key: own
-        for key, own in named.items()
-        if key not in ("dtype", "casting", "subok") and (key != "where" or own is not True)
-    }
-    if not holds_symbols(operands):
-        result = wrap(getattr(ufunc, method)(*_numbers(operands), **named))
-    elif method in ("reduce", "accumulate") and name in OPERATIONS:
-        counted = each(lambda own: rounded_otherwise(as_number(own)), operands[0])  # NumPy adds in pairs
-        result = _along(OPERATIONS[name], method, counted if name in ("add", "multiply") else operands[0], **named)
-    elif method != "__call__" or named or name not in (*OPERATIONS, "matmul", "clip"):
-        raise Untraceable(
-            f"it uses {name}" + f".{method}" * (method != "__call__") + "".join(f" with {n}" for n in named)
-        )
+def real(kind: Kind, numbers: np.ndarray) -> Any:
+    if kind is Kind.TORCH:
+        return torch.from_numpy(numbers)
+    if kind is Kind.NUMPY:
+        return numbers
+    return numbers[()] if kind is Kind.SCALAR else numbers.item()
+
+
+def kind_and_numbers(value: Any) -> tuple[Kind, np.ndarray]:
+    """Subclasses have rules of their own, as masked arrays do, so only the exact types are known."""
+    if type(value) in (bool, int, float):
+        kind = Kind.PYTHON
+    elif isinstance(value, np.generic) and type(value) is value.dtype.type:
+        kind = Kind.SCALAR
+    elif type(value) is np.ndarray:
+        kind = Kind.NUMPY
+    elif type(value) in (Tensor, torch.nn.Parameter):
+        kind = Kind.TORCH
+        value = value.numpy(force=True)
     else:
-        result = each(OPERATIONS[name], *operands) if name in OPERATIONS else globals()[name](*operands)
-    if out is None:
-        return result
-    out[0][...] = result
-    return out[0]
+        raise Untraceable(f"it computes with a {type(value).__name__}")
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "biuf" or numbers.dtype.itemsize > FLOAT.itemsize:
+        raise Untraceable(f"it computes with {numbers.dtype}")
+    return kind, numbers
 
 
-def _interpolate(values: Any, knots: Any, heights: Any) -> Any:
-    def one(value: Value) -> Value:
-        result = where(value < knots[0], heights[0], where(value >= knots[-1], heights[-1], value))
-        for left, right, low, high in zip(knots, knots[1:], heights, heights[1:], strict=False):
-            result = where(
-                (value >= left) & (value < right), (high - low) / (right - left) * (value - left) + low, result
-            )
-        return rounded_otherwise(result)
-
-    return each(one, values)
+def refuse_mixing() -> NoReturn:
+    raise Untraceable("it works across the members or the experiments")
 
 
-def _norm(values: Any, ord: int | None = None, axis: int | None = None, keepdims: bool = False) -> Any:
-    if ord not in (None, 2) or (ord == 2 and axis is None and values.ndim > 1):
-        raise Untraceable(f"it uses a norm of order {ord}")
-    return np.sqrt(np.sum(values * values, axis=axis, keepdims=keepdims))
+def broadcast_axes(operands: Sequence[Entries]) -> Axes:
+    """Those of the operands together. An axis of states may meet only itself, or one of length 1."""
+    axes = []
+    for place in range(-max(len(operand.axes) for operand in operands), 0):
+        present = [operand for operand in operands if len(operand.axes) >= -place]
+        found = [operand.axes[place] for operand in present if operand.axes[place] is not None]
+        is_single = all(operand.values.shape[place] == 1 for operand in present)
+        if found and not (is_single and all(axis is found[0] for axis in found)):
+            refuse_mixing()
+        axes.append(found[0] if found else None)
+    check_state_axes(axes)
+    return tuple(axes)
 
 
-_OWN: dict[Callable[..., Any], Callable[..., Any]] = {
-    np.where: lambda *operands: each(where, *operands),
-    np.clip: lambda values, a_min=None, a_max=None, min=None, max=None: clip(clip(values, a_min, a_max), min, max),
-    np.nan_to_num: lambda values, nan=0.0, posinf=None, neginf=None: np.where(
-        np.isinf(values),
-        np.where(values > 0, *np.nan_to_num([np.inf, -np.inf], posinf=posinf, neginf=neginf)),
-        np.where(values != values, nan, values),
-    ),
-    np.interp: _interpolate,
-    np.linalg.norm: _norm,
-    np.dot: lambda left, right: matmul(left, right) if np.ndim(left) and np.ndim(right) in (1, 2) else _refuse("dot"),
-}
-# These only move entries about, or call the methods and operators of `Symbols`.
-_MOVES = {
-    *("concatenate", "stack", "hstack", "vstack", "column_stack", "append", "split", "unstack", "roll", "flip", "take"),
-    *("tile", "repeat", "pad", "reshape", "ravel", "squeeze", "expand_dims", "transpose", "swapaxes", "moveaxis"),
-    *("broadcast_to", "broadcast_arrays", "atleast_1d", "atleast_2d", "copy", "shape", "ndim", "size", "delete"),
-    *("empty_like", "zeros_like", "ones_like", "full_like", "diag", "diagonal", "fliplr", "flipud"),
-}
-_COMPUTES = {"sum", "prod", "mean", "max", "min", "amax", "amin", "cumsum", "diff", "any", "all", "polyval"}
-_MULTIPLIES = {"einsum", "tensordot", "outer", "inner", "cross"}
+def check_state_axes(axes: Sequence[StateAxis | None]) -> None:
+    """An array has an entry for every state, or one for all."""
+    lengths = sorted(axis.trial_length for axis in axes if axis is not None)
+    if lengths not in ([], [EXPERIMENTS.trial_length, MEMBERS.trial_length], [ALL_STATES.trial_length]):
+        refuse_mixing()
 
 
-def _refuse(name: str) -> None:
-    raise Untraceable(f"it uses numpy.{name}")
+def plain_axes(array: Array, axis: int | Sequence[int] | None) -> list[int]:
+    """The places of these axes, or of all. None of them may hold the states."""
+    given = range(array.ndim) if axis is None else np.atleast_1d(axis).tolist()
+    places = [place % array.ndim for place in given]
+    if any(array.axes[place] is not None for place in places):
+        refuse_mixing()
+    return places
 
 
-def call_function(function: Callable[..., Any], given: tuple, named: dict[str, Any]) -> Any:
-    name = function.__name__
-    if name.endswith("_like") and named.get("dtype") is not None and np.dtype(named["dtype"]) == np.float64:
-        named = named | {"dtype": None}
-    if name in _MOVES and (name != "pad" or named.get("mode", given[-1]) not in ("maximum", "minimum", "median")):
-        return wrap(function(*_plain(given), **{key: _plain(own) for key, own in named.items()}))
-    if not holds_symbols([*given, *named.values()]):
-        return wrap(function(*_numbers(given), **{key: _numbers(own) for key, own in named.items()}))
-    if function in _OWN:
-        return _OWN[function](*given, **named)
-    if name in _COMPUTES:
-        return np.ndarray.__array_function__(wrap(np.zeros(0)), function, (np.ndarray,), given, named)
-    if name in _MULTIPLIES:
-        return each(rounded_otherwise, function(*_plain(given), **named))
-    return _refuse(name)
+def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
+    """The same nest of lists, tuples, dicts and slices, with the function's result for all else in it."""
+    if isinstance(value, list):
+        return [map_leaves(function, entry) for entry in value]
+    if type(value) is tuple:
+        return tuple(map_leaves(function, entry) for entry in value)
+    if isinstance(value, dict):
+        return {key: map_leaves(function, entry) for key, entry in value.items()}
+    if type(value) is slice:
+        return slice(function(value.start), function(value.stop), function(value.step))
+    return function(value)
 
 
-class Symbols(np.ndarray):
-    """Its entries are symbols and plain numbers."""
+def leaves(value: Any) -> Iterator[Any]:
+    found: list[Any] = []
+    map_leaves(found.append, value)
+    return iter(found)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **named: Any) -> Any:
-        return call_ufunc(ufunc, method, *operands, **named)
 
-    def __array_function__(self, function: Callable[..., Any], _: Any, given: Any, named: Any) -> Any:
-        return call_function(function, given, named)
+def known(value: Any) -> Any:
+    """An argument such as an index or an axis, with real arrays in it. It may not change with the state or the time."""
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if not holds_symbols(key):
-            value = value[()] if isinstance(value, np.ndarray) and not value.ndim else value
-            return super().__setitem__(_numbers(key), value)
-        if np.shape(key) != self.shape or np.ndim(value):
-            raise Untraceable("it indexes by a mask that depends on the state; numpy.where can be compiled")
-        return super().__setitem__(..., each(where, key, value, self))
+    def real_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, StateAxis):
+            refuse_mixing()
+        if isinstance(leaf, Array) and not leaf.is_known:
+            raise Untraceable("an index or a setting depends on the state or the time; pass a table as inputs")
+        return leaf.sample() if isinstance(leaf, Array) else leaf
 
-    def __getitem__(self, key: Any) -> Any:
-        if holds_symbols(key):
-            raise Untraceable("it indexes by a mask that depends on the state; numpy.where can be compiled")
-        return super().__getitem__(_numbers(key))
-
-    def astype(self, dtype: Any, *_: Any, copy: bool = True, **__: Any) -> Any:  # type: ignore[override]
-        if not holds_symbols(self):
-            return wrap(np.asarray(self).astype(dtype))
-        if np.dtype(dtype) not in (np.float64, object):
-            raise Untraceable(f"it converts the state to {np.dtype(dtype)}")
-        return self if dtype is object and not copy else each(as_number, self)
-
-    def dot(self, other: Any) -> Any:  # type: ignore[override]
-        return np.dot(self, other)
+    return map_leaves(real_leaf, value)

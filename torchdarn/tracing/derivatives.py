@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from torchdarn.tracing.graph import LEAVES, OPERATIONS, TRUTHS, Graph, Symbol, Untraceable, Value, apply, power, where
+from torchdarn.tracing.formulas import power, sign
+from torchdarn.tracing.graph import LEAVES, TRUTHS, Graph, Symbol, Untraceable, Value, apply, where
 
 Slopes = dict[int, Value]  # by the column
 
@@ -14,7 +15,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "multiply": lambda y, a, b: (b, a),
     "divide": lambda y, a, b: (1 / b, -y / b),
     "negative": lambda y, a: (-1,),
-    "absolute": lambda y, a: (OPERATIONS["sign"](a),),
+    "absolute": lambda y, a: (sign(a),),
     "sqrt": lambda y, a: (0.5 / y,),
     "cbrt": lambda y, a: (1 / (3 * y * y),),
     "power": lambda y, a, b: (b * power(a, b - 1), y * apply("log", a)),

@@ -1,130 +1,176 @@
-"""Calling a function on symbols, and making sure that the result can stand for it."""
+"""From a model's or an operator's function to its values as symbols."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdarn.numerics.clock import Track
+from torchdarn.numerics.field_functions import OnFields
 from torchdarn.numerics.functions import UserFunction
 from torchdarn.numerics.per_member import PerMember
 from torchdarn.process.warning_filters import catch_warnings
-from torchdarn.tracing.arrays import wrap
-from torchdarn.tracing.fingerprint import take_fingerprint
+from torchdarn.tracing.arrays import EXPERIMENTS, FLOAT, INT, MEMBERS, Array, Axes, Kind, refuse_mixing
+from torchdarn.tracing.calls import Trace
 from torchdarn.tracing.graph import Graph, Untraceable, Value
-from torchdarn.tracing.stand_ins import StandIns
-from torchdarn.tracing.tensors import Masks, Tracing
-
-R = TypeVar("R")
+from torchdarn.tracing.moves import whole
+from torchdarn.tracing.reading import Reader
+from torchdarn.tracing.stand_ins import unwrap, wrap
 
 SCALARS = ("t", "step", "dt", "length")  # the model's time, its step, the step's interval, and a substep's length
+_MOST_OPERATIONS = 20_000  # which compile in about a second
+_MOST_IF_ASKED = 200_000
 
 
-_MOST_OPERATIONS, _MOST_IF_ASKED = 20_000, 200_000  # which compile in about a second, and in ten
+class Tracer:
+    """Traces functions into one graph. They get their states as `precision`."""
+
+    def __init__(self, is_asked_for: bool, precision: torch.dtype) -> None:
+        self.graph = Graph(_MOST_IF_ASKED if is_asked_for else _MOST_OPERATIONS)
+        self.trace = Trace(self.graph, torch.empty(0, dtype=precision).numpy().dtype)
+        self.reader = Reader(self.trace)
+        self.doubts: list[Value] = []  # where one of them holds, the kernel must not be believed
+
+    def columns(self, count: int, first: int = 0) -> list[Value]:
+        return [self.graph.symbol("column", first + place) for place in range(count)]
+
+    def array(self, values: Any, kind: Kind, axes: Axes = (EXPERIMENTS, MEMBERS)) -> Any:
+        """The stand-in for an array in which each state has these values. The states lie along the `axes`."""
+        entries = np.array(values, object)
+        all_axes = (*axes, *[None] * entries.ndim)
+        return wrap(self.trace, Array.of(kind, self.trace.precision, entries[(None,) * len(axes)], all_axes))
+
+    def scalar(self, name: str) -> Any:
+        value = np.array(self.graph.symbol("scalar", SCALARS.index(name)), object)
+        return wrap(self.trace, Array.of(Kind.PYTHON, INT if name == "step" else FLOAT, value, ()))
+
+    def entries(self, result: Any, axes: Axes = (EXPERIMENTS, MEMBERS)) -> np.ndarray:
+        """One state's part of a function's result."""
+        array = whole(self.trace, unwrap(result))
+        leading = array.axes[: len(axes)]
+        if len(leading) < len(axes) or any(found is not wanted for found, wanted in zip(leading, axes, strict=True)):
+            refuse_mixing()
+        return array.objects()[(0,) * len(axes) + (...,)]
+
+    def values(self, evaluate: Callable[[], np.ndarray]) -> list[Value]:
+        """What `evaluate` gives, over all the ways through its branches. It reads the function that it calls."""
+
+        def one_way() -> list[Value]:
+            self.trace.start_path()
+            return [*evaluate().flat, self.trace.doubt]
+
+        try:
+            with np.errstate(all="ignore"), catch_warnings(), torch.no_grad():
+                warnings.simplefilter("ignore")
+                *values, doubt = self.graph.follow_branches(one_way)
+        except Untraceable:
+            raise
+        except Exception as error:
+            first_line = str(error).partition("\n")[0]
+            raise Untraceable(f"its copy raises {type(error).__name__}: {first_line}") from None
+        self.doubts.append(doubt)
+        return values
+
+    def doubted(self, values: list[Value]) -> list[Value]:
+        """NaN wherever a function might have raised."""
+        self.trace.start_path()
+        for doubt in self.doubts:
+            self.trace.doubt_if(doubt)
+        return self.trace.with_doubt(values)
 
 
-class Call(NamedTuple):
-    """`function(columns, scalars)` takes the columns [..., column] and a dict of the `SCALARS`."""
+class _Layout(NamedTuple):
+    """How a function gets its states."""
 
-    function: Callable[[Any, Mapping[str, Any]], Any]
-    takes_tensors: bool
-    takes_one_vector: bool = False
-
-
-def new_graph(is_asked_for: bool) -> Graph:
-    return Graph(_MOST_IF_ASKED if is_asked_for else _MOST_OPERATIONS)
+    kind: Kind
+    axes: Axes
 
 
-def _evaluate(call: Call, graph: Graph, columns: np.ndarray) -> list[Value]:
-    """The values of the first state."""
-    scalars = {name: graph.symbol("scalar", place) for place, name in enumerate(SCALARS)}
-    if call.takes_tensors:
-        tracing = Tracing(graph)
-        given = tracing.pack(columns), {name: tracing.pack(own) for name, own in scalars.items()}
-        with tracing, Masks():
-            found = call.function(*given)
-        found = tracing.unpack(found)
+def _named_arguments(
+    tracer: Tracer, function: UserFunction, layout: _Layout, parameters: list[Value], inputs: list[Value]
+) -> dict[str, Any]:
+    named = {}
+    for name in function.extras:
+        if name == "parameters":
+            named[name] = tracer.array(parameters, *layout)
+        elif name == "inputs":
+            named[name] = tracer.array(inputs, layout.kind, layout.axes if function.has_own_inputs else ())
+        elif name == "locations":
+            track = function.clock.track
+            if type(track) is not Track or len(track.points) > 1:
+                raise Untraceable("it takes the locations of sensors that move")
+            named[name] = tracer.array(track.at(0).tolist(), layout.kind, ())
+        else:
+            named[name] = tracer.scalar("t" if name == "time" else name)
+    return named
+
+
+def _on_fields(tracer: Tracer, adapter: OnFields, layout: _Layout, states: list[Value], call: Callable) -> np.ndarray:
+    """What the adapter does, on one state."""
+    grids = adapter.fields.unflatten(np.array(states, object))
+    if isinstance(grids, Mapping):
+        result = call({name: tracer.array(grid, *layout) for name, grid in grids.items()})
     else:
-        found = call.function(wrap(columns.copy()), scalars)
-    if isinstance(found, list | tuple):
-        found = [own.tolist() if isinstance(own, np.ndarray) else own for own in found]
-    found = np.asarray(found, object)
-    if found.shape[: columns.ndim - 1] != columns.shape[:-1]:
-        raise Untraceable("its result does not keep the leading axes of the states")
-    return [own[()] if isinstance(own, np.ndarray) else own for own in found[(0,) * (columns.ndim - 1) + (...,)].flat]
+        result = call(tracer.array(grids, *layout))
+    if isinstance(result, dict):
+        return adapter.fields.flatten({name: tracer.entries(part, layout.axes) for name, part in result.items()}, ())
+    entries = tracer.entries(result, layout.axes)
+    return adapter.fields.flatten(entries, ()) if adapter.is_model else entries.ravel()
 
 
-def trace(call: Call, graph: Graph, columns: list[Value]) -> list[Value]:
-    """What the function gives for one state, which has these columns.
+def trace_function(tracer: Tracer, function: UserFunction, columns: list[Value], size: int) -> list[Value]:
+    """Its values for a state. The `columns` are the `size` variables with their parameters, and then the inputs."""
+    is_per_member = isinstance(function.function, PerMember)
+    written = function.function.f if isinstance(function.function, PerMember) else function.function
+    layout = _Layout(
+        Kind.TORCH if function.takes_tensors else Kind.NUMPY, () if is_per_member else (EXPERIMENTS, MEMBERS)
+    )
+    first_parameter = size - function.parameter_count
 
-    It is called a second time, with other states beside that one. So a function that draws numbers is found, and so is
-    one that mixes the members only now and then.
-    """
-    both = np.empty((2, 2, len(columns)), object)
-    both[:] = [graph.symbol("column", -1 - place) for place in range(len(columns))]
-    both[0, 0] = columns
-    try:
-        with np.errstate(all="ignore"), catch_warnings():
-            warnings.simplefilter("ignore")
-            first, second = (
-                graph.follow_branches(lambda own=own: _evaluate(call, graph, own))  # type: ignore[misc]
-                for own in ((both[0, 0],) * 2 if call.takes_one_vector else (both[:1, :1], both))
-            )
-    except Exception as error:
-        raise Untraceable(f"on symbols it raises {type(error).__name__}: {str(error).partition(chr(10))[0]}") from None
-    if list(map(graph.place_of, first)) != list(map(graph.place_of, second)):
-        raise Untraceable("its result for one state depends on the others, or on chance")
-    return first
+    def evaluate() -> np.ndarray:
+        copy = tracer.reader.read(written.function if isinstance(written, OnFields) else written, function.name)
+        named = _named_arguments(tracer, function, layout, columns[first_parameter:size], columns[size:])
+        call = functools.partial(function.call_with, copy, named=named)
+        if isinstance(written, OnFields):
+            entries = _on_fields(tracer, written, layout, columns[:first_parameter], call)
+        else:
+            entries = tracer.entries(call(tracer.array(columns[:first_parameter], *layout)), layout.axes)
+        if entries.ndim > 1 or entries.size != function.size:
+            raise Untraceable("the size of its result depends on the state or the time")
+        return entries
+
+    return tracer.values(evaluate)
 
 
-def call_of(function: UserFunction, size: int, written: Any = None) -> Call:
-    """Its columns are the `size` variables with their parameters, and then the inputs.
+def trace_jacobian(
+    tracer: Tracer, function: UserFunction, jacobian: Callable[..., Any], columns: list[Value], size: int
+) -> np.ndarray:
+    """[sensor, state], of the Jacobian that the user has written for an operator."""
+    layout = _Layout(Kind.NUMPY if function.takes_numpy else Kind.TORCH, (EXPERIMENTS, MEMBERS))
 
-    `written` is a function to call in its place, with the same arguments.
-    """
-    track, fixed = function.clock.track if "locations" in function.extras else None, {}
-    if track is not None and (type(track) is not Track or len(track.points) > 1):
-        raise Untraceable("it takes the locations of sensors that move")
-    if track is not None:
-        fixed["locations"] = torch.tensor(track.at(0)) if function.takes_tensors else track.at(0).copy()
-    original = function.function if written is None else written
-    per_member, count = isinstance(original, PerMember), function.parameter_count
-    stand_in = StandIns().of_callable(original.f if isinstance(original, PerMember) else original)
+    def evaluate() -> np.ndarray:
+        copy = tracer.reader.read(jacobian, f"{function.name}.jacobian")
+        named = _named_arguments(tracer, function, layout, [], columns[size:])
+        result = copy(tracer.array(columns[:size], *layout), **named)
+        axes = layout.axes if whole(tracer.trace, unwrap(result)).holds_states else ()
+        return np.broadcast_to(tracer.entries(result, axes), (function.size, size))
 
-    def call(columns: Any, scalars: Mapping[str, Any]) -> Any:
-        states, inputs = columns[..., : size - count], columns[..., size:]
-        known = {**scalars, **fixed, "time": scalars["t"], "parameters": columns[..., size - count : size]}
-        known["inputs"] = inputs if function.has_own_inputs or per_member else inputs[0, 0]
-        named = {name: known[name] for name in function.extras}
-        return stand_in(**{function.state_name: states}, **named) if function.state_name else stand_in(states, **named)
+    return np.array(tracer.values(evaluate), object).reshape(function.size, size)
 
-    return Call(call, function.takes_tensors, per_member)
+
+def trace_torch(tracer: Tracer, function: Callable[..., Any], *columns: list[Value]) -> list[Value]:
+    """The values of a function of ours, which takes a tensor `[..., column]` for each list of columns."""
+
+    def evaluate() -> np.ndarray:
+        copy = tracer.reader.read(function, "it")
+        return tracer.entries(copy(*(tracer.array(values, Kind.TORCH) for values in columns)))
+
+    return tracer.values(evaluate)
 
 
 def count_inputs(function: UserFunction | None) -> int:
     inputs = None if function is None or "inputs" not in function.extras else function.clock.inputs
     return 0 if inputs is None else inputs.shape[-1]
-
-
-def watch_effects(function: UserFunction | None, work: Callable[[], R]) -> tuple[R, str | None]:
-    """Do `work`, which calls the function. With its result comes what the function does that a trace would not."""
-    if function is None:
-        return work(), None
-    before = take_fingerprint({function.name: function.function})
-    result = work()
-    after = take_fingerprint({function.name: function.function}, before)
-    if function.draws_noise:
-        return result, "it gives another result at each call"
-    return result, f"it changes {after.own_state[0]}" if after.own_state else after.unknown
-
-
-def agree(compiled: Tensor, plain: Tensor, digits: float = 2 / 3) -> bool:
-    """In this share of their digits, beside each column's largest value. A state may fail in both."""
-    if torch.equal(compiled, plain):  # as plain arithmetic is, and this is asked in each cycle
-        return True
-    scales = plain.nan_to_num(0, 0, 0).abs().flatten(0, -2).amax(0)
-    close = (compiled - plain).abs() <= torch.finfo(plain.dtype).eps ** digits * scales
-    return bool((close.all(-1) | ~(compiled.isfinite().all(-1) | plain.isfinite().all(-1))).all())

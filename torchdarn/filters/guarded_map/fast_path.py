@@ -28,13 +28,23 @@ class FastPath:
     def serves(self, setup: "Setup", problem: Problem) -> bool:
         if self.is_possible and self.operator.program is None:
             self.is_possible = self._trace(setup, problem)
+        elif self.is_possible and self.operator.has_changed():
+            self.is_possible = False  # one that is being trained would have to be compiled for each cycle
         return self.is_possible and problem.observed.uncorrelated
+
+    def note_comparison(self, step: int, agrees: bool) -> None:
+        """The kernel of a single cycle compares the program with the operator's values, before it uses it."""
+        if agrees:
+            self.operator.checks.succeed(step)
+        else:
+            self.operator.checks.fail(step)
+            self.is_possible = False
 
     def _trace(self, setup: "Setup", problem: Problem) -> bool:
         # Without a centre the nonlinearity costs a run of the model, which the steps might have to repeat.
         if setup.window.reruns and WindowStart.read(problem.memory).centre is None:
             return False
-        program = self.operator.checked_program(problem.observed, problem.mean, problem.variances.sqrt())
+        program = self.operator.checked_program(problem.observed, problem.step, problem.mean, problem.variances.sqrt())
         if program is None:
             return False
         counts = np.diff(program.starts)

@@ -4,7 +4,6 @@ import warnings
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
 
 from torchdarn.analysis.localization.layout import localizes
 from torchdarn.analysis.problem import Analysis, Context, Problem
@@ -107,16 +106,15 @@ class IETKFRN(BackgroundFilter):
                 stacklevel=1,
             )
 
-    def _choose_program(self, step: Step, start: Tensor) -> OperatorProgram | None:
+    def _choose_program(self, step: Step, problem: Problem) -> OperatorProgram | None:
         backend = self._context.backend
         if not backend.allows_kernels:
             self._say_if_slow("gradients are kept" if torch.is_grad_enabled() else "kernels are off")
         elif isinstance(step, MatrixFreeStep) or not isinstance(step.covariance, Dense | Diagonal):
             self._say_if_slow("the state is too large for a matrix")
         elif not step.fits_kernel():
-            if not self._context.runs_model:  # between two calls of `Analyser` the operator may be edited
-                self._traced.program = None
-            program = self._traced.checked_program(step.observed, start, step.covariance.diagonal().sqrt())
+            scales = step.covariance.diagonal().sqrt()
+            program = self._traced.checked_program(step.observed, problem.step, problem.mean, scales)
             self._say_if_slow(self._traced.refusal)
             return program
         return None
@@ -149,7 +147,7 @@ class IETKFRN(BackgroundFilter):
             descent_only=self.descent_only,
         )
         trace = None if problem.traced is None else IterationTrace.empty(problem.traced, self._longest, start)
-        mean, iterations = loop.nudge(start, step, rule, backend, trace, self._choose_program(step, start))
+        mean, iterations = loop.nudge(start, step, rule, backend, trace, self._choose_program(step, problem))
         return Analysis(
             mean,
             transform(problem.ensemble, problem.misfits, backend)[1],

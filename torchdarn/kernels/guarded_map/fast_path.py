@@ -153,7 +153,7 @@ class Workspace:
             problem, [problem.step], shared.course_of_one(model), window, values, record
         )
         counts = reached.tolist()
-        setup.fast_path.is_possible = STALE not in counts
+        setup.fast_path.note_comparison(problem.step, STALE not in counts)
         if STALE in counts or 1 not in counts:
             return None
         new = self.packed[1]

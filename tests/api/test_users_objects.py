@@ -1,0 +1,111 @@
+"""A run never works on a stale copy of a user's object, never changes it, and says when calling it does."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import xarray
+from helpers import identity
+from torch import nn
+
+import torchdarn as td
+
+MEMBERS = np.random.default_rng(0).normal(size=(20, 2))
+MEMBERS -= MEMBERS.mean(0)
+NOTHING_SEEN = td.Observations([10], [[np.nan, np.nan]], identity, 1.0)
+
+
+def unit_layer(dtype):
+    layer = nn.Linear(2, 2).to(dtype)
+    nn.init.eye_(layer.weight), nn.init.zeros_(layer.bias)
+    return layer
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("filter", [td.ETKF(), td.GuardedMAP(), td.IETKFRN(beta=0.01, jacobian="jacrev")], ids=type)
+def test_an_analyser_sees_an_optimisers_step(filter, dtype):
+    layer = unit_layer(dtype)
+    analyser = td.Analyser(filter, layer, 1e-4)
+    analyser.analyse(MEMBERS, [0.0, 0.0])
+    layer.bias.data += 1
+    np.testing.assert_allclose(analyser.analyse(MEMBERS, [0.0, 0.0]).mean(0), -1, atol=0.01)
+    assert layer.weight.dtype is dtype
+
+
+@pytest.mark.parametrize("members", [MEMBERS, xarray.DataArray(MEMBERS, dims=["member", "x"])], ids=type)
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_forecast_sees_an_optimisers_step(compile, members):
+    layer = unit_layer(torch.float32)
+    result = td.assimilate(layer, members, NOTHING_SEEN, td.ETKF(), compile=compile)
+    layer.bias.data += 1
+    np.testing.assert_allclose(result.forecast(3).mean[0, -1], 3)
+
+
+@pytest.mark.parametrize("is_in_a_closure", [False, True])
+def test_a_normalisation_in_training_mode_is_refused_before_it_is_called(is_in_a_closure):
+    class Network(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x.reshape(-1, 2)).reshape(x.shape)
+
+    network = Network(nn.BatchNorm1d(2), nn.Dropout(0.1)).double()
+    model = (lambda x: x + network(x)) if is_in_a_closure else network
+    with warnings.catch_warnings(action="ignore"), pytest.raises(td.InputError, match="BatchNorm1d in training mode"):
+        td.assimilate(model, MEMBERS + 5, NOTHING_SEEN, td.ETKF())
+    assert not network[0].running_mean.any() and network.training
+    network.eval()
+    assert td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF()).status == ["ok"]
+
+
+def test_noise_does_not_hide_that_the_members_are_mixed():
+    with pytest.raises(td.InputError, match="mixes the members"):
+        td.assimilate(lambda x: x - x.mean() + torch.randn_like(x), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+def test_dropout_is_said():
+    with pytest.warns(UserWarning, match="dropout in training mode"):
+        td.assimilate(nn.Dropout(0.1), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+class Clocked:
+    def __init__(self, rain):
+        self.day, self.rain = 0, rain
+
+    def __call__(self, x):
+        self.day += 1
+        return x + self.rain(self.day)
+
+
+@pytest.mark.parametrize("wrap", [identity, td.PerMember])
+def test_a_model_that_keeps_a_clock_is_refused(wrap):
+    with pytest.raises(td.InputError, match=r"keeps a state between its calls: model.*\.day changes"):
+        td.assimilate(wrap(Clocked(np.sin)), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+def test_a_clock_that_does_not_show_at_once_is_said():
+    with pytest.warns(UserWarning, match=r"model changes model\.day at each call"):
+        td.assimilate(Clocked(lambda day: day > 8), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cache_and_a_generator_are_no_clock():
+    rng, cache = np.random.default_rng(0), {}
+
+    def model(x):
+        return cache.setdefault("decay", 0.9) * np.asarray(x) + rng.normal(size=x.shape)
+
+    assert td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF()).status == ["ok"]
+
+
+def test_a_torch_function_may_write_to_its_argument_late_or_to_its_last_result():
+    buffers = {}
+
+    def writing(x, t):
+        if t > 0.3:
+            x *= 2
+        return buffers.setdefault(x.shape, torch.empty_like(x)).copy_(-x.abs())
+
+    def ensemble(tendency):
+        return td.assimilate(td.ODE(tendency, 0.1), MEMBERS, NOTHING_SEEN, td.ETKF(), backend="torch").ensemble
+
+    assert torch.equal(ensemble(writing), ensemble(lambda x, t: -(x * (2 if t > 0.3 else 1)).abs()))

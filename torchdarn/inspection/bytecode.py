@@ -1,0 +1,58 @@
+"""A function's instructions. Unlike its source they always exist, and are what really runs."""
+
+import dis
+from collections.abc import Iterator
+from functools import lru_cache
+from types import CodeType
+from typing import NamedTuple
+
+_LOADS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
+
+
+class Mention(NamedTuple):
+    """A name and the attributes that are taken of it at once, such as `np.linalg.norm`."""
+
+    name: str
+    attributes: tuple[str, ...]
+    is_global: bool
+
+
+def nested_codes(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of the functions and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested_codes(constant)
+
+
+@lru_cache(maxsize=1024)
+def instructions(code: CodeType) -> tuple[dis.Instruction, ...]:
+    return tuple(step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+
+
+def _attributes_after(steps: tuple[dis.Instruction, ...], place: int) -> tuple[str, ...]:
+    attributes = []
+    for step in steps[place + 1 :]:
+        # After a jump, as in `(a if c else b).x`, the attribute may be another object's.
+        if step.opname not in _LOADS_ATTRIBUTE or step.is_jump_target:
+            break
+        attributes.append(step.argval)
+    return tuple(attributes)
+
+
+@lru_cache(maxsize=1024)
+def mentions(code: CodeType) -> tuple[Mention, ...]:
+    """Each different use of a variable in the code and in what is nested in it, in order."""
+    found = []
+    for inner in nested_codes(code):
+        steps = instructions(inner)
+        for place, step in enumerate(steps):
+            is_global = step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+            if is_global or step.opname in ("LOAD_DEREF", "LOAD_FAST"):
+                found.append(Mention(step.argval, _attributes_after(steps, place), is_global))
+    return tuple(dict.fromkeys(found))
+
+
+def is_special(name: str) -> bool:
+    """Whether it is one of Python's own attributes, through which anything at all can be reached."""
+    return name.startswith("__") and name.endswith("__")
