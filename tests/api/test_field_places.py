@@ -346,3 +346,30 @@ def test_the_command_line_says_it_once_and_interpolates_its_field(run, capsys, t
     mean = xarray.load_dataset(summary["folder"] / "analysis.nc")["mean"]
     assert mean[0, 0, 1].values == pytest.approx(SEA.lon.values)  # the reading is what was predicted
     assert capsys.readouterr().err.count("note: 8 members") == 1
+
+
+def test_the_command_line_keeps_the_data_variables_that_place_its_field(run, capsys, tmp_path):
+    TRUE.assign_coords(pole=((), 0, POLE)).assign_attrs(grid_mapping="pole").reset_coords().to_netcdf("first.nc")
+    (tmp_path / "obs.csv").write_text("step,buoy\n1,1.0\n")
+    (tmp_path / "corner.py").write_text("def step(x):\n    return x\ndef buoy(x):\n    return x[..., 0, 0]\n")
+    functions = "model=custom model.function=corner.step observation=custom observation.function=corner.buoy"
+    summary = run(f"filter=etkf backend=torch {functions} initial.file=first.nc observation.file=obs.csv")
+    assert "on the sphere, from a and b" in capsys.readouterr().err
+    assert xarray.load_dataset(summary["folder"] / "analysis.nc")["mean"].grid_mapping == "pole"
+
+
+def test_a_folder_is_not_recalled_for_another_scale_of_depth(tmp_path, no_pictures):
+    def with_scale(scale):
+        geometry = td.Geometry.from_field(DEEP, scales={"depth": scale})
+        assimilate(DEEP, at_the_surface, td.LETKF(localization=100.0), geometry=geometry, logdir=tmp_path)
+
+    with_scale(0.5)
+    with pytest.raises(td.InputError, match="digest of geometry"):
+        with_scale(2)
+
+
+def test_an_analyser_never_takes_members_for_experiments():
+    analyser = td.Analyser(td.ETKF(), lambda x: x[..., :1], 0.01)
+    with pytest.raises(td.InputError, match=r"must be \[member, state\] here"):
+        analyser.analyse(SEA, [1.0])
+    assert analyser.analyse(SEA.stack(state=["lat", "lon"]), [1.0]).shape == (8, 12)

@@ -25,6 +25,7 @@ from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array, StateFunction, as_tensor
 from torchdarn.numerics.labels import Labelled
+from torchdarn.numerics.member_axes import refuse_unless_flat
 from torchdarn.observations import by_sensor, frames
 from torchdarn.observations.forcing import Forcing, check_inputs
 from torchdarn.observations.likelihood import Likelihood
@@ -114,6 +115,7 @@ class Analyser:
 
     def _in_usual_order(self, ensemble: Any) -> tuple[Tensor, list[int] | None]:
         """The members with their variables as the first call had them, and the places that those were taken from."""
+        refuse_unless_flat(ensemble, "ensemble")
         members = as_tensor(ensemble, "ensemble", allow_nan=True)
         if (columns := frames.column_names(ensemble)) is None:
             return members, None

@@ -50,7 +50,8 @@ def read_labelled_members(path: Path, what: str, dimensions: tuple[str, ...]) ->
         import xarray
 
         with xarray.open_dataset(file, engine="netcdf4", decode_times=False, decode_timedelta=False) as data:
-            members = data[list(numbers)].copy(data=numbers).load()
+            others = [name for name in data.data_vars if name not in numbers]  # such as latitudes, or a grid mapping
+            members = data.set_coords(others)[list(numbers)].copy(data=numbers).load()
         return members if len(numbers) > 1 else members[next(iter(numbers))]
 
 

@@ -72,3 +72,16 @@ def leading_dimensions(value: Any, name: str) -> list[Hashable]:
     else:
         way_on = f"rename the members' dimension, as in .rename({likely}='member')"
     raise InputError(f"{name} has the dimensions {', '.join(map(str, value.dims))}, and none is named member; {way_on}")
+
+
+def refuse_unless_flat(value: Any, name: str) -> None:
+    """For a caller that takes only `[member, state]` or `[batch, member, state]`, and reads an xarray by position."""
+    if not hasattr(value, "coords") or len(value.dims) < 2:
+        return
+    *leading, _ = value.dims
+    is_in_order = leading_dimensions(value, name)[-1] == leading[-1] and _spatial_dimensions(value).isdisjoint(leading)
+    if hasattr(value, "data_vars") or not is_in_order:
+        raise InputError(
+            f"{name} has the dimensions {', '.join(map(str, value.dims))}, and must be [member, state] here; "
+            "join a field's dimensions with .stack(state=[...]), and put the members before them"
+        )

@@ -29,6 +29,7 @@ from torchdarn.models import built_in
 from torchdarn.models.built_in import BuiltIn
 from torchdarn.models.custom import ODE
 from torchdarn.numerics.field_functions import as_written
+from torchdarn.numerics.geometry import defining_arrays
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, sensor_names, time_axis
@@ -142,7 +143,7 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     identity |= {} if observations.counts is None else {"the digest of counts": digest(observations.counts)}
     if given.earlier is not None:
         identity["the run that it goes on from"] = digest(given.earlier.step, given.earlier.state["ensemble"])
-    identity["the digest of geometry"] = digest(context.layout.geometry.points, context.layout.geometry.periods)
+    identity["the digest of geometry"] = digest(*defining_arrays(context.layout.geometry))
     identity |= {DATES: digest_of_dates(observations), SENSOR_NAMES: digest(sensor_names(observations))}
     identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}
     if not is_built_in(given.filter):
