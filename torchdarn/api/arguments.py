@@ -24,7 +24,6 @@ from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.correlated import Correlated, count_experiments
 from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.draws import Draws
-from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
 from torchdarn.observations.forcing import Forcing, InputLabels, check_inputs
@@ -158,11 +157,6 @@ def describe_run(
     )
 
 
-def _is_named_list(fields: Fields) -> bool:
-    """Whether the ensemble is a list of named variables, which are matched by those names and not as a grid."""
-    return fields.is_list and not labels.are_made_up(fields.variable_names())
-
-
 def describe_record_run(
     model: ModelLike,
     start: Start,
@@ -202,7 +196,7 @@ def describe_record_run(
         before = matched if earlier is None else earlier.forcing
         matched = check_inputs(forcing, "inputs", record, may_differ=True, before=before)
     truth = truth_by_time(truth, record)
-    if start.fields is not None and not _is_named_list(start.fields):
+    if start.fields is not None:
         model_noise = start.fields.take(model_noise, "model_noise")
         truth = start.fields.take(truth, "truth")
     description = describe_run(
