@@ -219,6 +219,14 @@ def test_a_curved_sensor_in_a_small_unit_is_not_taken_for_a_straight_one():
     assert is_straight(lambda x: torch.stack([1e12 * x[..., 0], 1e-12 * x[..., 1] / 3], -1), members)
 
 
+def test_a_sensor_is_placed_alike_in_any_unit():
+    def analysis(unit):
+        readings = td.Observations([0], [2.0], lambda x: x[..., :1] / unit + 0.1 * (x[..., 1:2] / unit) ** 2, 1.0)
+        return td.assimilate(lambda x: x, unit * MEMBERS, readings, td.LETKF(localization=0.7), backend="torch").mean
+
+    torch.testing.assert_close(analysis(1e-12) / 1e-12, analysis(1.0))
+
+
 def test_a_transformed_variable_may_be_tiny_in_float32():
     def analysis(unit):
         members = torch.tensor(unit * np.exp(MEMBERS[:, :1]), dtype=torch.float32)
