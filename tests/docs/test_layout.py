@@ -23,7 +23,7 @@ ORDER = re.findall(
 ORDER += ["meanings", "errors"]
 ONLY_IN = {"numba": {"kernels"}, "tensorboard": {"reporting"}, "hydra": {"cli", "api", "config", "studies"}}
 NOT_OURS = {"_replace", "_fields", "_asdict", "_target_", "_exit", "_C", "_dynamo", "_disable_dynamo", "_validate_args"}
-NOT_OURS |= {"_disable_current_modes"}
+NOT_OURS |= {"_getframe", "_DropoutNd"}
 
 
 def modules():

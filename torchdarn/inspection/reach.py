@@ -3,10 +3,12 @@
 Only what is of a known kind counts as seen. Anything else is noted as unknown, and the walk goes on past it.
 """
 
+import builtins
 import random
 import re
 import sys
 import types
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -37,7 +39,7 @@ _QUICK_NUMBERS = 2**14
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
 _DRAWS_IN_TORCH = re.compile(r"rand\w*|normal|bernoulli|poisson|multinomial|\w*dropout\w*")
 _METHODS_THAT_DRAW_IN_TORCH = {"normal_", "uniform_", "bernoulli", "bernoulli_", "exponential_", "sample", "rsample"}
-_LOOKS_UP_BY_TEXT = {"getattr", "attrgetter", "methodcaller", "__dict__", "__getattribute__"}
+_LOOKS_UP_BY_TEXT = {"getattr", "hasattr", "attrgetter", "methodcaller", "__dict__", "__getattribute__"}
 _HARMLESS_SPECIALS = re.compile(r"__(init|new|call|class|name|qualname|dict|eq|len|iter|[gs]et(attr|item|attribute))__")
 _NO_CODE = {"__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "_abc_impl", "__firstlineno__"}
 _NO_CODE |= {"__slotnames__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__", "__parameters__"}
@@ -235,10 +237,10 @@ class Walk:
                 self.visit(f"{name}.{key}", defaults)
         self._visit_named(name, vars(function))
         reached: dict[str, Any] = {}
-        scope = function.__globals__
+        scope = ChainMap(function.__globals__, vars(builtins))
         for mention in mentions(code):
-            if mention.is_global and (mention.name in scope or mention.name in function.__builtins__):
-                value = scope[mention.name] if mention.name in scope else function.__builtins__[mention.name]
+            if mention.is_global and mention.name in scope:
+                value = scope[mention.name]
             elif not mention.is_global and mention.name in modules:
                 value = modules[mention.name]
             else:

@@ -109,7 +109,8 @@ def _check_power(call: Call, base: Array, exponent: Array) -> None:
 
 def _doubt_where_python_raises(call: Call, name: str, arrays: list[Array], result: Value) -> None:
     """NumPy gives NaN or infinity where Python raises, and a later `min` or `if` could hide that."""
-    if name not in _PREDICATES and all(array.dtype == BOOL for array in arrays) and call.dtype != BOOL:
+    counts_truths = call.dtype != BOOL and all(array.dtype == BOOL for array in arrays)
+    if counts_truths and call.trace.has_mixed_numbers:
         raise Untraceable("it does arithmetic on truth values, which Python and NumPy do differently")
     if name in _DIVISIONS:
         call.trace.doubt_if(apply("equal", arrays[1].objects().item(), 0.0))

@@ -41,6 +41,7 @@ class Trace:
         self.graph = graph
         self.precision = precision  # of the states
         self.hides_gradients = False  # from torch, whose derivative is then not the true one
+        self.has_mixed_numbers = False  # some that are taken for Python's may at times be NumPy's
         self.start_path()
 
     def start_path(self) -> None:

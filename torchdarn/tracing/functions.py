@@ -104,6 +104,7 @@ def _named_arguments(
                 raise Untraceable("it takes the locations of sensors that move")
             named[name] = tracer.array(track.at(0).tolist(), layout.kind, ())
         else:
+            tracer.trace.has_mixed_numbers |= isinstance(function.clock.dt, np.generic)
             named[name] = tracer.scalar("t" if name == "time" else name)
     return named
 

@@ -96,7 +96,9 @@ def _extreme(trace: Trace, original: Callable[..., Any], *given: Any) -> Any:
         value = array.objects().item()
         best = where(formulas.less(best, value) if original is max else formulas.less(value, best), value, best)
     # The result is one of the operands, so it may be a Python number, for which more operations raise.
-    kind = Kind.PYTHON if any(array.kind is Kind.PYTHON for array in arrays) else Kind.SCALAR
+    kinds = {array.kind for array in arrays}
+    kind = Kind.PYTHON if Kind.PYTHON in kinds else Kind.SCALAR
+    trace.has_mixed_numbers |= len(kinds) > 1
     dtype = np.result_type(BOOL, *(array.dtype for array in arrays))
     return wrap(trace, Array.of(kind, dtype, np.array(best, object), ()))
 

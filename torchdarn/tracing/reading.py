@@ -77,6 +77,7 @@ class Reader:
         self._trace = trace
         self._copies: dict[int, tuple[object, Any]] = {}  # with the original, so that its id is not used again
         self._watches: dict[object, tuple[str, Callable[[], bool]]] = {}
+        self._methods_read: set[tuple[int, int]] = set()  # by the ids of the holder and the function
         self._converted: dict[int, torch.dtype] = {}  # by the id of a network's tensor
 
     def changed(self) -> str | None:
@@ -197,8 +198,8 @@ class Reader:
         stand_in = self.read(holder, name)
         copy = self.read(function, f"{name}.{getattr(function, '__name__', '')}")
         key = id(holder), id(function)
-        if key not in self._watches and isinstance(copy, types.FunctionType) and copy.__code__.co_argcount:
-            self._watches[key] = name, lambda: True
+        if key not in self._methods_read and isinstance(copy, types.FunctionType) and copy.__code__.co_argcount:
+            self._methods_read.add(key)
             _read_attributes(copy.__code__, {copy.__code__.co_varnames[0]: stand_in})
         return types.MethodType(copy, stand_in)
 
