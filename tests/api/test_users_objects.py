@@ -109,3 +109,35 @@ def test_a_torch_function_may_write_to_its_argument_late_or_to_its_last_result()
         return td.assimilate(td.ODE(tendency, 0.1), MEMBERS, NOTHING_SEEN, td.ETKF(), backend="torch").ensemble
 
     assert torch.equal(ensemble(writing), ensemble(lambda x, t: -(x * (2 if t > 0.3 else 1)).abs()))
+
+
+def test_a_forecast_sees_an_edited_built_in_model():
+    members = 8 + np.random.default_rng(0).normal(size=(5, 6))
+    seen = td.Observations([1], np.full((1, 6), np.nan), identity, 1.0)
+    result = td.assimilate(model := td.Lorenz96(6), members, seen, td.ETKF())
+    model.forcing = 0.0
+    torch.testing.assert_close(result.forecast(1).ensemble, td.Lorenz96(6, 0.0)(result.ensemble))
+
+
+def test_a_model_that_reads_its_forcing_line_by_line_is_said(tmp_path):
+    (tmp_path / "rain").write_text("0\n" * 50)
+    with (tmp_path / "rain").open() as file, pytest.warns(UserWarning, match=r"changes model\.file at each call"):
+        td.assimilate(lambda x: x + float(file.readline()), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+@pytest.mark.parametrize("options", [{"backend": "torch"}, {"compile": True}])
+@pytest.mark.parametrize(
+    "model", [lambda x, t: x + 2460000.7 * (x > 0) * (t > 5), lambda x, t: np.where(x > 0, x, 0) if t > 5 else x]
+)
+def test_code_for_numpy_that_happens_to_run_on_tensors_has_numpys_numbers(model, options):
+    wanted = MEMBERS
+    for step in range(10):
+        wanted = model(wanted, step)
+    with warnings.catch_warnings(action="ignore"):
+        found = td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF(), **options).ensemble[0]
+    np.testing.assert_allclose(found, wanted, rtol=1e-14)
+
+
+def test_a_method_with_two_meanings_is_said():
+    with pytest.warns(UserWarning, match=r"given tensors, whose std\(\) divides by n - 1"):
+        td.assimilate(lambda x: x / x.std(axis=-1, keepdims=True), MEMBERS, NOTHING_SEEN, td.ETKF())

@@ -152,6 +152,12 @@ def in_network(value):
     return torch.nn.Sequential(layer)
 
 
+def with_attribute(value):
+    frame = pandas.DataFrame({"rain": [1.0]})
+    frame.area = value
+    return frame
+
+
 def holding(make):
     return lambda value: (lambda held: lambda x: (held, x))(make(value))
 
@@ -181,6 +187,9 @@ def holding(make):
         holding(lambda value: pandas.Series([1.0], pandas.date_range(f"20{value * 100:.0f}", periods=1, tz="CET"))),
         holding(lambda value: xarray.Dataset({"rate": ("x", [1.0])}, {"x": [value]})),
         holding(lambda value: xarray.DataArray([value])),
+        holding(lambda value: pandas.Series(pandas.Categorical(["a"], ["a", "b"] if value > 0.6 else ["b", "a"]))),
+        holding(with_attribute),
+        holding(lambda value: dataclasses.make_dataclass("A", [("a", int, dataclasses.field(metadata={1: value}))])),
         holding(lambda value: scipy.interpolate.CubicSpline([0, 1, 2], [0, value, 0])),
         holding(lambda value: scipy.sparse.csr_matrix([[0, value]])),
         holding(lambda value: np.vectorize(lambda x: value * x)),
@@ -207,6 +216,7 @@ def test_a_fingerprint_finds_a_constant_wherever_it_is_kept(make):
         holding(logging.getLogger)("mine"),
         lambda x, rates=(rate for rate in (1, 2)): x * next(rates),
         np.frompyfunc(abs, 1, 1),
+        holding(pandas.Series.rolling.__get__(pandas.Series([1.0])))(1),
     ],
 )
 def test_a_fingerprint_is_complete_only_if_it_has_seen_everything(function):

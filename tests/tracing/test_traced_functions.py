@@ -219,6 +219,8 @@ COMPILED = {
     "a guard and transposes": guarded,
     "a built-in model inside": lambda x, t: RING(x) + t,
     "a logarithm with a base": lambda x, t: x + math.log(t + 1, 10),
+    "a mask times a number": lambda x: +x + 0.1 * (x > 0),
+    "the sign of a zero": lambda x: np.arctan2(np.floor(np.asarray(x)) % 1.0, -1) + np.arctan2(-np.abs(x) // -9, -1),
     "truths that are added": lambda x, t: x + ((t > 1) + (t > 2)) * ((t > 1) * (t < 9)),
     "masks that are added": lambda x: np.asarray(x) + ((x > 0.3) * (x < 9) + (x > 0.5) * (x < 9)),
     "both libraries": lambda x: torch.from_numpy(np.maximum(x.mul(2).numpy(), 0.0)),
@@ -276,6 +278,12 @@ def writing_through_a_reshape(x):
     return y
 
 
+def writing_among_whole_numbers(x):
+    y = np.array([max(0, x[0]), 0, 0, 0])
+    y[1] = 0.5
+    return y
+
+
 def treating_some_members_apart(x, t):
     y = np.array(x)
     y[..., 5:, :] += t > 99
@@ -326,7 +334,8 @@ DOSES, LAND, LARGE = {239: 5.0}, np.ma.array(np.ones(4), mask=[1, 0, 0, 0]), np.
         (lambda x: np.fft.irfft(np.fft.rfft(x)), "np.fft.irfft"),
         (lambda x: x.sort().values, "attribute sort"),
         (lambda x: x.float().double(), "float32"),
-        (lambda x: x + 0.1 * (x > 0), "float32"),
+        (lambda x: torch.abs(x) + 0.1 * (x > 0), "float32"),
+        (td.PerMember(writing_among_whole_numbers), "may hold whole numbers"),
         (lambda x: np.ma.getdata(np.asarray(x) * LAND), "np.ma.getdata"),
         (lambda x: np.array(np.asarray(x) * LAND), "MaskedArray"),
         (lambda x: np.asarray(x) + LARGE[0], "an array of 1,200,000 numbers"),

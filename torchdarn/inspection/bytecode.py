@@ -1,6 +1,7 @@
 """A function's instructions. Unlike its source they always exist, and are what really runs."""
 
 import dis
+import sys
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
@@ -51,6 +52,13 @@ def mentions(code: CodeType) -> tuple[Mention, ...]:
             if is_global or step.opname in ("LOAD_DEREF", "LOAD_FAST"):
                 found.append(Mention(step.argval, _attributes_after(steps, place), is_global))
     return tuple(dict.fromkeys(found))
+
+
+def loads_method(step: dis.Instruction) -> bool:
+    """Whether it takes an attribute in order to call it. From Python 3.12 on, a bit of the argument says so."""
+    if sys.version_info < (3, 12):
+        return step.opname == "LOAD_METHOD"
+    return step.opname == "LOAD_ATTR" and bool((step.arg or 0) & 1)
 
 
 def is_special(name: str) -> bool:

@@ -2,6 +2,8 @@
 
 import datetime
 import hashlib
+import zlib
+from collections.abc import Callable
 from types import CodeType
 
 import numpy as np
@@ -12,11 +14,16 @@ from torchdarn.inspection.bytecode import nested_codes
 OF_VERSION_2 = "2:"  # before the digests that the first version of the fingerprint made otherwise
 _PLAIN_TYPES = {type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range}
 _PLAIN_TYPES |= {datetime.date, datetime.timedelta, torch.dtype, torch.device}
-_DATES = ("datetime.datetime", "pandas.Timestamp", "pandas.Timedelta")
+_DATES = ("datetime.datetime", "pandas.Timestamp", "pandas.Timedelta", "pandas.NaTType", "pandas.NAType")
 
 
 def digest(content: object) -> str:
     return hashlib.sha256(content if isinstance(content, bytes) else repr(content).encode()).hexdigest()[:12]
+
+
+def checksum(content: bytes) -> str:
+    """Quicker than a digest, and enough to notice a change."""
+    return f"{zlib.crc32(content):08x}"
 
 
 def is_plain(value: object) -> bool:
@@ -27,15 +34,15 @@ def is_plain(value: object) -> bool:
     return f"{str(kind.__module__).partition('.')[0]}.{kind.__name__}" in _DATES
 
 
-def digest_of_array(array: np.ndarray) -> str:
+def digest_of_array(array: np.ndarray, of_bytes: Callable[[bytes], str]) -> str:
     mask = np.ma.getmask(array).tobytes()
-    return digest((array.shape, array.dtype, digest(np.asarray(array).tobytes() + mask)))
+    return digest((array.shape, array.dtype, of_bytes(np.asarray(array).tobytes() + mask)))
 
 
-def digest_of_tensor(tensor: torch.Tensor) -> str:
+def digest_of_tensor(tensor: torch.Tensor, of_bytes: Callable[[bytes], str]) -> str:
     dense = tensor.detach().cpu().to_dense().resolve_conj().resolve_neg()
     content = dense.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().tobytes()
-    return digest((tensor.shape, tensor.dtype, digest(content)))
+    return digest((tensor.shape, tensor.dtype, of_bytes(content)))
 
 
 def _instructions(code: CodeType) -> list[object]:

@@ -4,21 +4,24 @@ Only what is of a known kind counts as seen. Anything else is noted as unknown, 
 """
 
 import builtins
+import io
+import math
 import random
 import re
 import sys
 import types
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from torchdarn.inspection import digests
-from torchdarn.inspection.bytecode import instructions, is_special, mentions, nested_codes
+from torchdarn.inspection import digests, labelled
+from torchdarn.inspection.bytecode import instructions, is_special, loads_method, mentions, nested_codes
 from torchdarn.inspection.digests import OF_VERSION_2, digest, is_plain
 from torchdarn.inspection.fingerprint import Fingerprint
 from torchdarn.inspection.libraries import (
@@ -34,7 +37,7 @@ _DEEPEST = 80
 _MOST_ENTRIES = 32  # of a list or a dict of plain values, for each to be a part with a name
 _MOST_FROM_A_FILE = 2**25  # numbers of an xarray object, which may have to be read
 _QUICK_PARTS = 1000
-_QUICK_NUMBERS = 2**14
+_QUICK_NUMBERS = 2**22
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
 _DRAWS_IN_TORCH = re.compile(r"rand\w*|normal|bernoulli|poisson|multinomial|\w*dropout\w*")
@@ -43,6 +46,8 @@ _LOOKS_UP_BY_TEXT = {"getattr", "hasattr", "attrgetter", "methodcaller", "__dict
 _HARMLESS_SPECIALS = re.compile(r"__(init|new|call|class|name|qualname|dict|eq|len|iter|[gs]et(attr|item|attribute))__")
 _NO_CODE = {"__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "_abc_impl", "__firstlineno__"}
 _NO_CODE |= {"__slotnames__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__", "__parameters__"}
+_WRAPS_IN = {"staticmethod": "__func__", "classmethod": "__func__", "cached_property": "func"}
+_WRAPS_IN |= {"_lru_cache_wrapper": "__wrapped__", "CPUDispatcher": "py_func"}
 _OF_THE_LAYOUT = (types.MemberDescriptorType, types.GetSetDescriptorType)
 
 
@@ -62,7 +67,11 @@ class Walk:
     def __init__(self, roots: Mapping[str, object], quick: bool = False) -> None:
         self.found = Fingerprint()
         self.networks: dict[str, nn.Module] = {}  # by their names
+        self.methods: set[str] = set()  # the names of those that the code calls
+        self.uses_torch = False
+        self.compares = False
         self._is_quick = quick
+        self._library_classes: dict[type, str] = {}  # with their names
         self._seen: dict[int, tuple[str, object]] = {}  # with the value, so that its id is not used again
         self._words: set[str] = set()  # every name and attribute in the code
         self._loose_modules: dict[str, types.ModuleType] = {}  # used as values, so any attribute may be taken
@@ -70,6 +79,7 @@ class Walk:
         for name, value in roots.items():
             self.visit(name, value)
         self._visit_loose_modules()
+        self._check_library_classes()
 
     def give_up(self, name: str, reason: str) -> None:
         self.found.unknown = self.found.unknown or f"{name} {reason}"
@@ -107,11 +117,13 @@ class Walk:
         return OF_VERSION_2 + digest(self._enter(name, value))
 
     def _digest_of_numbers(self, numbers: np.ndarray | torch.Tensor) -> str:
-        if self._is_quick and np.prod(numbers.shape) > _QUICK_NUMBERS:
+        self.uses_torch |= isinstance(numbers, torch.Tensor)
+        if self._is_quick and math.prod(numbers.shape) > _QUICK_NUMBERS:
             return ""
+        of_bytes = digests.checksum if self._is_quick else digest
         if isinstance(numbers, torch.Tensor):
-            return digests.digest_of_tensor(numbers)
-        return digests.digest_of_array(numbers)
+            return digests.digest_of_tensor(numbers, of_bytes)
+        return digests.digest_of_array(numbers, of_bytes)
 
     def _enter(self, name: str, value: Any) -> object:
         """Visit what it holds, and return what else there is to say of it."""
@@ -167,6 +179,7 @@ class Walk:
         self._enter_generator("torch's random generator", torch.default_generator)
 
     def _check_library(self, name: str, module_name: object, title: str) -> None:
+        self.uses_torch |= str(module_name).partition(".")[0] == "torch"
         if not (is_library(module_name) and is_self_contained(str(module_name), title)):
             self.give_up(name, f"is {module_name}.{title}, which may depend on more than its arguments")
         elif str(module_name).startswith(("numpy.random", "random", "_random")):
@@ -183,10 +196,11 @@ class Walk:
             self._visit_closure(name, value)
             self._check_library(name, value.__globals__["__name__"], value.__code__.co_name)
             return value.__globals__["__name__"], value.__code__.co_qualname
-        for attribute in ("py_func", "__func__", "__wrapped__", "func"):  # of a compiler, a cache or a decorator
-            if (wrapped := getattr(value, attribute, None)) is not None and kind.__name__ != "partialmethod":
-                self.visit(f"{name}.wrapped", wrapped)
-                return kind.__name__
+        if kind.__module__.startswith("numba."):
+            self.give_up(name, "is compiled by Numba, with the values and the overloads of that time")
+        if (attribute := _WRAPS_IN.get(kind.__name__)) is not None:
+            self.visit(f"{name}.wrapped", getattr(value, attribute))
+            return kind.__name__
         owner = getattr(value, "__objclass__", getattr(value, "__self__", None))
         title = getattr(value, "__name__", None)
         if title is None:
@@ -203,6 +217,7 @@ class Walk:
     def _enter_class(self, name: str, kind: type) -> object:
         if is_library_class(kind):
             self._check_library(name, kind.__module__, kind.__name__)
+            self._library_classes[kind] = name
             return kind.__module__, kind.__qualname__
         named: set[str] = set()
         for place, base in enumerate(kind.__mro__):
@@ -219,6 +234,8 @@ class Walk:
                 # What a subclass overrides can still be reached, through `super`.
                 self.visit(f"{name}.{base.__name__}.{key}" if key in named else f"{name}.{key}", member)
                 named.add(key)
+        for field in fields(kind) if is_dataclass(kind) else ():
+            self._visit_entries(f"{name}.{field.name}.metadata", field.metadata.items())
         self.visit(f"{name}.metaclass", type(kind))
         return [base.__name__ for base in kind.__mro__]
 
@@ -235,7 +252,7 @@ class Walk:
         for key, defaults in (("defaults", function.__defaults__), ("keywords", function.__kwdefaults__)):
             if defaults is not None:
                 self.visit(f"{name}.{key}", defaults)
-        self._visit_named(name, vars(function))
+        self._visit_named(name, vars(function) | {"__name__": function.__name__})
         reached: dict[str, Any] = {}
         scope = ChainMap(function.__globals__, vars(builtins))
         for mention in mentions(code):
@@ -255,6 +272,9 @@ class Walk:
         self._words.update(code.co_names)
         for step in instructions(code):
             word = step.argval
+            self.compares |= step.opname == "COMPARE_OP"
+            if loads_method(step):
+                self.methods.add(word)
             if step.opname == "IMPORT_NAME":
                 self._visit_import(name, word)
             elif step.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
@@ -282,9 +302,10 @@ class Walk:
             self.networks[name] = value
             if isinstance(value, nn.modules.dropout._DropoutNd) and value.training:
                 self._note_draws_in_torch()
-        package = kind.__module__.partition(".")[0]
-        if package in ("pandas", "xarray") and hasattr(value, "to_numpy" if package == "pandas" else "attrs"):
+        if labelled.is_labelled(value):
             return self._enter_labelled(name, value)
+        if is_library_class(kind) and not is_self_contained(kind.__module__):
+            return _glance_at(value)
         attributes = _attributes_of(value)
         self._visit_named(name, attributes)
         return sorted(attributes), self._enter_library_part(name, value)
@@ -304,6 +325,8 @@ class Walk:
             return self._digest_of_numbers(value)
         if not is_self_contained(base.__module__):
             return None
+        if base.__module__.partition(".")[0] in ("pandas", "xarray"):
+            self.give_up(name, f"is a {base.__name__}, which is not known")
         reduced = base.__reduce_ex__(value, 2)  # type: ignore[call-arg]
         if isinstance(reduced, str):  # the name of something of which there is only one
             return reduced
@@ -315,22 +338,22 @@ class Walk:
         items = [item for part in rest[1:] if isinstance(part, Iterator) for item in part]
         return self._visit_entries(f"{name}.content", enumerate([*arguments, *items]))
 
-    def _enter_labelled(self, name: str, value: Any) -> object:
-        """An object of pandas or xarray, by its values and labels. Its insides vary with use."""
-        if hasattr(value, "data_vars"):
-            self._visit_entries(name, value.variables.items())
-        elif hasattr(value, "columns"):
-            self._visit_entries(name, enumerate(column for _, column in value.items()))
-        elif value.size > (_QUICK_NUMBERS if self._is_quick else _MOST_FROM_A_FILE):
+    def _enter_labelled(self, name: str, value: Any) -> None:
+        if labelled.count_values(value) > (_QUICK_NUMBERS if self._is_quick else _MOST_FROM_A_FILE):
             self.give_up(name, "holds too many values to compare")
         else:
-            self.visit(f"{name}.values", np.asarray(getattr(value, "values", value)))
-        if hasattr(value, "coords"):
-            self._visit_entries(f"{name}.coords", value.coords.variables.items())
-        # Asked of the class, since a column or a variable is an attribute of the object too.
-        labels = [key for key in ("index", "names", "name", "attrs") if hasattr(type(value), key)]
-        self._visit_named(name, {key: getattr(value, key) for key in labels if not callable(getattr(value, key))})
-        return [str(getattr(value, key)) for key in ("dtype", "dims") if hasattr(type(value), key)]
+            self._visit_named(name, labelled.parts_of(value))
+
+    def _check_library_classes(self) -> None:
+        """A user may have added to one, as by registering an accessor with pandas or xarray."""
+        for kind, name in self._library_classes.items():
+            for base in kind.__mro__:
+                for word in self._words & vars(base).keys():
+                    member = vars(base)[word]
+                    accessor = getattr(member, "__dict__", {}).get("_accessor")
+                    is_added = isinstance(member, types.FunctionType) and not is_library_function(member)
+                    if (is_added and not is_special(word)) or (accessor and not is_library(accessor.__module__)):
+                        self.give_up(name, f"has {word}, which has been added to the class {base.__name__}")
 
     def _visit_loose_modules(self) -> None:
         """Of each, every attribute that any of the code names."""
@@ -349,6 +372,13 @@ class Walk:
                 self._check_library(name, module.__name__, "")
             if self._words & _LOOKS_UP_BY_TEXT or ("__getattr__" in vars(module) and not is_library(module.__name__)):
                 self.give_up(name, "is a module whose attributes may be chosen while the code runs")
+
+
+def _glance_at(value: object) -> object:
+    """At an object such as a logger, whose insides differ in each process and prove nothing."""
+    if isinstance(value, io.IOBase) and not value.closed and value.readable() and value.seekable():
+        return value.tell()  # a model may take its forcing from a file, line by line
+    return str(value) if isinstance(value, PurePath) else None
 
 
 def _closure_of(function: types.FunctionType) -> dict[str, Any]:

@@ -172,10 +172,15 @@ class BoundBuiltIn(Model):
         self.model, self.dt, self.estimated, self.batch = model, model.dt, estimated, len(like)
         self.is_ode = isinstance(model, BuiltInODE)
         self.sums_in_lanes = model._fast_forecast is not None and not estimated
-        self._varying = [name for name, own in model._values().items() if isinstance(own, Tensor)]
+        self._dtype = like.dtype
+        self._device = like.device
+        self.forget_trace()
+
+    def forget_trace(self) -> None:
+        self._varying = [name for name, value in self.model._values().items() if isinstance(value, Tensor)]
         self.values = {
-            name: torch.as_tensor(value, dtype=like.dtype, device=like.device).expand(len(like)).contiguous()
-            for name, value in model._values().items()
+            name: torch.as_tensor(value, dtype=self._dtype, device=self._device).expand(self.batch).contiguous()
+            for name, value in self.model._values().items()
         }
 
     def step(self, states: Tensor, time: float, rows: Tensor) -> Tensor:

@@ -78,6 +78,7 @@ class Traced(Model):
         self.forget_trace()
 
     def forget_trace(self) -> None:
+        self.model.forget_trace()
         self.refusal: str | None = None
         self._code: Compiled | None = None
         self._reader: Reader | None = None

@@ -7,6 +7,7 @@ sees through it, whether it keeps the states of a batch apart, and whether it ke
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 
 from torchdarn.errors import InputError
 from torchdarn.inspection.reach import Walk
-from torchdarn.numerics import host, networks
+from torchdarn.numerics import either_library, host, networks
 from torchdarn.numerics.clock import Clock
 from torchdarn.numerics.inputs import StateFunction
 from torchdarn.numerics.kept_state import check_kept_state
@@ -80,9 +81,11 @@ class UserFunction:
         self.has_own_inputs = "inputs" in self.extras and self.clock.inputs_differ
         self.function = networks.match_dtype_and_device(function, sample)
         self._written = function
-        layers = networks.layers_of(self._look_around().networks)
-        self._layers_with_statistics = [layer for layer in layers if networks.keeps_statistics(layer)]
-        networks.warn_of_dropout(name, layers)
+        reach = self._look_around()
+        self._training_watch = networks.TrainingWatch(name, reach.networks.values()) if reach.networks else None
+        if self._training_watch is not None:
+            self._training_watch.check()
+        self._widens_masks = reach.compares and not reach.uses_torch and sample.dtype is torch.float64
         self.native = True
         self.takes_numpy = False
         self.draws_noise = False
@@ -95,6 +98,8 @@ class UserFunction:
             self._try_members(sample[:1, :8].detach())
         else:
             self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].roll(1, 0)]).detach())
+        if self.takes_tensors and not reach.uses_torch:
+            either_library.warn_of_other_meanings(name, reach.methods)
         self.differentiable = self.native and self._autograd_sees(sample[0, :2].detach())
 
     @property
@@ -124,8 +129,8 @@ class UserFunction:
         inputs: Tensor | None = None,
     ) -> Tensor:
         """`step` is by default that of the time. With `scratch` neither the states nor the result are copied."""
-        if self._layers_with_statistics:  # at each call, since the user may train between two
-            networks.refuse_training(self.name, self._layers_with_statistics)
+        if self._training_watch is not None:  # at each call, since the user may train between two
+            self._training_watch.check()
         if self.has_own_inputs and inputs is None:
             inputs = self.own_inputs(states, time, step, None)
         if self.native:
@@ -142,8 +147,16 @@ class UserFunction:
     def _in_torch(self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None) -> Tensor:
         """On copies: at any step the function may write to its argument, or to the result that it gave last."""
         given = states if scratch else states.clone()
-        result = self.function(given) if self._states_only else self._call(given, time, step, inputs)
-        return result.clone() if isinstance(result, Tensor) and not scratch else result
+        with self.precision_of_masks():
+            result = self.function(given) if self._states_only else self._call(given, time, step, inputs)
+        if isinstance(result, Tensor):
+            return result if scratch else result.clone()
+        if self.size:  # it has been tried out, and only now takes a branch that calls NumPy
+            return torch.tensor(np.asarray(result), dtype=states.dtype, device=states.device)
+        return result
+
+    def precision_of_masks(self) -> AbstractContextManager[object]:
+        return either_library.MasksInFullPrecision() if self._widens_masks else nullcontext()
 
     def _on_the_host(
         self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None

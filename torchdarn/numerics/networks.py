@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -50,28 +50,26 @@ def match_dtype_and_device(function: Any, like: Tensor) -> Any:
     )
 
 
-def layers_of(networks: Mapping[str, nn.Module]) -> list[nn.Module]:
-    return list(dict.fromkeys(layer for network in networks.values() for layer in network.modules()))
+class TrainingWatch:
+    """Over the layers of a user's networks that behave otherwise in training mode."""
 
+    def __init__(self, name: str, networks: Iterable[nn.Module]) -> None:
+        self._name = name
+        layers = dict.fromkeys(layer for network in networks for layer in network.modules())
+        self._with_statistics = [layer for layer in layers if vars(layer).get("track_running_stats") is True]
+        self._dropouts = [layer for layer in layers if "Dropout" in type(layer).__name__ and vars(layer).get("p")]
 
-def keeps_statistics(layer: nn.Module) -> bool:
-    """As a batch normalisation does. In training mode each call would change them."""
-    return vars(layer).get("track_running_stats") is True
-
-
-def refuse_training(name: str, layers: list[nn.Module]) -> None:
-    for layer in layers:
-        if layer.training:
-            raise InputError(
-                f"{name} has a {type(layer).__name__} in training mode, which mixes the members and the experiments, "
-                "and would have its statistics changed by the run. Call eval() on the network first"
+    def check(self) -> None:
+        for layer in self._with_statistics:
+            if layer.training:
+                raise InputError(
+                    f"{self._name} has a {type(layer).__name__} in training mode, which mixes the members and the "
+                    "experiments, and would have its statistics changed by the run. Call eval() on the network first"
+                )
+        if any(layer.training for layer in self._dropouts):
+            self._dropouts = []  # it is said once
+            warnings.warn(
+                f"{self._name} has dropout in training mode, so each call draws noise. Unless that is meant, call "
+                "eval() on the network first",
+                stacklevel=1,
             )
-
-
-def warn_of_dropout(name: str, layers: list[nn.Module]) -> None:
-    if any(layer.training and "Dropout" in type(layer).__name__ and vars(layer).get("p") for layer in layers):
-        warnings.warn(
-            f"{name} has dropout in training mode, so each call draws noise. Unless that is meant, call eval() on the "
-            "network first",
-            stacklevel=1,
-        )

@@ -77,6 +77,8 @@ def elementwise(call: Call, name: str, *operands: Any) -> Entries:
     """The operation that has this name in NumPy."""
     arrays = arrays_of(call, operands)
     formula = FORMULAS.get(name)
+    if name == "remainder" and call.kind is Kind.TORCH:
+        formula = formulas.remainder_in_torch
     dtype = call.dtype
     if name in _PREDICATES:
         dtype = _dtype_compared_in(call, arrays) if name in _COMPARISONS else FLOAT

@@ -70,6 +70,7 @@ class Array:
     storage: Storage
     places: np.ndarray  # of its entries in the storage
     axes: Axes
+    may_be_whole: bool = False  # as `max(0, x)` may be an int, and an array of such an array of ints
 
     @classmethod
     def of(cls, kind: Kind, dtype: np.dtype, values: np.ndarray, axes: Axes) -> "Array":

@@ -161,7 +161,16 @@ def perform(trace: Trace, operation: Operation, arguments: tuple[Any, ...], name
         return Array.constant(sample)
     call = Call(trace, operation.function, arguments, named, samples, sample)
     found = operation.rule(call, *arguments, **named)
-    return array_of(call, found) if isinstance(found, Entries) else found
+    result = array_of(call, found) if isinstance(found, Entries) else found
+    floats = [leaf for leaf in leaves([arguments, named]) if _is_float(leaf)]
+    if floats and all(isinstance(leaf, Array) and leaf.may_be_whole for leaf in floats):
+        for array in leaves(result):
+            array.may_be_whole = True
+    return result
+
+
+def _is_float(leaf: Any) -> bool:
+    return leaf.dtype.kind == "f" if isinstance(leaf, Array) else leaf is float or type(leaf) is float
 
 
 def array_of(call: Call, entries: Entries) -> Array:

@@ -66,17 +66,24 @@ def _has_other_sign(rest: Value, period: Value) -> Value:
     return both(apply("not_equal", rest, 0.0), apply("not_equal", less(rest, 0.0), less(period, 0.0)))
 
 
-def remainder(value: Value, period: Value) -> Value:
-    """With the sign of the period, as in Python."""
+def remainder_in_torch(value: Value, period: Value) -> Value:
+    """With the sign of the period, unless it is zero."""
     rest = apply("fmod", value, period)
     return where(_has_other_sign(rest, period), rest + period, rest)
+
+
+def remainder(value: Value, period: Value) -> Value:
+    rest = remainder_in_torch(value, period)
+    return where(both(apply("equal", rest, 0.0), less(period, 0.0)), -0.0, rest + 0.0)
 
 
 def floor_divide(value: Value, period: Value) -> Value:
     rest = apply("fmod", value, period)
     whole = apply("rint", divide(value - rest, period))
     whole = where(_has_other_sign(rest, period), whole - 1.0, whole)
-    return where(apply("equal", period, 0.0), divide(value, period), whole)
+    quotient = divide(value, period)
+    whole = where(apply("equal", whole, 0.0), 0.0 * quotient, whole)  # with the quotient's sign
+    return where(apply("equal", period, 0.0), quotient, whole)
 
 
 def expit(value: Value) -> Value:

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +144,8 @@ def trace_function(tracer: Tracer, function: UserFunction, columns: list[Value],
             raise Untraceable("the size of its result depends on the state or the time")
         return entries
 
-    return tracer.values(evaluate)
+    with function.precision_of_masks() if function.native else nullcontext():
+        return tracer.values(evaluate)
 
 
 def trace_jacobian(

@@ -308,6 +308,8 @@ def _store(array: Array, places: np.ndarray, cells: np.ndarray) -> None:
     storage = array.storage
     if storage.why_sealed is not None:
         raise Untraceable(storage.why_sealed)
+    if array.may_be_whole:
+        raise Untraceable("it writes to an array that may hold whole numbers; write max(0.0, x), not max(0, x)")
     if places.size > 1 and np.unique(places).size < places.size:
         raise Untraceable("it writes to one entry twice at once")
     if storage.cells.dtype != object:

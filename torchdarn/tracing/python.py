@@ -100,7 +100,9 @@ def _extreme(trace: Trace, original: Callable[..., Any], *given: Any) -> Any:
     kind = Kind.PYTHON if Kind.PYTHON in kinds else Kind.SCALAR
     trace.has_mixed_numbers |= len(kinds) > 1
     dtype = np.result_type(BOOL, *(array.dtype for array in arrays))
-    return wrap(trace, Array.of(kind, dtype, np.array(best, object), ()))
+    result = Array.of(kind, dtype, np.array(best, object), ())
+    result.may_be_whole = any(array.dtype == INT or array.may_be_whole for array in arrays)
+    return wrap(trace, result)
 
 
 def _is_instance(trace: Trace, value: Any, classes: Any) -> bool:

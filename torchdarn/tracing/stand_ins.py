@@ -209,5 +209,5 @@ def _define_operator(name: str, is_arithmetic: bool) -> None:
 
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and_", "or_", "xor"):
     _define_operator(_name, is_arithmetic=True)
-for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"):
     _define_operator(_name, is_arithmetic=False)

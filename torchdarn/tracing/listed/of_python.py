@@ -7,7 +7,7 @@ from typing import Any
 
 from torchdarn.tracing import arithmetic, formulas, moves
 from torchdarn.tracing.arithmetic import elementwise, of_floats
-from torchdarn.tracing.arrays import Entries
+from torchdarn.tracing.arrays import Array, Entries, Kind
 from torchdarn.tracing.calls import Call
 from torchdarn.tracing.graph import LIBRARY, apply
 from torchdarn.tracing.listed.table import (
@@ -22,6 +22,11 @@ from torchdarn.tracing.listed.table import (
     unary,
 )
 
+
+def _plus(call: Call, values: Array, /) -> Array | Entries:
+    return values if values.kind is Kind.TORCH else elementwise(call, "positive", values)  # torch makes no copy
+
+
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "floordiv": "floor_divide", "mod": "remainder"}
 _OPERATORS |= {"pow": "power", "and_": "bitwise_and", "or_": "bitwise_or", "xor": "bitwise_xor"}
 for _name, _numpy_name in (_OPERATORS | COMPARISONS).items():
@@ -29,6 +34,7 @@ for _name, _numpy_name in (_OPERATORS | COMPARISONS).items():
 for _name, _numpy_name in {"neg": "negative", "abs": "absolute", "invert": "invert"}.items():
     list_functions(operator, _name, unary(_numpy_name))
 list_functions(operator, "truediv", lambda call, one, other, /: arithmetic.quotient(call, one, other))
+list_functions(operator, "pos", _plus, gives_new_array=False)
 list_functions(operator, "matmul", matrix_product)
 list_functions(operator, "getitem", lambda call, array, key, /: moves.indexed(call, array, key), gives_new_array=False)
 
