@@ -243,3 +243,11 @@ def test_a_fault_of_the_noise_does_not_hide_in_small_units(block, message):
     noise = scipy.linalg.block_diag(1.0, 1e-20 * np.array(block))
     with pytest.raises(td.InputError, match=message):
         td.Observations([0], [[0.0, 0.0, 0.0]], lambda x: x, noise)
+
+
+def test_an_inversion_that_is_unique_does_not_depend_on_the_variables_units():
+    def analysis(units):
+        readings = td.Observations([0], [[9.0, -9.0]], lambda x: x / torch.tensor(units), 0.1)
+        return td.assimilate(lambda x: x, MEMBERS[:, :2] * units, readings, td.InversionRN(beta=0.1)).mean / units
+
+    torch.testing.assert_close(analysis(np.array([1e-12, 1e12])), analysis(np.ones(2)))

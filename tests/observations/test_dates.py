@@ -251,3 +251,31 @@ def test_an_endless_irregular_interval_is_refused_at_once(model):
     readings = td.Observations([1.0, 1e12], np.zeros((2, 3)), identity, 1.0, irregular=True, start=0.0)
     with pytest.raises(td.InputError, match=r"from time 1 to 1e\+12 needs 1e\+14 steps"):
         td.assimilate(model, np.eye(3), readings, td.ETKF())
+
+
+def test_until_is_read_in_the_records_own_zone():
+    hours = pandas.Series(
+        np.sin(np.arange(60.0)), pandas.date_range("2024-06-01", periods=60, freq="h", tz="US/Hawaii")
+    )
+    readings = td.Observations(hours, operator=identity, noise=1.0, step_length="1h")
+    options = {"unknown": "noise", "max_rounds": 1, "progress": False, "backend": "torch"}
+    by_date, by_step = (
+        td.fit(identity, MEMBERS, readings, td.ETKF(), until=at, **options) for at in ("2024-06-02", 47)
+    )
+    assert by_date.log_likelihood == by_step.log_likelihood
+
+
+@pytest.mark.parametrize("clock", ["local days", "local weeks", "local hours", "local months", "days of UTC in a zone"])
+def test_a_file_with_offsets_counts_local_steps_and_goes_on_across_a_change_of_clock(clock, tmp_path):
+    times, length = CLOCKS[clock]
+    WEATHER.set_axis(times).rename_axis("time").to_csv(tmp_path / "weather.csv")
+
+    def read(rows, **options):
+        pandas.Series(0.0, times[rows].rename("time"), name="level").to_csv(tmp_path / "level.csv")
+        return td.read_observations(tmp_path / "level.csv", identity, 1.0, step_length=length, **options)
+
+    assert read(slice(None)).steps == list(range(12))
+    for first in read(slice(2)), read(slice(8, 9), start=str(times[0])):
+        later = run(read(slice(10, 12)), tmp_path / "weather.csv", run(first, tmp_path / "weather.csv"))
+        assert rain_used(later) == [9, 10]
+    assert later.scores(since=str(times[11].tz_localize(None)))["count"].item() == 1

@@ -290,3 +290,9 @@ def test_a_folder_is_known_by_the_values_of_labelled_arguments(tmp_path):
     for arguments in [{"heat": 10.0}], [{"flow": 10.0}, 2 * NOISE]:
         with pytest.raises(td.InputError, match="holds a run with"):
             bounded(*arguments)
+
+
+def test_a_fit_takes_the_ensembles_columns_by_name():
+    options = {"max_rounds": 1, "progress": False, "backend": "torch"}
+    named = td.fit(identity, ENSEMBLE[STATE[::-1]], seen(), td.ETKF(), NOISE[::-1], variables=STATE, **options)
+    assert named.log_likelihood == td.fit(identity, MEMBERS, seen(), td.ETKF(), NOISE.values, **options).log_likelihood

@@ -19,7 +19,7 @@ from torchdarn.filters.contract import Filter
 from torchdarn.models import built_in
 from torchdarn.models.binding import ModelLike, ModelNoise
 from torchdarn.models.built_in import BuiltIn
-from torchdarn.numerics import inputs, labels
+from torchdarn.numerics import inputs
 from torchdarn.numerics.backend import Backend
 from torchdarn.numerics.correlated import Correlated, count_experiments
 from torchdarn.numerics.covariance import Climatology
@@ -243,8 +243,6 @@ def variable_names(variables: Sequence[str] | None, start: Start, run: Run) -> l
     names += parameters * (len(names) == run.size)
     if variables is not None and not len(names) == len(set(names)) == run.size + len(parameters):
         raise InputError(f"variables must be {run.size} different names, got {variables!r}")
-    if variables is not None and start.names is not None:
-        labels.check_unmoved(start.names, names, "variables", "the ensemble")
     return names
 
 

@@ -29,7 +29,7 @@ from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.covariance import Climatology
 from torchdarn.numerics.geometry import Geometry
 from torchdarn.numerics.inputs import Array
-from torchdarn.observations.record import Observations, time_axis
+from torchdarn.observations.record import Observations, time_axis, utc_offsets_of
 from torchdarn.observations.selection import Moment, SensorChoice, first_after
 from torchdarn.process.call import long_call
 from torchdarn.run_folder import folder, from_python
@@ -146,7 +146,8 @@ def fit(
     """
     import pandas
 
-    kept, start = kept_names(keep), read_start(ensemble, parameters)
+    kept = kept_names(keep)
+    start = read_start(ensemble, parameters, variables)
     if start.earlier is not None:
         raise InputError("fit starts from an ensemble, not from a Result; pass result.ensemble, or the whole record")
     if unknown is _NOISES and getattr(observations, "likelihood", None) is not None:
@@ -192,7 +193,7 @@ def fit(
     with torch.no_grad():  # described anew, since a built-in model's climatology depends on its noise
         noises: dict[str, Any] = {"model_noise": fitted.model_noise, "parameter_noise": fitted.parameter_noise}
         description = replace(describe(model, start, record, fitted.filter, compile=compile, **noises), is_fitted=True)
-        first_scored = first_after(record.steps, time_axis(record)[1], until, "until")
+        first_scored = first_after(record.steps, time_axis(record)[1], until, "until", utc_offsets_of(record))
         description = replace(description, plan=RecordingPlan(first_scored=first_scored))
         result = run_record(description, start, variables, kept, logdir, int(seed), progress)
     found = Fit(

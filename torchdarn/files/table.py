@@ -32,6 +32,7 @@ class Table:
     locations: np.ndarray | None = None  # float64 [time, sensor, dimension]; NaN where a sensor has no row
     counts: np.ndarray | None = None  # shaped like values: how many readings without an error each is the mean of
     origin: str | None = None  # the time of step 0
+    utc_offsets: np.ndarray | None = None  # timedelta64 [time]: how far the local clock is ahead, if there is a zone
 
 
 def read_table(
@@ -210,6 +211,7 @@ def build_table(readings: Readings, options: Options) -> Table:
             f"A sensor has up to {places} places in one step, as on {readings.times.place(int(ranks.argmax()))}. Each "
             f"further place is a further sensor, such as {quote(sensors[len(readings.sensors)])}."
         )
+    dates = readings.times.dates
     return Table(
         steps=steps,
         values=side_by_side(values),
@@ -222,6 +224,7 @@ def build_table(readings: Readings, options: Options) -> Table:
         locations=None if locations is None else locations.reshape(len(steps), -1, *dimensions)[:, used],
         counts=None if counts is None else side_by_side(counts),
         origin=count_steps(readings.times, options).origin,
+        utc_offsets=(dates.local - dates.moments)[first_rows] if dates and dates.zoned else None,
     )
 
 

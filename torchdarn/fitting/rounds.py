@@ -19,7 +19,7 @@ from torchdarn.fitting.search import Search, State
 from torchdarn.fitting.trials import Trials
 from torchdarn.fitting.unknowns import Unknowns
 from torchdarn.numerics import inputs
-from torchdarn.observations.record import Observations, time_axis
+from torchdarn.observations.record import Observations, time_axis, utc_offsets_of
 from torchdarn.observations.selection import count_times
 from torchdarn.reporting.tensorboard import events
 from torchdarn.store import storage
@@ -72,9 +72,9 @@ class Fitter:
         assert isinstance(observations, Observations) and isinstance(source, Given)
         self.count = source.time_count
         if until is not None:
-            self.count = min(
-                self.count, count_times(observations.steps, time_axis(observations)[1], until, name("until"), True)
-            )
+            times = time_axis(observations)[1]
+            count = count_times(observations.steps, times, until, name("until"), True, utc_offsets_of(observations))
+            self.count = min(self.count, count)
         self.last_step = observations.steps[self.count - 1]
         readings = source.schedule.values[:, : self.count].flatten(0, 1).detach().cpu().double().numpy()
         if not (known := int((~np.isnan(readings)).sum())):

@@ -12,11 +12,10 @@ from torchdarn.errors import InputError
 from torchdarn.files import Table
 from torchdarn.files.names import STEP, role
 from torchdarn.files.times.durations import StepLength, parse_step_length
+from torchdarn.files.times.local_days import DAY, on_local_days
 from torchdarn.observations.moments import MICROSECOND, Moments, date_in_calendar, plain_times, read_moment
 
-DAY = 86_400_000_000  # microseconds
 TOLERANCE = 1e-6  # of a step
-_CHANGE_OF_CLOCK = 2 * 3_600_000_000  # the largest that any zone makes, in microseconds
 _MONTH_ENDS = 3  # days by which the ends of two months may differ
 _SAME_MONTH = 20  # days: a date that is further from a step's own may as well stand for the next month or the last
 
@@ -34,11 +33,10 @@ def are_whole(steps: np.ndarray) -> np.ndarray:
 
 def _clock_shifts(moments: Moments, origin: Moments, length: StepLength) -> np.ndarray:
     """What a change of clock adds to each time, in microseconds, where that makes it whole steps of whole days."""
-    if moments.offsets is None or origin.offsets is None or length.size % DAY:
+    if moments.offsets is None or origin.offsets is None:
         return np.zeros(len(moments))
-    shifts = (moments.offsets - origin.offsets[0]) / MICROSECOND
-    fits = are_whole((moments.since(origin) + shifts) / length.size) & (np.abs(shifts) <= _CHANGE_OF_CLOCK)
-    return np.where(fits, shifts, 0)
+    elapsed = moments.since(origin)
+    return on_local_days(elapsed, (moments.offsets - origin.offsets[0]) / MICROSECOND, length.size) - elapsed
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,6 +230,21 @@ def to_steps(moments: Moments, step_length: Any, start: Any, snap: bool, irregul
     return ranks, replace(timing, model_times=model_times)
 
 
+def _origin_of_table(table: Table, moments: Moments, timing: Timing) -> Moments:
+    """The date of a file's step 0, on the clock that its first time is counted from."""
+    length = timing.length
+    assert length is not None
+    if length.unit == "months":
+        return origin_of_months(moments, table.steps[0] * length.size)
+    origin = np.array([table.origin], "datetime64[us]")
+    if moments.offsets is None:
+        return Moments(origin)
+    offset = moments.offsets[:1]
+    if timing.model_times is None and not timing.snap:  # the clock may have changed before the first time
+        offset = moments.local[:1] - np.timedelta64(round(table.steps[0] * length.size), "us") - origin
+    return Moments(origin, offset)
+
+
 def timing_of_table(table: Table, options: Mapping[str, Any]) -> tuple[Moments | None, Timing]:
     """The times of a file's rows, and how they became steps under the options that it was read with."""
     length = options.get("step_length")
@@ -244,10 +257,8 @@ def timing_of_table(table: Table, options: Mapping[str, Any]) -> tuple[Moments |
     if is_irregular:
         timing = replace(timing, model_times=to_steps(moments, length, table.origin, False, True)[1].model_times)
     if moments.kind == "dates":
-        moments = moments.as_utc()  # a table has forgotten its zone
-        if timing.length is not None and timing.length.unit == "months":
-            return moments, replace(timing, origin=origin_of_months(moments, table.steps[0] * timing.length.size))
-        return moments, replace(timing, origin=Moments(np.array([table.origin], "datetime64[us]")).as_utc())
+        moments = replace(moments, offsets=table.utc_offsets)
+        return moments, replace(timing, origin=_origin_of_table(table, moments, timing))
     origin = float(table.origin)
     if timing.length is not None:
         # Numbers of a model calendar count as their dates, since another file may count them from another day.

@@ -148,7 +148,7 @@ class MatrixFreeStep(Step):
         whiten = self.observed.whiten
 
         def lift(weights: Tensor) -> Tensor:
-            return self.covariance.times(pull(whiten(weights)))
+            return self.covariance.times(pull(self.observed.whiten_transposed(weights)))
 
         return lift(linalg.conjugate_gradients(lambda v: whiten(push(lift(v))) + gamma[:, None] * v, misfit))
 

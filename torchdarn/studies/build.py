@@ -297,9 +297,9 @@ class Setup:
         settings, steps, times = self.settings, self._table.steps.tolist(), self._table.times
         steps = [step for step in steps if step <= (settings["steps"] or step)]
         if (since := settings["observation.score_since"]) is not None:
-            return first_scored(steps, times[: len(steps)], since, "observation.score_since")
+            return first_scored(steps, times[: len(steps)], since, "observation.score_since", self._table.utc_offsets)
         if settings["fit.until"] is not None:
-            return first_after(steps, times[: len(steps)], settings["fit.until"], "fit.until")
+            return first_after(steps, times[: len(steps)], settings["fit.until"], "fit.until", self._table.utc_offsets)
         return first_after(steps, times[: len(steps)], settings["burn_in"] or None, "burn_in")
 
     def description(self) -> Description:

@@ -110,6 +110,17 @@ def test_matrix_free_steps_equal_dense_ones(options, monkeypatch):
     torch.testing.assert_close(analyse(filter, ensemble, values, cubic).mean, dense.mean, rtol=0, atol=1e-8)
 
 
+def test_matrix_free_steps_take_a_full_noise_in_unlike_units(monkeypatch):
+    members = np.random.default_rng(0).normal(size=(8, 6))
+    units = torch.tensor([1.0, 1e3, 1e-2], dtype=torch.float64)
+    noise = (0.5 + 0.5 * torch.eye(3)) * units.outer(units)
+    filter = td.IETKFRN(jacobian="jacrev", schedule="constant", max_iterations=3, beta=1e-6)
+    dense = analyse(filter, members, 2 * units, lambda x: units * cubic(x), noise)
+    monkeypatch.setattr("torchdarn.solvers.steps.DENSE_LIMIT", 4)
+    free = analyse(filter, members, 2 * units, lambda x: units * cubic(x), noise)
+    torch.testing.assert_close(free.mean, dense.mean, rtol=0, atol=1e-8)
+
+
 def linear_problem(seed, offset):
     rng = np.random.default_rng(seed)
     size = rng.integers(3, 9)

@@ -12,6 +12,7 @@ from torchdarn.files.options import Options
 from torchdarn.files.source import Place, quote
 from torchdarn.files.times.dates import Dates, read_dates
 from torchdarn.files.times.durations import longest_duration, longest_months
+from torchdarn.files.times.local_days import on_local_days
 
 _TOLERANCE = 1e-6  # of a step
 _LONG_LEAD = 1000  # steps
@@ -179,13 +180,19 @@ def _count_from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, 
         fitting = _fitting_step(times, values.min())
         raise InputError(f"{quote(times.name)} holds dates; set step_length to a duration such as {fitting}")
     start = values.min()
+    offsets = times.dates.local - values if times.dates else np.zeros(len(values), "timedelta64[us]")
+    start_offset = offsets[values.argmin()]
     if options.start is not None:
         given = read_dates([options.start], times.dates.order if times.dates else options.date_order, lambda _: "start")
         if times.dates and ((times.dates.offset and not given.zoned) or (given.offset and not times.dates.zoned)):
             raise InputError("start and the file's times must both name a zone (such as +01:00), or neither")
         start = given.moments[0]
+        start_offset = given.local[0] - start
     if length.unit == "microseconds":
-        return (values - start).astype(np.int64) / length.size, format_time(start), times.rounding / length.size
+        elapsed = (values - start).astype(np.int64)
+        if not options.irregular:
+            elapsed = on_local_days(elapsed, (offsets - start_offset).astype(np.int64), length.size)
+        return elapsed / length.size, format_time(start), times.rounding / length.size
     # Local midnight on the first of a month may be the month before in UTC.
     local = times.dates.local if times.dates else values
     months = local.astype("datetime64[M]")

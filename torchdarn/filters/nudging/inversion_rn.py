@@ -16,6 +16,7 @@ from torchdarn.filters.contract import BoundFilter, Filter, Traits
 from torchdarn.filters.nudging.linearity import require_linear
 from torchdarn.filters.settings import inner_class
 from torchdarn.numerics import linalg, statistics
+from torchdarn.numerics.covariance import odd_units
 from torchdarn.numerics.inputs import PerExperiment
 from torchdarn.observations.observed import Observed
 from torchdarn.observations.operators import BoundPointwise
@@ -31,7 +32,9 @@ def _inversion(observed: Observed, like: Tensor) -> Tensor:
     operator = jacobians.whitened_jacobian(observed, origin, jacobians.resolve(None, observed.operator), origin + 1)
     wraps = isinstance(observed.operator, Wrapped)  # then it is linear only near the forecast
     target = observed.misfit(like) + linalg.apply(operator, like) if wraps else observed.misfit(origin)
-    return linalg.apply(torch.linalg.pinv(operator), target)
+    # The pseudo-inverse would take a variable in a far larger unit for one that no sensor reads.
+    weights = odd_units(operator.square().sum(1), 1 / torch.finfo(like.dtype).eps)
+    return linalg.apply(torch.linalg.pinv(operator / weights[:, None]), target) / weights
 
 
 class InversionRN(Filter):
