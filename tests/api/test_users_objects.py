@@ -141,3 +141,16 @@ def test_code_for_numpy_that_happens_to_run_on_tensors_has_numpys_numbers(model,
 def test_a_method_with_two_meanings_is_said():
     with pytest.warns(UserWarning, match=r"given tensors, whose std\(\) divides by n - 1"):
         td.assimilate(lambda x: x / x.std(axis=-1, keepdims=True), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+def test_an_analyser_sees_a_moved_sensor_and_an_edited_filter():
+    def operator(x):
+        return x[..., place]
+
+    place, filter = [0], td.LETKF(localization=1.0)
+    members = np.random.default_rng(0).normal(size=(10, 12))
+    analyser = td.Analyser(filter, operator, 0.01)
+    analyser.analyse(members, [2.0])
+    place[0], filter.inflation = 6, 2.0
+    fresh = td.Analyser(td.LETKF(localization=1.0, inflation=2.0), operator, 0.01)
+    np.testing.assert_allclose(analyser.analyse(members, [2.0]), fresh.analyse(members, [2.0]))

@@ -19,6 +19,8 @@ from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
 from torchdarn.errors import InputError
 from torchdarn.filters.contract import Filter, innermost, traits_of
+from torchdarn.inspection.fingerprint import Fingerprint
+from torchdarn.inspection.reach import Walk
 from torchdarn.models.binding import ModelLike
 from torchdarn.numerics import labels
 from torchdarn.numerics.correlated import Correlated
@@ -34,6 +36,15 @@ from torchdarn.observations.record import Observations, schedule_of, sensor_name
 from torchdarn.process.call import short_call
 from torchdarn.recording.recorder import Recorder
 from torchdarn.store import checkpoints
+
+
+def _keeps_state(run: Run) -> bool:
+    """If so, a function changes with each analysis, and that is no edit."""
+    context = run.cycler.context
+    functions = [context.operator.function]
+    if context.forecaster is not None:
+        functions.append(context.forecaster.model.function)
+    return any(function.keeps_state for function in functions if function is not None)
 
 
 class Analyser:
@@ -95,6 +106,7 @@ class Analyser:
         }
         self._geometry, self._seed = geometry, seed
         self._run: Run | None = None
+        self._objects: Fingerprint | None = None  # of the user's, as the run knows them
         self._loaded: dict[str, Tensor] | None = None
         self._step: int | None = None
         self._sensor_names: list[str] | None = None  # in the order of its own operator, once a call has named them
@@ -112,6 +124,16 @@ class Analyser:
         if self._loaded is not None:
             run.cycler.restore(self._loaded, self._step or 0, same_sensors=False)
         return run
+
+    def _look_at_objects(self, observations: Observations) -> Fingerprint:
+        objects = {"operator": observations.operator, "likelihood": observations.likelihood}
+        return Walk(objects | {"model": self._model, "filter": self._filter}, quick=True).found
+
+    def _is_out_of_date(self, run: Run, observations: Observations) -> bool:
+        """A run keeps what it has found out about the user's objects, such as where a sensor is."""
+        if observations.operator is not run.description.observations.operator or self._objects is None:
+            return True
+        return bool(self._objects.changed_parts(self._look_at_objects(observations)))
 
     def _in_usual_order(self, ensemble: Any) -> tuple[Tensor, list[int] | None]:
         """The members with their variables as the first call had them, and the places that those were taken from."""
@@ -197,14 +219,16 @@ class Analyser:
         observations = self._observations(step, values, variances, call)
         given, columns = self._in_usual_order(ensemble)
         replaces = self._options["failed_share"] is not None
-        if self._run is not None and observations.operator is not self._run.description.observations.operator:
-            self._loaded, self._run = self._state(self._run), None
+        if self._run is not None and self._is_out_of_date(self._run, observations):
+            self._loaded = self._state(self._run)
+            self._run = None
         if self._run is None:
             # What is NaN now only has to be finite, to try the operator on.
             filled = (
                 given.where(given.isfinite(), given.nanmean(-2, keepdim=True).nan_to_num()) if given.ndim > 1 else given
             )
             self._run = self._start_run(check_ensemble(filled if replaces or self._loaded else given), observations)
+            self._objects = None
         cycler, like = self._run.cycler, self._run.cycler.context.first_ensemble
         if given.shape not in (like.shape, like.shape[1:]):
             raise InputError(f"ensemble must keep its shape {list(like.shape)}, got {list(given.shape)}")
@@ -219,6 +243,8 @@ class Analyser:
         recorder = Recorder(self._run.description, cycler, stretch)
         cycler.run(stretch.schedule, stretch.times, step, recorder)
         self._step = step
+        if self._objects is None or _keeps_state(self._run):
+            self._objects = self._look_at_objects(observations)
         if operator is None and self._sensor_names is None:
             self._sensor_names = sensor_names(observations)
         self.diagnostics = {name: table[:, 0] for name, table in recorder.tables([step]).items()}

@@ -32,7 +32,8 @@ def parts_of(value: Any) -> dict[str, Any]:
     elif kind.__name__ == "DataFrame":
         parts["values"] = [column for _, column in value.items()]
     else:
-        parts |= {"values": np.asarray(value.values), "dtype": str(value.dtype)}
+        values = value.to_numpy("datetime64[ns]") if getattr(value.dtype, "tz", None) else value.to_numpy()
+        parts |= {"values": values, "dtype": str(value.dtype)}
         if hasattr(value.dtype, "categories"):
             parts["categories"] = value.dtype.categories
     if kind.__name__ == "DataArray":

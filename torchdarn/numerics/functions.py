@@ -294,10 +294,10 @@ class UserFunction:
     def _check_independence(self, sample: Tensor, result: Tensor) -> None:
         generator_state = torch.default_generator.get_state()
         self._call_again(sample, result)
-        if self.draws_noise:
-            draws_in_torch = not torch.equal(torch.default_generator.get_state(), generator_state)
-            if draws_in_torch and self._mixes_under_the_same_draws(sample):
-                self._refuse_mixing()
+        draws_in_torch = not torch.equal(torch.default_generator.get_state(), generator_state)
+        if draws_in_torch and self._mixes_under_the_same_draws(sample):
+            self._refuse_mixing()
+        if self.draws_noise or draws_in_torch:  # two calls with dropout may agree by chance
             return
         try:
             alone, together = self(sample[:1, 1:2]).detach(), result[:1, 1:2]
