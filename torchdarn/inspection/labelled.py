@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 _KNOWN = {
     "pandas": ("DataFrame", "Series", "Index", "RangeIndex", "DatetimeIndex", "TimedeltaIndex", "MultiIndex"),
     "xarray": ("Dataset", "DataArray", "Variable", "IndexVariable"),

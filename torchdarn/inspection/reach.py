@@ -303,7 +303,8 @@ class Walk:
             if isinstance(value, nn.modules.dropout._DropoutNd) and value.training:
                 self._note_draws_in_torch()
         if labelled.is_labelled(value):
-            return self._enter_labelled(name, value)
+            self._enter_labelled(name, value)
+            return None
         if is_library_class(kind) and not is_self_contained(kind.__module__):
             return _glance_at(value)
         attributes = _attributes_of(value)
