@@ -316,3 +316,13 @@ def test_the_record_of_a_fit_may_grow_past_its_training(tmp_path):
     assert torch.equal(script("run", WALK), script("fresh", WALK))
     with pytest.raises(td.InputError, match="holds a fit with"):
         script("run", WALK + (np.arange(40) == 5))
+
+
+def test_a_sphere_of_another_radius_is_another_run(tmp_path):
+    def call(radius):
+        geometry, seen = td.Geometry.sphere([0, 1], [0, 0], radius), td.Observations([1], [[1.0, 1.0]], identity, 1.0)
+        return td.assimilate(identity, MEMBERS, seen, td.LETKF(localization=99.0), geometry=geometry, logdir=tmp_path)
+
+    call(6371.0)
+    with pytest.raises(td.InputError, match="the radius of the sphere"):
+        call(3390.0)

@@ -37,7 +37,16 @@ from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
 from torchdarn.run_folder.grid_file import check_names, write_grid
-from torchdarn.run_folder.record import DATES, SENSOR_NAMES, VARIABLE_NAMES, Extent, digest, digest_of_dates, extent_of
+from torchdarn.run_folder.record import (
+    DATES,
+    RADIUS,
+    SENSOR_NAMES,
+    VARIABLE_NAMES,
+    Extent,
+    digest,
+    digest_of_dates,
+    extent_of,
+)
 from torchdarn.store import checkpoints
 from torchdarn.store.spool import Spool
 
@@ -144,6 +153,7 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     if given.earlier is not None:
         identity["the run that it goes on from"] = digest(given.earlier.step, given.earlier.state["ensemble"])
     identity["the digest of geometry"] = digest(*defining_arrays(context.layout.geometry))
+    identity[RADIUS] = getattr(context.layout.geometry, "radius", None)
     identity |= {DATES: digest_of_dates(observations), SENSOR_NAMES: digest(sensor_names(observations))}
     identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}
     if not is_built_in(given.filter):

@@ -18,7 +18,8 @@ Extent = dict[str, Any]  # of a run's readings: their "last_step", a "digest" of
 DATES = "the digest of dates"
 SENSOR_NAMES = "the digest of the sensors' names"
 VARIABLE_NAMES = "the digest of the variables' names"
-_NOT_IN_EARLIER_RELEASES = (DATES, SENSOR_NAMES, VARIABLE_NAMES)
+RADIUS = "the radius of the sphere"
+_NOT_IN_EARLIER_RELEASES = (DATES, RADIUS, SENSOR_NAMES, VARIABLE_NAMES)
 
 
 def digest(*values: object) -> str:
