@@ -130,7 +130,7 @@ def test_an_operator_that_is_edited_between_analyses_is_traced_again(served):
     [
         (lambda x: np.sort(x)[..., ::2], 1.0, "spsa", "the operator cannot be compiled, as it uses np.sort"),
         (cubic, np.eye(4) + 1, "spsa", "R is not diagonal"),
-        (lambda x: (x * x.detach())[..., ::2], 1.0, "jacrev", "the operator .* gives other numbers than its trace"),
+        (lambda x: (x * x.detach())[..., ::2], 1.0, "jacrev", "the operator .* hides a part of its derivative"),
     ],
 )
 def test_a_run_that_may_be_slow_says_why_before_it_iterates(operator, noise, jacobian, reason, monkeypatch):

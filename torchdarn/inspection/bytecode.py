@@ -4,10 +4,12 @@ import dis
 import sys
 from collections.abc import Iterator
 from functools import lru_cache
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import NamedTuple
 
 _LOADS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
+_OF_EXPRESSIONS = {"RESUME", "COPY_FREE_VARS", "LOAD_FAST", "LOAD_CONST", "LOAD_GLOBAL", "LOAD_DEREF", "RETURN_VALUE"}
+_OF_EXPRESSIONS |= {"BINARY_OP", "UNARY_NEGATIVE", "BINARY_SUBSCR", "BUILD_TUPLE", "BUILD_SLICE", "BUILD_LIST"}
 
 
 class Mention(NamedTuple):
@@ -59,6 +61,15 @@ def loads_method(step: dis.Instruction) -> bool:
     if sys.version_info < (3, 12):
         return step.opname == "LOAD_METHOD"
     return step.opname == "LOAD_ATTR" and bool((step.arg or 0) & 1)
+
+
+def only_uses_operators(function: object) -> bool:
+    """Whether it is an expression such as `x[..., ::2] ** 3`, which calls nothing and so can write to nothing."""
+    if type(function) is not FunctionType:
+        return False
+    steps = instructions(function.__code__)
+    is_in_place = any(step.opname == "BINARY_OP" and step.argrepr.endswith("=") for step in steps)
+    return not is_in_place and all(step.opname in _OF_EXPRESSIONS for step in steps)
 
 
 def is_special(name: str) -> bool:

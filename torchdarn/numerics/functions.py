@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdarn.errors import InputError
+from torchdarn.inspection.bytecode import only_uses_operators
 from torchdarn.inspection.reach import Walk
 from torchdarn.numerics import either_library, host, networks
 from torchdarn.numerics.clock import Clock
@@ -81,6 +82,7 @@ class UserFunction:
         self.has_own_inputs = "inputs" in self.extras and self.clock.inputs_differ
         self.function = networks.match_dtype_and_device(function, sample)
         self._written = function
+        self._cannot_write = only_uses_operators(function)
         reach = self._look_around()
         self._training_watch = networks.TrainingWatch(name, reach.networks.values()) if reach.networks else None
         if self._training_watch is not None:
@@ -146,6 +148,7 @@ class UserFunction:
 
     def _in_torch(self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None) -> Tensor:
         """On copies: at any step the function may write to its argument, or to the result that it gave last."""
+        scratch = scratch or self._cannot_write
         given = states if scratch else states.clone()
         with self.precision_of_masks():
             result = self.function(given) if self._states_only else self._call(given, time, step, inputs)

@@ -3,7 +3,7 @@
 import warnings
 
 from torchdarn.errors import InputError
-from torchdarn.inspection.fingerprint import Fingerprint, innermost_name
+from torchdarn.inspection.fingerprint import Fingerprint
 
 _WHY = "It is also called on trial states, and may be called several times for one step"
 _WAY_ON = "Take the time from an argument `t` or `step`, and keep all else that changes in the state"
@@ -17,7 +17,7 @@ def check_kept_state(name: str, first: Fingerprint, second: Fingerprint, results
     changed = first.changed_parts(second)
     if not changed:
         return False
-    part = innermost_name(changed)
+    part = min(changed, key=len)  # a list that grows is named, and not its newest entry
     could_be_chance = second.may_draw or second.unknown is not None
     if results_differ and not could_be_chance:
         raise InputError(

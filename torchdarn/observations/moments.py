@@ -19,6 +19,8 @@ Kind = Literal["dates", "model dates", "durations", "numbers"]
 
 
 def _first(times: Any) -> Any:
+    if isinstance(times, range):  # it may be too long for an array
+        return next(iter(times), None)
     return next(iter(np.asarray(times, dtype=object).flat), None)
 
 

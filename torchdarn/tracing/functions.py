@@ -31,7 +31,7 @@ class Tracer:
 
     def __init__(self, is_asked_for: bool, precision: torch.dtype) -> None:
         self.graph = Graph(_MOST_IF_ASKED if is_asked_for else _MOST_OPERATIONS)
-        self.trace = Trace(self.graph, torch.empty(0, dtype=precision).numpy().dtype)
+        self.trace = Trace(self.graph, np.dtype(str(precision).removeprefix("torch.")))
         self.reader = Reader(self.trace)
         self.doubts: list[Value] = []  # where one of them holds, the kernel must not be believed
 

@@ -163,7 +163,7 @@ def rearranged(call: Call) -> Any:
     return move(call, operand, mover)
 
 
-def _seal(operand: Any, result: Array) -> Array:
+def sealed(operand: Any, result: Array) -> Array:
     for array in (operand, result):
         if isinstance(array, Array):
             array.storage.why_sealed = array.storage.why_sealed or _MAY_BE_A_COPY
@@ -172,7 +172,7 @@ def _seal(operand: Any, result: Array) -> Array:
 
 def reshaped(call: Call) -> Array:
     """Whether this gives a view depends on how the real array lies in memory, which we cannot know."""
-    return _seal(call.arguments[0], rearranged(call))
+    return sealed(call.arguments[0], rearranged(call))
 
 
 def rolled(call: Call, array: Any, axis: Any) -> Array:
@@ -212,7 +212,7 @@ def converted(call: Call) -> Array | Entries:
 
 def made_contiguous(call: Call) -> Array | Entries:
     found = converted(call)
-    return _seal(call.arguments[0], found) if isinstance(found, Array) else found
+    return sealed(call.arguments[0], found) if isinstance(found, Array) else found
 
 
 def axes_of_shape(shape: Any) -> Axes:

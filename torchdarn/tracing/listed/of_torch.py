@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from torchdarn.tracing import arithmetic, formulas, moves, products
 from torchdarn.tracing.arithmetic import clipped, cumulative_sum, differences, elementwise, of_floats, reduced
-from torchdarn.tracing.arrays import Entries, known
+from torchdarn.tracing.arrays import Array, Entries, known
 from torchdarn.tracing.calls import Call
 from torchdarn.tracing.formulas import Formula
 from torchdarn.tracing.graph import LIBRARY, Untraceable, apply, where
@@ -92,6 +92,11 @@ def _new_tensor(call: Call, data: Any, /, dtype: Any = None, *, device: Any = No
     return converted(call)
 
 
+def _expanded_as(call: Call, input: Array, other: Array, /) -> Any:
+    expanded = moves.move(call, input, lambda numbered, make_real: numbered.expand(make_real(other.shape)))
+    return moves.sealed(input, expanded)
+
+
 def _torch_pad(call: Call, input: Any, /, pad: Any, mode: Any = "constant", value: Any = None) -> Any:
     filling = float(known(value) or 0)
     return moves.move(call, input, lambda numbered, _: functional.pad(numbered, known(pad), mode), filling)
@@ -162,6 +167,7 @@ _TORCH_MOVES: dict[str, Rule] = {
 }
 _TORCH_MOVING_METHODS: dict[str, Rule] = {
     "double float long bool cpu": only_converted,
+    "expand_as": _expanded_as,
     "numpy item": _detached,
     "contiguous": lambda call, input, /: made_contiguous(call),
     "to type_as": lambda call, input, other=None, /, *, dtype=None, device=None: converted(call),
