@@ -30,14 +30,12 @@ _LONGEST_PAUSE = 32  # cycles
 def _is_possible(cycler: "Cycler") -> bool:
     context, forecaster = cycler.context, cycler.context.forecaster
     extras = cycler.belief, cycler.smoother, cycler.failures.most, cycler.gross_error, context.limits
-    function = context.operator.function
     return (
         context.backend.allows_kernels
         and context.time_count >= _FEWEST_TIMES
         and forecaster is not None
         and forecaster.noise is None
         and not context.layout.sensors_move
-        and (function is None or not function.depends_on_time)  # the kernel gives the operator one time only
         and all(own is None for own in extras)
     )
 
