@@ -1,5 +1,7 @@
 """A run never works on a stale copy of a user's object, never changes it, and says when calling it does."""
 
+import argparse
+import csv
 import warnings
 
 import numpy as np
@@ -125,16 +127,25 @@ def test_a_model_that_reads_its_forcing_line_by_line_is_said(tmp_path):
         td.assimilate(lambda x: x + float(file.readline()), MEMBERS, NOTHING_SEEN, td.ETKF())
 
 
+def ageing(x, t):
+    if t > 5:
+        x[..., 1:] = x[..., :-1]
+        x[..., 1:] += x[..., :-1]
+    return x
+
+
 @pytest.mark.parametrize("options", [{"backend": "torch"}, {"compile": True}])
 @pytest.mark.parametrize(
-    "model", [lambda x, t: x + 2460000.7 * (x > 0) * (t > 5), lambda x, t: np.where(x > 0, x, 0) if t > 5 else x]
+    "model",
+    [lambda x, t: x + 2460000.7 * (x > 0) * (t > 5), lambda x, t: np.where(x > 0, x, 0) if t > 5 else x, ageing],
 )
 def test_code_for_numpy_that_happens_to_run_on_tensors_has_numpys_numbers(model, options):
-    wanted = MEMBERS
+    members = np.random.default_rng(0).normal(size=(5, 6))
+    wanted, seen = members.copy(), td.Observations([10], np.full((1, 6), np.nan), identity, 1.0)
     for step in range(10):
         wanted = model(wanted, step)
     with warnings.catch_warnings(action="ignore"):
-        found = td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF(), **options).ensemble[0]
+        found = td.assimilate(model, members, seen, td.ETKF(), **options).ensemble[0]
     np.testing.assert_allclose(found, wanted, rtol=1e-14)
 
 
@@ -154,3 +165,23 @@ def test_an_analyser_sees_a_moved_sensor_and_an_edited_filter():
     place[0], filter.inflation = 6, 2.0
     fresh = td.Analyser(td.LETKF(localization=1.0, inflation=2.0), operator, 0.01)
     np.testing.assert_allclose(analyser.analyse(members, [2.0]), fresh.analyse(members, [2.0]))
+
+
+def test_a_late_call_of_numpy_that_fails_on_a_tensor_gets_advice():
+    with pytest.raises(AttributeError) as caught:
+        td.assimilate(lambda x, t: x.copy() if t > 5 else x, MEMBERS, NOTHING_SEEN, td.ETKF())
+    assert "begin it with x = np.asarray(x)" in caught.value.__notes__[0]
+
+
+def test_a_clock_is_found_beside_a_long_record_in_a_namespace_and_in_an_iterator():
+    state = argparse.Namespace(records=[{"rain": 0.0, "wind": 0.0} for _ in range(3000)], day=0)
+    rows = csv.reader(["0"] * 50)
+
+    def counting(x):
+        state.day += 1
+        return x + state.records[state.day]["rain"]
+
+    with pytest.warns(UserWarning, match=r"changes model\.state\.day"):
+        td.assimilate(counting, MEMBERS, NOTHING_SEEN, td.ETKF())
+    with pytest.warns(UserWarning, match=r"takes the next value of model\.rows"):
+        td.assimilate(lambda x: x + float(next(rows)[0]), MEMBERS, NOTHING_SEEN, td.ETKF())

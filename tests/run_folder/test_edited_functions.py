@@ -326,3 +326,23 @@ def test_a_sphere_of_another_radius_is_another_run(tmp_path):
     call(6371.0)
     with pytest.raises(td.InputError, match="the radius of the sphere"):
         call(3390.0)
+
+
+def test_other_draws_of_a_models_own_noise_are_no_edit(tmp_path):
+    def noisy_later(rng):
+        return lambda x, step: 0.9 * np.asarray(x) + step * rng.normal(size=x.shape)
+
+    first = run(noisy_later(np.random.default_rng()), tmp_path)
+    with pytest.warns(UserWarning, match=r"model\.rng is in another state.*cannot be known"):
+        assert torch.equal(run(noisy_later(np.random.default_rng()), tmp_path).mean, first.mean)
+
+
+def test_the_seed_of_moving_sensors_belongs_to_the_run(tmp_path):
+    def call(seed):
+        seen = td.Observations([1, 2], [1.0, 1.0], td.MovingSensors(1, seed=seed), 1.0)
+        return td.assimilate(identity, MEMBERS, seen, td.ETKF(), logdir=tmp_path)
+
+    call(0), call(0)
+    for seed in range(1, 5):
+        with pytest.raises(td.InputError, match="another logdir"):
+            call(seed)

@@ -63,13 +63,16 @@ def loads_method(step: dis.Instruction) -> bool:
     return step.opname == "LOAD_ATTR" and bool((step.arg or 0) & 1)
 
 
+def writes_in_place(step: dis.Instruction) -> bool:
+    """As `x[0] = y` and `x += y` do."""
+    return step.opname in ("STORE_SUBSCR", "STORE_SLICE") or (step.opname == "BINARY_OP" and step.argrepr.endswith("="))
+
+
 def only_uses_operators(function: object) -> bool:
     """Whether it is an expression such as `x[..., ::2] ** 3`, which calls nothing and so can write to nothing."""
     if type(function) is not FunctionType:
         return False
-    steps = instructions(function.__code__)
-    is_in_place = any(step.opname == "BINARY_OP" and step.argrepr.endswith("=") for step in steps)
-    return not is_in_place and all(step.opname in _OF_EXPRESSIONS for step in steps)
+    return all(step.opname in _OF_EXPRESSIONS and not writes_in_place(step) for step in instructions(function.__code__))
 
 
 def is_special(name: str) -> bool:

@@ -15,7 +15,8 @@ VERSION = 2
 
 class Differences(NamedTuple):
     edited: list[str]  # the names of parts that the user must have changed
-    drifted: list[str]  # of those that calling the functions changes too, such as counters and generators
+    drifted: list[str]  # of those that calling the functions changes too, such as counters
+    redrawn: list[str]  # of random generators that are in another state
 
 
 @dataclass
@@ -42,13 +43,13 @@ class Fingerprint:
 
     def differences(self, later: "Fingerprint") -> Differences:
         changed = self.changed_parts(later)
+        redrawn = [name for name, state in self.generators.items() if later.generators.get(name) != state]
         if self.python != later.python:
-            return Differences([], changed)
+            return Differences([], changed, redrawn)
         own_state = tuple(f"{name}{mark}" for name in {*self.own_state, *later.own_state} for mark in ".[")
         edited = [name for name in changed if not f"{name}.".startswith(own_state)]
         drifted = [name for name in changed if f"{name}.".startswith(own_state)]
-        drifted += [name for name, state in self.generators.items() if later.generators.get(name) != state]
-        return Differences(edited, drifted)
+        return Differences(edited, drifted, redrawn)
 
 
 def innermost_name(names: list[str]) -> str:

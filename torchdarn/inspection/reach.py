@@ -21,7 +21,14 @@ import torch
 from torch import nn
 
 from torchdarn.inspection import digests, labelled
-from torchdarn.inspection.bytecode import instructions, is_special, loads_method, mentions, nested_codes
+from torchdarn.inspection.bytecode import (
+    instructions,
+    is_special,
+    loads_method,
+    mentions,
+    nested_codes,
+    writes_in_place,
+)
 from torchdarn.inspection.digests import OF_VERSION_2, digest, is_plain
 from torchdarn.inspection.fingerprint import Fingerprint
 from torchdarn.inspection.libraries import (
@@ -36,7 +43,6 @@ _MOST_PARTS = 5000
 _DEEPEST = 80
 _MOST_ENTRIES = 32  # of a list or a dict of plain values, for each to be a part with a name
 _MOST_FROM_A_FILE = 2**25  # numbers of an xarray object, which may have to be read
-_QUICK_PARTS = 1000
 _QUICK_NUMBERS = 2**22
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
@@ -70,6 +76,8 @@ class Walk:
         self.methods: set[str] = set()  # the names of those that the code calls
         self.uses_torch = False
         self.compares = False
+        self.writes = False
+        self._iterators: list[str] = []  # the names of those that could not be looked into
         self._is_quick = quick
         self._library_classes: dict[type, str] = {}  # with their names
         self._seen: dict[int, tuple[str, object]] = {}  # with the value, so that its id is not used again
@@ -84,9 +92,17 @@ class Walk:
     def give_up(self, name: str, reason: str) -> None:
         self.found.unknown = self.found.unknown or f"{name} {reason}"
 
+    def _note_if_iterator(self, name: str, value: object) -> None:
+        if hasattr(type(value), "__next__"):
+            self._iterators.append(name)
+
+    def hidden_clock(self) -> str | None:
+        """The name of an iterator that the code may advance, though that cannot be seen."""
+        return self._iterators[0] if self._iterators and "next" in self._words else None
+
     def visit(self, name: str, value: Any) -> None:
         parts = self.found.parts
-        if len(parts) > (_QUICK_PARTS if self._is_quick else _MOST_PARTS) or self._depth > _DEEPEST:
+        if len(parts) > _MOST_PARTS or self._depth > _DEEPEST:
             self.give_up(name.partition(".")[0], "reaches too many values to compare")
             return
         while name in parts:  # a global and an attribute may have one name
@@ -104,6 +120,7 @@ class Walk:
             parts[name] = self._digest_of(name, value)
         except Exception:
             self.give_up(name, f"is a {type(value).__name__}, whose content cannot be compared")
+            self._note_if_iterator(name, value)
         self._depth -= 1
 
     def _digest_of(self, name: str, value: Any) -> str:
@@ -157,7 +174,8 @@ class Walk:
         has_plain_keys = all(is_plain(key) for key, _ in pairs)
         if len(pairs) > _MOST_ENTRIES and has_plain_keys and all(is_plain(entry) for _, entry in pairs):
             return pairs
-        for place, (key, entry) in enumerate(pairs):
+        # A quick walk must not spend itself on a long record, and never reach the clock beside it.
+        for place, (key, entry) in enumerate(pairs[:_MOST_ENTRIES] if self._is_quick else pairs):
             if not is_plain(key):
                 self.visit(f"{name}.keys[{place}]", key)
             self.visit(f"{name}[{key if is_plain(key) else place!r}]", entry)
@@ -273,6 +291,7 @@ class Walk:
         for step in instructions(code):
             word = step.argval
             self.compares |= step.opname == "COMPARE_OP"
+            self.writes |= writes_in_place(step)
             if loads_method(step):
                 self.methods.add(word)
             if step.opname == "IMPORT_NAME":
@@ -305,7 +324,8 @@ class Walk:
         if labelled.is_labelled(value):
             self._enter_labelled(name, value)
             return None
-        if is_library_class(kind) and not is_self_contained(kind.__module__):
+        if is_library_class(kind) and not is_self_contained(kind.__module__, kind.__name__):
+            self._note_if_iterator(name, value)
             return _glance_at(value)
         attributes = _attributes_of(value)
         self._visit_named(name, attributes)
@@ -324,7 +344,7 @@ class Walk:
             return value.shape, self._visit_entries(name, enumerate(np.asarray(value).ravel().tolist()))
         if isinstance(value, np.ndarray | torch.Tensor):
             return self._digest_of_numbers(value)
-        if not is_self_contained(base.__module__):
+        if not is_self_contained(base.__module__, base.__name__):
             return None
         if base.__module__.partition(".")[0] in ("pandas", "xarray"):
             self.give_up(name, f"is a {base.__name__}, which is not known")
@@ -375,10 +395,12 @@ class Walk:
                 self.give_up(name, "is a module whose attributes may be chosen while the code runs")
 
 
-def _glance_at(value: object) -> object:
+def _glance_at(value: Any) -> object:
     """At an object such as a logger, whose insides differ in each process and prove nothing."""
     if isinstance(value, io.IOBase) and not value.closed and value.readable() and value.seekable():
         return value.tell()  # a model may take its forcing from a file, line by line
+    if hasattr(type(value), "qsize"):
+        return value.qsize()
     return str(value) if isinstance(value, PurePath) else None
 
 

@@ -87,7 +87,9 @@ class UserFunction:
         self._training_watch = networks.TrainingWatch(name, reach.networks.values()) if reach.networks else None
         if self._training_watch is not None:
             self._training_watch.check()
-        self._widens_masks = reach.compares and not reach.uses_torch and sample.dtype is torch.float64
+        self._may_be_for_numpy = not reach.uses_torch
+        self._acts_as_numpy = self._may_be_for_numpy and (reach.compares or reach.writes)
+        self._precision = sample.dtype
         self.native = True
         self.takes_numpy = False
         self.draws_noise = False
@@ -100,7 +102,7 @@ class UserFunction:
             self._try_members(sample[:1, :8].detach())
         else:
             self.size = self._try_out(torch.stack([sample[0, :3], sample[0, :3].roll(1, 0)]).detach())
-        if self.takes_tensors and not reach.uses_torch:
+        if self.takes_tensors and self._may_be_for_numpy:
             either_library.warn_of_other_meanings(name, reach.methods)
         self.differentiable = self.native and self._autograd_sees(sample[0, :2].detach())
 
@@ -150,16 +152,23 @@ class UserFunction:
         """On copies: at any step the function may write to its argument, or to the result that it gave last."""
         scratch = scratch or self._cannot_write
         given = states if scratch else states.clone()
-        with self.precision_of_masks():
-            result = self.function(given) if self._states_only else self._call(given, time, step, inputs)
+        try:
+            with self.meaning_of_tensors():
+                result = self.function(given) if self._states_only else self._call(given, time, step, inputs)
+        except Exception as error:
+            if self._may_be_for_numpy and self.size:
+                error.add_note(
+                    f"{self.name} is given tensors, since it worked on those at first. {either_library.ADVICE}"
+                )
+            raise
         if isinstance(result, Tensor):
             return result if scratch else result.clone()
         if self.size:  # it has been tried out, and only now takes a branch that calls NumPy
             return torch.tensor(np.asarray(result), dtype=states.dtype, device=states.device)
         return result
 
-    def precision_of_masks(self) -> AbstractContextManager[object]:
-        return either_library.MasksInFullPrecision() if self._widens_masks else nullcontext()
+    def meaning_of_tensors(self) -> AbstractContextManager[object]:
+        return either_library.AsInNumpy(self._precision) if self._acts_as_numpy else nullcontext()
 
     def _on_the_host(
         self, states: Tensor, time: float, step: int | None, scratch: bool, inputs: Tensor | None
@@ -228,7 +237,7 @@ class UserFunction:
         """On the same states, to find whether it draws noise or keeps a state."""
         before = self._look_around().found
         results_differ = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
-        self.keeps_state = check_kept_state(self.name, before, self._look_around().found, results_differ)
+        self.keeps_state = check_kept_state(self.name, before, self._look_around(), results_differ)
         self.draws_noise = results_differ
 
     def _try_members(self, sample: Tensor) -> None:

@@ -33,12 +33,14 @@ from torchdarn.numerics.geometry import defining_arrays
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.operators import Pointwise
 from torchdarn.observations.record import Observations, sensor_names, time_axis
+from torchdarn.observations.sensors import MovingSensors
 from torchdarn.reporting.analysis_files import write_analyses
 from torchdarn.run_folder import folder
 from torchdarn.run_folder.batch_writer import BatchWriter, batch_folder
 from torchdarn.run_folder.grid_file import check_names, write_grid
 from torchdarn.run_folder.record import (
     DATES,
+    MOVING_SENSORS,
     RADIUS,
     SENSOR_NAMES,
     VARIABLE_NAMES,
@@ -153,6 +155,8 @@ def _identity(run: Run, observations: Observations, settings: Settings) -> Setti
     if given.earlier is not None:
         identity["the run that it goes on from"] = digest(given.earlier.step, given.earlier.state["ensemble"])
     identity["the digest of geometry"] = digest(*defining_arrays(context.layout.geometry))
+    if isinstance(observations.operator, MovingSensors):
+        identity[MOVING_SENSORS] = _plain(observations.operator)
     identity[RADIUS] = getattr(context.layout.geometry, "radius", None)
     identity |= {DATES: digest_of_dates(observations), SENSOR_NAMES: digest(sensor_names(observations))}
     identity |= {"keep": sorted(given.plan.keep), "filter": _plain(given.filter)}

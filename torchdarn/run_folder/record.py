@@ -19,7 +19,8 @@ DATES = "the digest of dates"
 SENSOR_NAMES = "the digest of the sensors' names"
 VARIABLE_NAMES = "the digest of the variables' names"
 RADIUS = "the radius of the sphere"
-_NOT_IN_EARLIER_RELEASES = (DATES, RADIUS, SENSOR_NAMES, VARIABLE_NAMES)
+MOVING_SENSORS = "the moving sensors"
+_NOT_IN_EARLIER_RELEASES = (DATES, MOVING_SENSORS, RADIUS, SENSOR_NAMES, VARIABLE_NAMES)
 
 
 def digest(*values: object) -> str:

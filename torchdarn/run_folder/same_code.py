@@ -50,8 +50,8 @@ def check_code(
     if stored is None:
         warn("the folder is of an earlier release")
         return
-    edited, drifted = stored.differences(code)
-    reason = f"{innermost_name(edited)} has changed" if edited else _reason_for_doubt(stored, code, drifted)
+    edited, drifted, redrawn = stored.differences(code)
+    reason = f"{innermost_name(edited)} has changed" if edited else _reason_for_doubt(stored, code, drifted + redrawn)
     if reason is None:
         return
     if replay is not None and (edited or drifted or is_recalled):
@@ -60,8 +60,8 @@ def check_code(
             record["code"] = asdict(code)
             return
         reason = f"{reason}, and they give other numbers"
-        # An earlier release may have rounded otherwise, or had a poorer filter, and its results must still open.
-        is_refused = bool(edited) or stored.version == VERSION
+        # Other draws explain other numbers. So does an earlier release, whose results must still open.
+        is_refused = bool(edited) or (stored.version == VERSION and not redrawn)
     else:
         is_refused = bool(edited)
     if is_refused:

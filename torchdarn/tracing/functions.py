@@ -144,7 +144,7 @@ def trace_function(tracer: Tracer, function: UserFunction, columns: list[Value],
             raise Untraceable("the size of its result depends on the state or the time")
         return entries
 
-    with function.precision_of_masks() if function.native else nullcontext():
+    with function.meaning_of_tensors() if function.native else nullcontext():
         return tracer.values(evaluate)
 
 
