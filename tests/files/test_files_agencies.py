@@ -202,7 +202,7 @@ def test_decimal_years_stay_numbers_with_a_number_for_a_step(read):
         ("Run 7 of 9\n0,1\n", {"columns": ["step", "a"]}, "line 1: columns has 2 cells.*skip_rows"),
         ("title\nstep,a\n0,x1\n", {"skip_rows": 1}, "line 3"),
         (GAUGE, HOURLY, "line 6.*'Eqp'.*missing"),
-        (GAUGE.replace("EST", "CET").upper(), HOURLY, "line 7.*'CET'"),
+        (GAUGE.replace("EST", "XYT").upper(), HOURLY, "line 7.*'XYT'"),
         ("step,a\nfirst,5\n1,2\n", {}, "line 2.*not a number"),
         ("step,a\n0,5k\n", {}, "line 2.*not a number"),
         ("step,a\n0,***\n", {}, "line 2.*not a number"),

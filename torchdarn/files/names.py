@@ -33,6 +33,8 @@ DAY_OF_YEAR = frozenset(
     {"doy", "day of year", "dayofyear", "day of the year", "yday", "year day", "yearday", "jday", "julian day"}
 )
 HOUR = frozenset({"hour", "hh", "hr", "hour of day", "hour ending", "hour beginning"})
+MILLISECOND = frozenset({"ms", "msec", "millis", "millisec", "millisecond", "milliseconds"})
+MICROSECOND = frozenset({"us", "μs", "usec", "micros", "microsec", "microsecond", "microseconds"})
 _ZONE = r"gmt|utc|local|(a|e|c|m|p|ak|h|l)[sd]t|ces?t"
 _CLOCK = re.compile(rf"(({_ZONE}|obs|start) )?(time|clock|hh ?mm( ?ss)?)( ({_ZONE}))?|hr ?mn|hour min(ute)?|{_ZONE}")
 MONTHS = (

@@ -25,6 +25,8 @@ from torchdarn.files.text.sheet import Sheet, read_sheet, without_first_lines
 from torchdarn.files.text.telling import check_rows_apart
 from torchdarn.files.text.time_columns import read_times
 from torchdarn.files.text.time_parts import choose_time_parts
+from torchdarn.files.text.unread import note_unread_columns
+from torchdarn.files.text.zones import apply_zones, find_zone_column
 from torchdarn.files.uncertainty import to_variances
 
 _SPREADSHEET_ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"})
@@ -38,8 +40,12 @@ def read_delimited(file: Path, options: Options) -> Readings:
     sheet, parts = turn_parts_down(sheet, choose_time_parts(sheet, options), options)
     time_columns = [part.position for part in parts]
     coordinates = names.find(options.coordinates or [], sheet.names, "coordinates")
-    layout = find_layout(sheet, time_columns + coordinates, options)
-    doubt = check_rows_apart(sheet, parts, [*time_columns, *coordinates, *layout.labels], layout.values, options)
+    zone = find_zone_column(sheet, time_columns, options)
+    taken = time_columns + coordinates
+    if zone is not None:
+        taken.append(zone)
+    layout = find_layout(sheet, taken, options)
+    doubt = check_rows_apart(sheet, parts, [*taken, *layout.labels], layout.values, options)
     numeric = [*layout.values, *layout.errors.values(), *coordinates]
     _strip_flags(sheet, numeric, options.missing or [])
     if text.is_converted:
@@ -48,6 +54,9 @@ def read_delimited(file: Path, options: Options) -> Readings:
     shown = numeric + time_columns if options.time_format is None else numeric
     numerals = Numerals(chain.from_iterable(map(sheet.column, shown)), sheet.separator, options.decimal)
     times = read_times(sheet, parts, numerals, options)
+    if zone is not None:
+        times = apply_zones(times, sheet, zone, options)
+    note_unread_columns(sheet, [*taken, *layout.labels, *numeric], layout, times, doubt, options)
     if layout.labels:
         labels = _labels_of_rows(sheet, layout.labels)
         text.check_names([times.name, *sorted(set(labels))])

@@ -12,6 +12,7 @@ from torchdarn.files.text.numerals import is_number
 from torchdarn.files.text.rows import SEPARATORS, Row, head_rows
 
 _COMMENT_MARK = re.compile(r"\s*(?:#|%|!|//)+\s*(?:[\w ]+:\s+)?")  # with a label, as in "# Columns: "
+_QUOTED_CELL = re.compile(r'[,;|]"')  # a line that has one is not separated by spaces
 _UNIT = re.compile(r".*[/%°^].*|[(\[].*|[dD]eg.*|[mck]?m|ft|s|sec|[KCF]|[hk]?Pa|mb|pp[mb]|m?V|days|hours")
 
 
@@ -68,11 +69,15 @@ def given_header(text: str, columns: list[str], time_column: list[str] | None) -
 
 def find_header(text: str, time_column: list[str] | None) -> Header:
     heads = {separator: head_rows(text, separator) for separator in SEPARATORS if separator in text}
+    if " " in heads:
+        heads[" "] = [row for row in heads[" "] if not _QUOTED_CELL.search(" ".join(row.cells))]
     header, certain = _plain_header(heads, time_column)
     if header is None or not certain or _are_units(header.names, time_column):
         other = _agency_header(text, heads, time_column)
         if other and (header is None or not certain or _names_the_units(other, header, time_column)):
             header = other
+        elif header and not certain and _has_other_separator(header, heads):
+            header = None  # `Date` is only a word of `Date GMT,Time GMT`
     if header is None:
         raise NoHeader(_explain_missing_header(text, time_column))
     for row in heads[header.separator]:
@@ -82,6 +87,17 @@ def find_header(text: str, time_column: list[str] | None) -> Header:
                 f"line {row.line}: data above the header of line {header.row.line}; move or delete it, or set skip_rows"
             )
     return header
+
+
+def _has_other_separator(header: Header, heads: dict[str, list[Row]]) -> bool:
+    """Whether a header that was split at spaces, and the row below it, split alike at another separator."""
+    if header.separator != " ":
+        return False
+    for separator in heads.keys() - {" "}:
+        widths = [len(row.cells) for row in heads[separator] if row.line >= header.row.line]
+        if len(widths) > 1 and widths[0] == widths[1] > 1:
+            return True
+    return False
 
 
 def _plain_header(heads: dict[str, list[Row]], time_column: list[str] | None) -> tuple[Header | None, bool]:
@@ -95,6 +111,8 @@ def _plain_header(heads: dict[str, list[Row]], time_column: list[str] | None) ->
             below = next((later.cells for later in rows[index + 1 :] if not later.is_comment), [])
             timed = len(below) > positions[0] and bool(TIME_LIKE.match(below[positions[0]]))
             is_as_wide = len(below) >= len(header) and not any(below[len(header) :])
+            if row.cells[0] == "#" and separator != " " and len(below) == len(row.cells):
+                is_as_wide = False  # the sign may name a column
             score = (timed and is_as_wide, separator != " ", timed, not row.is_comment, is_as_wide)
             if best is None or score > best[0]:
                 best = score, Header(separator, row, header)
@@ -127,6 +145,8 @@ def _agency_header(text: str, heads: dict[str, list[Row]], time_column: list[str
 def readings_as_names(row: Row, line: str, separator: str) -> Iterator[list[str]]:
     """The ways to read a line as a header."""
     mark = _COMMENT_MARK.match(line)
+    if row.cells[0] == "#" and separator != " " and not line.startswith("#\t"):  # the name of a logger's counter
+        yield ["#", *row.names]
     if not mark:
         yield row.names
     if mark or separator == " ":  # a comment need not use the data's separator, and aligned names may hold a space

@@ -47,6 +47,8 @@ def find_layout(sheet: Sheet, taken: list[int], options: Options) -> Layout:
 def _is_bookkeeping(sheet: Sheet, position: int) -> bool:
     """Another time column, notes, a row index or an empty spacer."""
     role = names.role(sheet.names[position])
+    if position == 0 and sheet.names[0] == "#":
+        return True
     if position == 0 and role in ("", "index", "unnamed 0") and counts_rows(sheet.column(0)):
         return True
     return role in names.TIME | names.INTERVAL_START | names.INTERVAL_END | names.NOTES or (

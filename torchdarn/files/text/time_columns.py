@@ -25,8 +25,6 @@ _DATES_IN_DIGITS = {
     **dict.fromkeys(["%y%m%d", "%d%m%y", "%m%d%y"], r"\d{6}"),
     **dict.fromkeys(["%d%m%Y", "%m%d%Y"], r"\d{3,4}(19|20)\d\d"),
 }
-_USGS_ZONES = {"UTC": 0, "GMT": 0, "AST": 4, "EST": 5, "CST": 6, "MST": 7, "PST": 8, "AKST": 9, "HST": 10}  # hours west
-_USGS_ZONES |= {zone.replace("ST", "DT"): hours - 1 for zone, hours in _USGS_ZONES.items() if "ST" in zone}
 
 
 def read_times(sheet: Sheet, parts: list[TimePart], numerals: Numerals, options: Options) -> Times:
@@ -35,7 +33,7 @@ def read_times(sheet: Sheet, parts: list[TimePart], numerals: Numerals, options:
     name = (sheet.names[parts[0].position] if len(parts) == 1 else "") or "time"
     order = options.date_order
     if options.time_format is not None:
-        cells = _joined([sheet.column(part.position) for part in parts])
+        cells = _joined([_with_leading_zeros(sheet, part.position) for part in parts])
         cells = TimeFormat(options.time_format).to_iso(_without_ends(cells, sheet), sheet.line, options.start)
     elif parts[-1].kind == "week":
         years, numbers_of_weeks = (_as_digits(sheet, part.position, numerals) for part in parts)
@@ -50,7 +48,7 @@ def read_times(sheet: Sheet, parts: list[TimePart], numerals: Numerals, options:
             cells = _as_months(cells, name, sheet, options)
         if _are_numbers(cells, name, options):
             return _read_numbers(sheet, parts[0].position, numerals, options)
-    dates = read_dates(_with_zones(sheet, _without_ends(cells, sheet)), order, sheet.line, SET_A_FORMAT)
+    dates = read_dates(_without_ends(cells, sheet), order, sheet.line, SET_A_FORMAT)
     return Times(name, dates.moments, sheet.line, dates)
 
 
@@ -63,6 +61,15 @@ def _check_present(sheet: Sheet, position: int) -> None:
 
 def _joined(columns: list[list[str]]) -> list[str]:
     return [" ".join(cells) for cells in zip(*columns, strict=True)]
+
+
+def _with_leading_zeros(sheet: Sheet, position: int) -> list[str]:
+    """The column's cells. A count of milliseconds or microseconds becomes the decimals of a second, which %f reads."""
+    role = names.role(sheet.names[position])
+    if role not in names.MILLISECOND | names.MICROSECOND:
+        return sheet.column(position)
+    digits = 3 if role in names.MILLISECOND else 6
+    return [cell.zfill(digits) for cell in sheet.column(position)]
 
 
 def _without_ends(cells: list[str], sheet: Sheet) -> list[str]:
@@ -172,18 +179,6 @@ def are_decimal_years(numbers: np.ndarray, name: str, step_unit: str) -> bool:
     return (named or (step_unit == "months" and role not in names.TIME - {"time", "date"})) and bool(
         numbers.min() >= 1000 and numbers.max() < 3000
     )
-
-
-def _with_zones(sheet: Sheet, cells: list[str]) -> list[str]:
-    """The USGS writes local time, and its zone in a column. If that changes, the clock alone is an hour off."""
-    position = next((at for at, name in enumerate(sheet.names) if names.role(name) == "tz cd"), None)
-    if position is None or ":" not in cells[0] or len(set(zones := sheet.column(position))) == 1:
-        return cells
-    for index, zone in enumerate(zones):
-        if zone not in _USGS_ZONES:
-            raise InputError(f"{sheet.place(position)(index)}: {quote(zone)} is no known zone; give the times in UTC")
-    sheet.notes.append("Converted the times to UTC, as the zone in 'tz_cd' changes.")
-    return [f"{cell}-{_USGS_ZONES[zone]:02}:00" for cell, zone in zip(cells, zones, strict=True)]
 
 
 def whole_if_possible(times: np.ndarray) -> np.ndarray:

@@ -181,7 +181,18 @@ class _Chooser:
             whole = self._names(parts)
             message = f"{quote(whole[-1])} holds a part of the time; set time_column to [{quote_all(whole)}]"
             raise OptionNeeded(f"{self.sheet.header_place}: {message}", "time_column", whole)
+        rest = parts[parts.index(given[-1]) + 1 :]
+        has_its_clock = bool(rest) and self._are_a_pair(given[-1].position, rest[0].position)
+        if has_its_clock and is_finer(self.options.step_length, given[-1].kind):
+            self.sheet.notes.append(f"Made the time of {quote_all(self._names(parts))}.")
+            return parts
         return parts if given[-1].kind == "clock" else parts[: parts.index(given[-1]) + 1]  # with its AM or PM
+
+    def _are_a_pair(self, date: int, clock: int) -> bool:
+        """Whether the names of these columns make them two halves of one time, as `Date GMT` and `Time GMT` do."""
+        date_words = set(re.findall(r"[^\W_]+", self.sheet.names[date].casefold()))
+        clock_words = set(re.findall(r"[^\W_]+", self.sheet.names[clock].casefold()))
+        return len(date_words) > 1 and date_words ^ clock_words in ({"date", "time"}, {"date", "hour"})
 
     def _would_drop_a_clock(self, parts: list[TimePart], given: list[TimePart]) -> bool:
         """Whether a clock is left that the user has not plainly chosen to do without."""
@@ -241,6 +252,7 @@ class _Chooser:
         last = parts[-1].position
         free = [position for position in [*range(last, len(self.sheet.names)), *range(last)] if position not in taken]
         possible = [part for position in free if (part := self._part_after(parts[-1].kind, position))]
+        possible.sort(key=lambda part: not self._are_a_pair(last, part.position))
         wanted = [part for part in possible if part.position in needed and self._is_sure(parts, part)]
         if not wanted and not taken.issuperset(needed):  # a day may lead on to an hour that is needed
             for part in possible:
@@ -281,6 +293,8 @@ class _Chooser:
         """Whether a clock in a file with a row for each day is that of the readings, and not of a sunrise, say."""
         if not is_finer(self.options.step_length, day.kind):
             return False
+        if self._are_a_pair(day.position, part.position):
+            return True
         if part.kind != "clock":
             return day.kind == "day of year" or self.sheet.is_time_guessed
         is_next = part.position == day.position + 1

@@ -43,6 +43,7 @@ class TimeFormat:
         directives = re.sub("%.", lambda match: _SHORTHANDS.get(match[0], match[0]), text.strip())
         self._letters = set(re.findall(r"%(.)", re.sub("%[bB]", "%m", directives).replace("%I", "%H")))
         self._finest = "" if "f" in self._letters else next((unit for unit in _SECONDS if unit in self._letters), "")
+        self._has_bare_decimals = bool(re.search(r"[^.,]%f", directives))
         self.has_year = not self._letters.isdisjoint("YGys")
         tokens = [" ", *_TOKEN.findall(directives), " "]
         patterns = [self._pattern(tokens, index) for index in range(1, len(tokens) - 1)]
@@ -133,7 +134,19 @@ class TimeFormat:
         texts = [rewritten[cell] for cell in cells]
         if not self.has_year:
             _check_ascending(texts, cells, place)
+        if self._has_bare_decimals:
+            self._check_decimals(cells, place)
         return texts
+
+    def _check_decimals(self, cells: Sequence[str], place: Place) -> None:
+        """With no decimal mark before it, 50 beside 100 may be a count that has lost its leading zero."""
+        width = len(self._fields(cells[0])["f"])
+        for index, cell in enumerate(cells):
+            if len(self._fields(cell)["f"]) != width:
+                raise InputError(
+                    f"{place(index)}: in {quote(cell)}, %f has another number of digits than in the first row, so "
+                    "its unit is not known; give it a column named ms or us, or write its leading zeros"
+                )
 
 
 def _digits_pattern(letters: str, is_full: bool) -> str:
