@@ -133,3 +133,16 @@ def test_a_hobo_logger_names_its_counter_by_a_number_sign(read, sign, time, skip
     assert table.sensors[0].startswith("Temp, °C")
     assert table.steps.tolist() == [0, 1, 2]
     assert table.values[:, 0].tolist() == [4.5, 5.5, 6.5]
+
+
+@pytest.mark.parametrize(
+    ("separator", "header"), [(";", "#|Date Time, GMT+01:00|Temp, C"), ("\t", '"#"|"Date Time, GMT+01:00"|"Temp, C"')]
+)
+def test_a_hobo_file_with_another_separator(read, separator, header):
+    text = f"{header}\n1|02/23/21 11:00:00 AM|4.5\n2|02/23/21 12:00:00 PM|5.5\n"
+    assert read(text.replace("|", separator)).values.tolist() == [[4.5], [5.5]]
+
+
+def test_a_number_sign_may_still_begin_a_comment_or_name_a_count(read):
+    assert read("#,time,a\n1,2,\n2,3,\n", 1).values.tolist() == [[2], [3]]
+    assert read("time,a,#\n1,1.5,20\n2,2.5,35\n", 1).sensors == ["a", "#"]

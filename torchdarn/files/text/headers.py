@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchdarn.errors import InputError
@@ -10,6 +11,7 @@ from torchdarn.files.source import quote_all
 from torchdarn.files.text.margins import TIME_LIKE, has_remark, unit_rows
 from torchdarn.files.text.numerals import is_number
 from torchdarn.files.text.rows import SEPARATORS, Row, head_rows
+from torchdarn.files.times.dates import could_be_date
 
 _COMMENT_MARK = re.compile(r"\s*(?:#|%|!|//)+\s*(?:[\w ]+:\s+)?")  # with a label, as in "# Columns: "
 _QUOTED_CELL = re.compile(r'[,;|]"')  # a line that has one is not separated by spaces
@@ -70,7 +72,10 @@ def given_header(text: str, columns: list[str], time_column: list[str] | None) -
 def find_header(text: str, time_column: list[str] | None) -> Header:
     heads = {separator: head_rows(text, separator) for separator in SEPARATORS if separator in text}
     if " " in heads:
-        heads[" "] = [row for row in heads[" "] if not _QUOTED_CELL.search(" ".join(row.cells))]
+        pairs = pairwise(heads.get("\t", []))
+        tabbed = {row.line for row, below in pairs if row.cells[0] == "#" and len(row.cells) == len(below.cells) > 2}
+        unquoted = [row for row in heads[" "] if not _QUOTED_CELL.search(" ".join(row.cells))]
+        heads[" "] = [row for row in unquoted if row.line not in tabbed]
     header, certain = _plain_header(heads, time_column)
     if header is None or not certain or _are_units(header.names, time_column):
         other = _agency_header(text, heads, time_column)
@@ -90,14 +95,13 @@ def find_header(text: str, time_column: list[str] | None) -> Header:
 
 
 def _has_other_separator(header: Header, heads: dict[str, list[Row]]) -> bool:
-    """Whether a header that was split at spaces, and the row below it, split alike at another separator."""
-    if header.separator != " ":
-        return False
+    """Whether the header's line and the one below it split alike only at another separator than the header's."""
+    fitting = set()
     for separator in heads.keys() - {" "}:
         widths = [len(row.cells) for row in heads[separator] if row.line >= header.row.line]
         if len(widths) > 1 and widths[0] == widths[1] > 1:
-            return True
-    return False
+            fitting.add(separator)
+    return bool(fitting) and header.separator not in fitting
 
 
 def _plain_header(heads: dict[str, list[Row]], time_column: list[str] | None) -> tuple[Header | None, bool]:
@@ -112,7 +116,8 @@ def _plain_header(heads: dict[str, list[Row]], time_column: list[str] | None) ->
             timed = len(below) > positions[0] and bool(TIME_LIKE.match(below[positions[0]]))
             is_as_wide = len(below) >= len(header) and not any(below[len(header) :])
             if row.cells[0] == "#" and separator != " " and len(below) == len(row.cells):
-                is_as_wide = False  # the sign may name a column
+                shifted = below[positions[0] + 1]  # the time, if the sign names a column
+                is_as_wide = is_as_wide and (is_number(shifted) or not could_be_date(shifted))
             score = (timed and is_as_wide, separator != " ", timed, not row.is_comment, is_as_wide)
             if best is None or score > best[0]:
                 best = score, Header(separator, row, header)
@@ -145,8 +150,10 @@ def _agency_header(text: str, heads: dict[str, list[Row]], time_column: list[str
 def readings_as_names(row: Row, line: str, separator: str) -> Iterator[list[str]]:
     """The ways to read a line as a header."""
     mark = _COMMENT_MARK.match(line)
-    if row.cells[0] == "#" and separator != " " and not line.startswith("#\t"):  # the name of a logger's counter
-        yield ["#", *row.names]
+    if row.cells[0] == "#" and separator != " " and len(row.names) > 1:
+        yield ["#", *row.names]  # the sign names a logger's counter, or begins a comment
+        yield row.names
+        return
     if not mark:
         yield row.names
     if mark or separator == " ":  # a comment need not use the data's separator, and aligned names may hold a space

@@ -69,7 +69,7 @@ def _with_leading_zeros(sheet: Sheet, position: int) -> list[str]:
     if role not in names.MILLISECOND | names.MICROSECOND:
         return sheet.column(position)
     digits = 3 if role in names.MILLISECOND else 6
-    return [cell.zfill(digits) for cell in sheet.column(position)]
+    return [cell.removesuffix(".0").zfill(digits) for cell in sheet.column(position)]
 
 
 def _without_ends(cells: list[str], sheet: Sheet) -> list[str]:

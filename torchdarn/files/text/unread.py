@@ -26,7 +26,7 @@ _LABEL = re.compile(
     r"(param(eter)?|parm|variable|element|pollutant|species|sensor|station|site|channel|depth|id)"
     r"( ?(id|code|cd|name|no|num|number))?"
 )
-_REMARK = re.compile(r"flag|qualit|qualif|status|valid|remark|comment|\b(notes?|q[acf]|weekday|day|month)\b")
+_REMARK = re.compile(r"flag|qualit|qualif|status|valid|remark|comment|\b(notes?|q[acf]|weekday|day|month|date|time)\b")
 _MOST_COLUMNS = 50  # labels and times stand in front
 
 
