@@ -173,6 +173,12 @@ def test_an_error_of_pythons_is_not_hidden_by_a_later_choice():
     assert result.diverged_at == [71, 71] and "ZeroDivisionError" in result.failures[0]
 
 
+def test_the_reason_is_given_for_an_operator_too():
+    observations = td.Observations(STEPS, VALUES, lambda x: np.sort(x), 1.0)
+    with pytest.warns(UserWarning, match="one kernel of the analysis, because .* it uses np.sort"):
+        assimilate(observations=observations, filter=td.GuardedMAP(), compile=True)
+
+
 def test_compile_leaves_a_model_that_is_not_plain_as_it_is(monkeypatch):
     monkeypatch.setattr(torch, "compile", None)
     with pytest.warns(UserWarning, match="cannot make a kernel"):

@@ -1,5 +1,6 @@
 """Whether a run's cycles go through the kernel of a whole analysis, which needs the operator as a program."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,6 +47,9 @@ class FastPath:
             return False
         program = self.operator.checked_program(problem.observed, problem.step, problem.mean, problem.variances.sqrt())
         if program is None:
+            if setup.backend.compile:
+                message = f"compile=true cannot make one kernel of the analysis, because {self.operator.refusal}"
+                warnings.warn(message, stacklevel=1)
             return False
         counts = np.diff(program.starts)
         places = np.zeros((1, len(counts), max(counts.max(), 1)), np.int64)
