@@ -131,6 +131,8 @@ def ageing(x, t):
     if t > 5:
         x[..., 1:] = x[..., :-1]
         x[..., 1:] += x[..., :-1]
+        for copy in (x.flatten(), +x):
+            copy[...] = 0
     return x
 
 
@@ -156,13 +158,13 @@ def test_a_method_with_two_meanings_is_said():
 
 def test_an_analyser_sees_a_moved_sensor_and_an_edited_filter():
     def operator(x):
-        return x[..., place]
+        return x[..., [stations[-1]["cell"]]]
 
-    place, filter = [0], td.LETKF(localization=1.0)
+    stations, filter = [{"cell": 0} for _ in range(40)], td.LETKF(localization=1.0)
     members = np.random.default_rng(0).normal(size=(10, 12))
     analyser = td.Analyser(filter, operator, 0.01)
     analyser.analyse(members, [2.0])
-    place[0], filter.inflation = 6, 2.0
+    stations[-1]["cell"], filter.inflation = 6, 2.0
     fresh = td.Analyser(td.LETKF(localization=1.0, inflation=2.0), operator, 0.01)
     np.testing.assert_allclose(analyser.analyse(members, [2.0]), fresh.analyse(members, [2.0]))
 
@@ -185,3 +187,11 @@ def test_a_clock_is_found_beside_a_long_record_in_a_namespace_and_in_an_iterator
         td.assimilate(counting, MEMBERS, NOTHING_SEEN, td.ETKF())
     with pytest.warns(UserWarning, match=r"takes the next value of model\.rows"):
         td.assimilate(lambda x: x + float(next(rows)[0]), MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+def test_an_analyser_sees_inputs_that_are_filled_in_later():
+    rain = np.zeros((3, 1))
+    analyser = td.Analyser(td.ETKF(), lambda x, inputs: x + inputs, 1e-6, inputs=rain)
+    analyser.analyse(MEMBERS, [0.0, 0.0])
+    rain[2] = 1
+    np.testing.assert_allclose(analyser.analyse(MEMBERS, [0.0, 0.0]).mean(0), -1, atol=1e-4)

@@ -346,3 +346,22 @@ def test_the_seed_of_moving_sensors_belongs_to_the_run(tmp_path):
     for seed in range(1, 5):
         with pytest.raises(td.InputError, match="another logdir"):
             call(seed)
+
+
+def test_an_edit_to_what_a_filter_logs_is_found(tmp_path):
+    class Logging(td.Filter):
+        def update(self, problem):
+            problem.log("misfit", problem.misfit(problem.ensemble).abs().pow(power).mean((1, 2)))
+            return problem.ensemble
+
+    seen, power = td.Observations([1], [[4.0, 4.0]], identity, 1.0), 1
+    td.assimilate(identity, MEMBERS, seen, Logging(), logdir=tmp_path)
+    power = 2
+    with pytest.raises(td.InputError, match="other numbers"):
+        td.assimilate(identity, MEMBERS, seen, Logging(), logdir=tmp_path)
+
+
+def test_torchs_default_dtype_is_a_part_of_torch_code(monkeypatch):
+    before = take_fingerprint({"model": torch.ones})
+    monkeypatch.setattr(torch, "get_default_dtype", lambda: torch.float64)
+    assert before.differences(take_fingerprint({"model": torch.ones})).edited

@@ -87,11 +87,10 @@ class Analyser:
     ) -> None:
         if smooth is True:
             raise InputError("smooth must be a lag in Analyser, which does not know how long the record is")
-        forcing = Forcing() if inputs is None else check_inputs(inputs, "inputs", may_differ=True)
+        self._inputs = inputs
         self._options: dict[str, Any] = {
             "parameters": parameters,
-            "inputs": forcing.rows,
-            "input_labels": forcing.labels,
+            **self._read_inputs(),
             "failed_share": failing_share(failed_members, failed_share),
             "smooth": check_lag(smooth),
         }
@@ -117,7 +116,13 @@ class Analyser:
         self.smoothed: Smoothed | None = None
         self.weights: Tensor | None = None
 
+    def _read_inputs(self) -> dict[str, Any]:
+        forcing = Forcing() if self._inputs is None else check_inputs(self._inputs, "inputs", may_differ=True)
+        return {"inputs": forcing.rows, "input_labels": forcing.labels}
+
     def _start_run(self, members: Tensor, observations: Observations) -> Run:
+        if not isinstance(self._inputs, str | os.PathLike):  # the user may have filled in an array since
+            self._options |= self._read_inputs()
         first = members if self._loaded is None else self._loaded["first_ensemble"].to(members)
         given = self._model, first, observations, self._filter, self._seed, self._dt, self._geometry
         run = Run(describe_run(*given, variables=self._variable_names, runs_model=False, **self._options))
@@ -125,15 +130,18 @@ class Analyser:
             run.cycler.restore(self._loaded, self._step or 0, same_sensors=False)
         return run
 
-    def _look_at_objects(self, observations: Observations) -> Fingerprint:
-        objects = {"operator": observations.operator, "likelihood": observations.likelihood}
-        return Walk(objects | {"model": self._model, "filter": self._filter}, quick=True).found
+    def _look_at_objects(self, observations: Observations) -> Fingerprint | None:
+        """None if they are too large to look at."""
+        objects = {"operator": observations.operator, "likelihood": observations.likelihood, "inputs": self._inputs}
+        walk = Walk(objects | {"model": self._model, "filter": self._filter}, quick=True)
+        return None if walk.is_cut_short else walk.found
 
     def _is_out_of_date(self, run: Run, observations: Observations) -> bool:
         """A run keeps what it has found out about the user's objects, such as where a sensor is."""
         if observations.operator is not run.description.observations.operator or self._objects is None:
             return True
-        return bool(self._objects.changed_parts(self._look_at_objects(observations)))
+        now = self._look_at_objects(observations)
+        return now is None or bool(self._objects.changed_parts(now))
 
     def _in_usual_order(self, ensemble: Any) -> tuple[Tensor, list[int] | None]:
         """The members with their variables as the first call had them, and the places that those were taken from."""

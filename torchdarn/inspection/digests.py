@@ -34,6 +34,13 @@ def is_plain(value: object) -> bool:
     return f"{str(kind.__module__).partition('.')[0]}.{kind.__name__}" in _DATES
 
 
+def is_plain_data(value: object) -> bool:
+    """The same, for lists, tuples and dicts of such values too."""
+    if type(value) is dict:
+        return all(map(is_plain_data, value.items()))
+    return all(map(is_plain_data, value)) if type(value) in (list, tuple) else is_plain(value)  # type: ignore[call-overload]
+
+
 def digest_of_array(array: np.ndarray, of_bytes: Callable[[bytes], str]) -> str:
     mask = np.ma.getmask(array).tobytes()
     return digest((array.shape, array.dtype, of_bytes(np.asarray(array).tobytes() + mask)))

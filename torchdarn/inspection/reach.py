@@ -29,7 +29,7 @@ from torchdarn.inspection.bytecode import (
     nested_codes,
     writes_in_place,
 )
-from torchdarn.inspection.digests import OF_VERSION_2, digest, is_plain
+from torchdarn.inspection.digests import OF_VERSION_2, digest, is_plain, is_plain_data
 from torchdarn.inspection.fingerprint import Fingerprint
 from torchdarn.inspection.libraries import (
     is_library,
@@ -41,7 +41,7 @@ from torchdarn.inspection.libraries import (
 
 _MOST_PARTS = 5000
 _DEEPEST = 80
-_MOST_ENTRIES = 32  # of a list or a dict of plain values, for each to be a part with a name
+_MOST_ENTRIES = 32  # of a list or a dict, for each to be a part with a name
 _MOST_FROM_A_FILE = 2**25  # numbers of an xarray object, which may have to be read
 _QUICK_NUMBERS = 2**22
 
@@ -74,6 +74,7 @@ class Walk:
         self.found = Fingerprint()
         self.networks: dict[str, nn.Module] = {}  # by their names
         self.methods: set[str] = set()  # the names of those that the code calls
+        self.is_cut_short = False
         self.uses_torch = False
         self.compares = False
         self.writes = False
@@ -88,9 +89,15 @@ class Walk:
             self.visit(name, value)
         self._visit_loose_modules()
         self._check_library_classes()
+        if self.uses_torch:
+            self.visit("torch's default dtype", torch.get_default_dtype())
 
     def give_up(self, name: str, reason: str) -> None:
         self.found.unknown = self.found.unknown or f"{name} {reason}"
+
+    def _cut_short(self, name: str) -> None:
+        self.is_cut_short = True
+        self.give_up(name, "reaches too many values to compare")
 
     def _note_if_iterator(self, name: str, value: object) -> None:
         if hasattr(type(value), "__next__"):
@@ -103,7 +110,7 @@ class Walk:
     def visit(self, name: str, value: Any) -> None:
         parts = self.found.parts
         if len(parts) > _MOST_PARTS or self._depth > _DEEPEST:
-            self.give_up(name.partition(".")[0], "reaches too many values to compare")
+            self._cut_short(name.partition(".")[0])
             return
         while name in parts:  # a global and an attribute may have one name
             name += "'"
@@ -136,6 +143,7 @@ class Walk:
     def _digest_of_numbers(self, numbers: np.ndarray | torch.Tensor) -> str:
         self.uses_torch |= isinstance(numbers, torch.Tensor)
         if self._is_quick and math.prod(numbers.shape) > _QUICK_NUMBERS:
+            self.is_cut_short = True
             return ""
         of_bytes = digests.checksum if self._is_quick else digest
         if isinstance(numbers, torch.Tensor):
@@ -170,16 +178,20 @@ class Walk:
         return self._enter_instance(name, value)
 
     def _visit_entries(self, name: str, entries: Iterable[tuple[Any, Any]]) -> object:
+        """In a long record the plain entries get no parts of their own, or it would use up the whole walk."""
         pairs = list(entries)
-        has_plain_keys = all(is_plain(key) for key, _ in pairs)
-        if len(pairs) > _MOST_ENTRIES and has_plain_keys and all(is_plain(entry) for _, entry in pairs):
-            return pairs
-        # A quick walk must not spend itself on a long record, and never reach the clock beside it.
-        for place, (key, entry) in enumerate(pairs[:_MOST_ENTRIES] if self._is_quick else pairs):
+        is_long = len(pairs) > _MOST_ENTRIES
+        summary: list[object] = []
+        for place, (key, entry) in enumerate(pairs):
+            if is_long and is_plain_data(key) and is_plain_data(entry):
+                summary.append((key, entry))
+                continue
             if not is_plain(key):
                 self.visit(f"{name}.keys[{place}]", key)
-            self.visit(f"{name}[{key if is_plain(key) else place!r}]", entry)
-        return [key if is_plain(key) else place for place, (key, _) in enumerate(pairs)]
+            label = key if is_plain(key) else place
+            self.visit(f"{name}[{label!r}]", entry)
+            summary.append(label)
+        return summary
 
     def _visit_named(self, name: str, values: Mapping[str, Any]) -> None:
         for key, value in list(values.items()):
@@ -361,7 +373,7 @@ class Walk:
 
     def _enter_labelled(self, name: str, value: Any) -> None:
         if labelled.count_values(value) > (_QUICK_NUMBERS if self._is_quick else _MOST_FROM_A_FILE):
-            self.give_up(name, "holds too many values to compare")
+            self._cut_short(name)
         else:
             self._visit_named(name, labelled.parts_of(value))
 

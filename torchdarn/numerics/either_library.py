@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "rdiv", "truediv", "rtruediv", "pow", "rpow"}
+_ARITHMETIC |= {"mod", "rmod", "remainder", "floordiv", "rfloordiv", "clip"}
+_COPIES_IN_NUMPY = ("flatten", "positive", "pos")
 _OTHER_MEANINGS = {
     "std": "divides by n - 1 where NumPy's divides by n",
     "var": "divides by n - 1 where NumPy's divides by n",
@@ -38,7 +40,10 @@ class AsInNumpy(TorchFunctionMode):
         if _writes_to_first_operand(function.__name__) and len(arguments) > 1 and isinstance(arguments[-1], Tensor):
             arguments = (*arguments[:-1], arguments[-1].clone())
         result = function(*arguments, **named or {})
-        if getattr(result, "dtype", None) is not torch.float32 or function.__name__.strip("_") not in _ARITHMETIC:
+        name = function.__name__.strip("_")
+        if name in _COPIES_IN_NUMPY:
+            return result.clone()
+        if getattr(result, "dtype", None) is not torch.float32 or name not in _ARITHMETIC:
             return result
         if any(isinstance(argument, Tensor) and argument.is_floating_point() for argument in arguments):
             return result

@@ -242,10 +242,12 @@ class _Work:
             return not (self.path / "summary.json").exists()  # then nothing has been kept yet
         (state, facts), spool = checkpoints.load(found[0]), Spool(own)
         run, kept = Run(replace(self.run.description, last_step=facts["step"])), set(spool.names("field"))
+        # A user's filter may log series of its own. Those of ours may grow from one release to the next.
+        diagnostics = "diagnostics.log_likelihood" if is_built_in(innermost(run.description.filter)) else "diagnostics."
         while run.done < facts["step"]:
             block = run.advance(True, lambda: run.cycler.step >= facts["step"], lambda _: None)
             for name, (first, values) in block.fields.items():
-                if name.startswith(("analysis", "predicted", "analysed", "diagnostics.log_likelihood")):
+                if name.startswith(("analysis", "predicted", "analysed", diagnostics)):
                     stored = spool.read(f"field.{name}", first, first + len(values)) if name in kept else None
                     if stored is None or not np.array_equal(values.double().cpu().numpy(), stored, equal_nan=True):
                         return False

@@ -24,7 +24,9 @@ from torchdarn.tracing.listed.table import (
 
 
 def _plus(call: Call, values: Array, /) -> Array | Entries:
-    return values if values.kind is Kind.TORCH else elementwise(call, "positive", values)  # torch makes no copy
+    if values.kind is Kind.TORCH:  # which copies only for code that may be NumPy's
+        return moves.sealed(values, values)
+    return elementwise(call, "positive", values)
 
 
 _OPERATORS = {"add": "add", "sub": "subtract", "mul": "multiply", "floordiv": "floor_divide", "mod": "remainder"}
