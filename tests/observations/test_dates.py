@@ -136,7 +136,7 @@ def test_numbers_that_only_count_a_tables_rows_are_no_times():
         assert rain_used(run(steps, WEATHER.set_axis(index))) == [0, 2]
     assert rain_used(run(nothing_at([0.5, 1.5], 0.5), WEATHER.set_axis(range(12)).rename_axis("time"))) == [0, 2]
     with pytest.warns(UserWarning, match="taken in their order"):
-        run(nothing_at(DAYS[:2]), WEATHER.set_axis(DAYS.strftime("%d/%m/%Y")))
+        run(nothing_at(DAYS[:2]), WEATHER.set_axis(DAYS.strftime("%d/%m/%y")))
 
 
 def test_each_member_gets_its_own_weather_by_label(tmp_path):

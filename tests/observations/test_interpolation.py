@@ -172,7 +172,7 @@ def test_locations_are_matched_by_their_labels(kind):
 def test_locations_with_other_labels_are_refused():
     values = pandas.DataFrame([[0.0] * 5], columns=NAMES)
     with pytest.raises(td.InputError, match="locations lacks 'e'"):
-        predicted(COAST, STATIONS.rename(index={"e": "f"}), values=values)
+        predicted(COAST, STATIONS.drop(columns="name").rename(index={"e": "f"}), values=values)
     with pytest.raises(td.InputError, match="lacks lon; name its coordinates lat, lon"):
         predicted(COAST, STATIONS.rename(columns={"Longitude": "east"}), values=values)
 

@@ -109,7 +109,7 @@ def test_a_labelled_mask_withholds_by_name():
     ("options", "message"),
     [
         ({"noise": NUMBERS.rename({"east": "west"})}, "noise lacks 'east' and has the unknown 'west'; the sensors are"),
-        ({"noise": NUMBERS.set_axis(["a", "b", "c"])}, "noise lacks 'north', 'south', 'east'"),
+        ({"noise": NUMBERS.set_axis(["a", "b", "c"]).to_dict()}, "noise lacks 'north', 'south', 'east'"),
         ({"noise": pandas.concat([NUMBERS, NUMBERS[:1]])}, "noise has 'north' more than once"),
         ({"bias": {"north": 1.0}}, "bias lacks 'south', 'east'"),
         ({"period": {"eats": 360}}, "period has the unknown 'eats'"),

@@ -21,6 +21,7 @@ from torchdarn.models.binding import step_length
 from torchdarn.numerics import labels
 from torchdarn.numerics.labels import ABSENT
 from torchdarn.observations import by_sensor
+from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.moments import Moments
 from torchdarn.observations.record import (
     Observations,
@@ -164,6 +165,48 @@ def _misfit(response: Tensor, order: list[str], known: KnownSensors) -> float:
     return differences.masked_fill(response[..., common] == before, 0).nan_to_num(np.inf).max().item()
 
 
+def _response(description: Description, known: KnownSensors, step: int) -> Tensor:
+    """What the operator gives for the members on which the run before tried its own."""
+    like = description.ensemble
+    assert isinstance(like, Tensor) and known.states is not None
+    with torch.no_grad():
+        return trial_operator(description)(known.states.to(like), step * step_length(description.model, description.dt))
+
+
+def _follows_locations(description: Description) -> bool:
+    """Whether the locations alone tell the operator which sensor is which."""
+    operator = description.observations.operator
+    if isinstance(operator, Interpolation):
+        return not operator.has_fields_by_position
+    function = trial_operator(description).function
+    return function is not None and "locations" in function.extras
+
+
+def _is_unchanged_in_former_order(description: Description, names: list[str], known: KnownSensors, step: int) -> bool:
+    """Whether the operator gives what it gave, once the sensors' locations too are in the order that they had."""
+    observations = description.observations
+    assert isinstance(observations, Observations)
+    if observations.locations is None or set(names) != set(known.names):
+        return False
+    moved = by_sensor.with_sensors(observations, known.names, [names.index(name) for name in known.names])
+    response = _response(replace(description, observations=moved), known, step)
+    return _misfit(response, known.names, known) <= _SAME_RESPONSE
+
+
+def _warn_of_other_names(description: Description, names: list[str], known: KnownSensors, step: int) -> None:
+    """Sensors that all have new names take the places of the former ones, unless the operator has changed too."""
+    if labels.are_made_up(names) or labels.are_made_up(known.names) or len(names) != len(known.names):
+        return
+    if _follows_locations(description):
+        return
+    if known.states is None or _misfit(_response(description, known, step), known.names, known) <= _SAME_RESPONSE:
+        warnings.warn(
+            f"the sensors are {labels.listed(names)}, and were {labels.listed(known.names)}, so they are taken by "
+            "position. If they are the same sensors, give them the names that they had",
+            stacklevel=1,
+        )
+
+
 def _operators_order(description: Description, names: list[str], known: KnownSensors, step: int) -> list[str]:
     """The sensors that the operator's values stand for.
 
@@ -175,18 +218,16 @@ def _operators_order(description: Description, names: list[str], known: KnownSen
     if operator.size == len(names) and not labels.moved_names(known.names, names):
         return names
     if known.states is not None:
-        like = description.ensemble
-        assert isinstance(like, Tensor)
-        with torch.no_grad():
-            response = operator(known.states.to(like), step * step_length(description.model, description.dt))
+        response = _response(description, known, step)
         orders = [known.names, names, kept]
         misfits = [_misfit(response, order, known) for order in orders]
         if min(misfits) <= _SAME_RESPONSE:
             return orders[int(np.argmin(misfits))]
+        if _is_unchanged_in_former_order(description, names, known, step):
+            return known.names
     if operator.size == len(known.names) != len(names):
         return known.names
-    follows_locations = operator.function is not None and "locations" in operator.function.extras
-    if kept != [name for name in names if name in known.names] and not follows_locations:
+    if kept != [name for name in names if name in known.names] and not _follows_locations(description):
         warnings.warn(
             f"the sensors come as {labels.listed(names)}, and came before as {labels.listed(known.names)}. The "
             "operator gives other values than it did, so its values are taken to be in the new order",
@@ -202,7 +243,13 @@ def follow_sensors(description: Description) -> Description:
     assert earlier is not None and isinstance(observations, Observations)
     names = sensor_names(observations)
     known = earlier.sensors
-    if names is None or known is None or names == known.names or set(names).isdisjoint(known.names):
+    if names is None or known is None:
+        return description
+    known = replace(known, names=labels.respelled(known.names, names))
+    if names == known.names:
+        return description
+    if set(names).isdisjoint(known.names):
+        _warn_of_other_names(description, names, known, earlier.step)
         return description
     if len(set(names)) < len(names) or len(set(known.names)) < len(known.names):
         raise InputError(

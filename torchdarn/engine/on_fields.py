@@ -22,10 +22,11 @@ from torchdarn.numerics.field_grids import is_in_another_order
 from torchdarn.numerics.field_places import Choices, carry_over, find_places
 from torchdarn.numerics.fields import Fields
 from torchdarn.numerics.geometry import Geometry
+from torchdarn.numerics.labels import Names
 from torchdarn.numerics.locations import for_locations, in_geometrys_order
 from torchdarn.observations.interpolation import Interpolation
 from torchdarn.observations.located import TIME
-from torchdarn.observations.record import Observations
+from torchdarn.observations.record import Observations, sensor_names
 
 
 def _chosen_geometry(given: Description) -> Geometry | None:
@@ -131,6 +132,8 @@ def with_fields(given: Description, fields: Fields | None) -> Description:
     known = geometry or (built_in.geometry_of(given.model) if isinstance(given.model, BuiltIn) else None)
     operator = observations.operator
     if isinstance(operator, Interpolation):
+        if isinstance(observations, Observations) and (names := sensor_names(observations)) is not None:
+            operator = operator.for_sensors(Names("sensors", names))
         vars(observations).update(operator=operator.in_run(fields, known, observations.locations))
     if isinstance(observations, Observations) and observations.locations is not None and known is not None:
         vars(observations).update(locations=_matched_locations(observations, known))

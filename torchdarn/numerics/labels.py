@@ -5,9 +5,12 @@ their attributes, so that neither library need be imported.
 """
 
 import re
+import unicodedata
+import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -16,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import cf
 from torchdarn.numerics.inputs import as_array, as_tensor
 
 ABSENT = -1  # the place of a name that the labels lack
@@ -37,13 +41,55 @@ def listed(names: Sequence[object]) -> str:
     return f"{shown}, ..." if len(names) > _MOST_SHOWN else shown
 
 
+def _is_its_place(name: object, place: int) -> bool:
+    return str(name) in (str(place), f"x{place}", f"#{place}")
+
+
+def _only_count(labels: Sequence[object]) -> bool:
+    return all(_is_its_place(label, place) for place, label in enumerate(labels))
+
+
 def is_made_up(name: object, place: int) -> bool:
     """Whether pandas or we would give this name to an entry that has none."""
-    return str(name) in (str(place), f"x{place}", f"#{place}") or re.fullmatch(r"p\d+", str(name)) is not None
+    return _is_its_place(name, place) or re.fullmatch(r"p\d+", str(name)) is not None
 
 
 def are_made_up(names: Sequence[object]) -> bool:
     return all(is_made_up(name, place) for place, name in enumerate(names))
+
+
+def _folded(name: str) -> str:
+    """A name without what varies in its spelling: case, spaces, marks between words, and the zeros round a number."""
+    name = unicodedata.normalize("NFKC", name).casefold().strip()
+    if number := re.fullmatch(r"0*(\d+)(?:\.(\d*?)0*)?", name):
+        return f"{number[1]}.{number[2] or ''}"
+    return re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", name)
+
+
+def respelled(labels: Sequence[object], names: Sequence[str]) -> list[str]:
+    """The labels as text. One that is another spelling of just one of the names, which they lack, becomes that name.
+
+    >>> respelled([1646500.0, "North ", "k"], ["north", "01646500", "K", "k"])
+    ['01646500', 'north', 'k']
+    """
+    texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
+    absent = set(names).difference(texts)
+    if not absent or _only_count(texts):
+        return texts
+    counts = Counter(map(_folded, absent))
+    spellings = {_folded(name): name for name in absent if counts[_folded(name)] == 1}
+    known = set(names)
+    return [text if text in known else spellings.get(_folded(text), text) for text in texts]
+
+
+def is_a_place(name: object) -> bool:
+    """Whether it is the name of a horizontal coordinate, whose numbers name nothing."""
+    return cf.role_of_name(str(name)) in cf.HORIZONTAL or name in (cf.X, cf.Y)
+
+
+def labels_beside(value: Any, dimension: Hashable) -> dict[str, Any]:
+    """The coordinates of an xarray object that lie along this dimension alone, by name."""
+    return {str(name): coordinate for name, coordinate in value.coords.items() if coordinate.dims == (dimension,)}
 
 
 @dataclass(frozen=True)
@@ -97,16 +143,26 @@ def take(values: Any, places: Sequence[int], axis: int, fill: float = np.nan) ->
     return taken
 
 
-def _may_be_names(labels: Sequence[object], names: Sequence[str]) -> bool:
-    """Dates are no names, and nor are numbers that name nothing: those only count the rows of some table."""
-    if all(isinstance(label, Real) or hasattr(label, "strftime") for label in labels):
-        return not set(map(str, labels)).isdisjoint(names)
-    return True
+def _are_numbers_or_dates(labels: Sequence[object]) -> bool:
+    return all(isinstance(label, Real) or hasattr(label, "strftime") for label in labels)
 
 
 def _is_named_after(label: str, name: str) -> bool:
     """As `north_variance` is after `north`."""
-    return re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", label) is not None
+    return re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", label, re.IGNORECASE) is not None
+
+
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", name.casefold()))
+
+
+def _mention(labels: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether the words of some name occur in some label."""
+    wanted = set(map(_words, names))
+    for words in map(_words, labels):
+        if any(words[start:end] in wanted for start, end in combinations(range(len(words) + 1), 2)):
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -134,18 +190,40 @@ class Names:
                 return False
         return True
 
+    def _texts(self, labels: Any) -> list[str]:
+        return respelled(labels, [*self.names, *self.former])
+
+    def _are_unrelated(self, labels: Sequence[str]) -> bool:
+        """Whether there is a label for each name, and none has anything to do with any name."""
+        if len(labels) != len(self.names):
+            return False
+        return not _mention(labels, self.names) and not _mention(self.names, labels)
+
+    def warn_of_position(self, labels: Sequence[object], what: str) -> None:
+        """Say that labels which name nothing were passed over, if there are names to match."""
+        if len(labels) == len(self.names) and not _only_count(labels) and not are_made_up(self.names):
+            warnings.warn(
+                f"{what} is labelled {listed(list(labels))}, and the {self.kind} are {listed(self.names)}, so it is "
+                "taken by position. Label it with those names, or pass a plain array in their order",
+                stacklevel=1,
+            )
+
     def places_in(self, labels: Any, what: str, partly: bool = False, strictly: bool = False) -> list[int] | None:
         """The place of each name among the `labels`, or None if the entries count as they come.
 
         Labels beyond the names are left out, as long as no name is absent. With `partly`, names may be absent as long
         as every label is known. With `strictly`, as for the keys of a dict, the order of the labels means nothing.
         """
-        if labels is None or not (strictly or _may_be_names(labels, [*self.names, *self.former])):
+        if labels is None:
             return None
-        texts = [str(label) for label in labels]
+        texts = self._texts(labels)
         if texts == list(self.names):
             return None
-        if not strictly and are_made_up(texts) and are_made_up(self.names):
+        if not strictly and _are_numbers_or_dates(labels) and {*self.names, *self.former}.isdisjoint(texts):
+            if len(texts) > 1:
+                self.warn_of_position(texts, what)
+            return None
+        if not strictly and are_made_up(texts) and are_made_up(self.names) and not set(texts) >= set(self.names):
             return None
         found = {text: place for place, text in enumerate(texts)}
         absent = [name for name in self.names if name not in found]
@@ -158,6 +236,9 @@ class Names:
                 raise InputError(f"{what} has {listed(twice)} more than once; keep one entry for each name")
             return [found.get(name, ABSENT) for name in self.names]
         if not strictly and self._is_in_order(texts):
+            return None
+        if not strictly and self._are_unrelated(texts):
+            self.warn_of_position(texts, what)
             return None
         if self.names and all(name.startswith("#") for name in self.names):
             raise InputError(f"{what} is given by name, and the {self.kind} have none; name them, or pass an array")
@@ -173,9 +254,43 @@ class Names:
 
     def count_among(self, labels: Any) -> int:
         """How many of the labels are among the names. Those that only count the entries are not."""
-        if labels is None or are_made_up(labels):
+        if labels is None or _only_count(labels):
             return 0
-        return len(set(map(str, labels)) & {*self.names, *self.former})
+        return len(set(self._texts(labels)) & {*self.names, *self.former})
+
+    def best_labels(self, candidates: Mapping[str, Any], what: str) -> str | None:
+        """Which of several arrays of labels for one axis has the most names; None if none has any.
+
+        Numbers may equal a name by chance, so they count only if they differ and have most of the names.
+        """
+        arrays = {key: np.asarray(labels).tolist() for key, labels in candidates.items()}
+        counts = {}
+        for key, labels in arrays.items():
+            count = self.count_among(labels)
+            if _are_numbers_or_dates(labels):
+                is_chance = are_made_up(self.names) or 2 * count <= len(self.names) or len(set(labels)) < len(labels)
+                count = 0 if is_chance else count
+            counts[key] = count
+        best = [key for key, count in counts.items() if count == max(counts.values()) > 0]
+        if len({tuple(self.places_in(arrays[key], what) or ()) for key in best}) > 1:
+            raise InputError(f"{what} has the {self.kind}' names in {listed(best)}, in different orders; keep one")
+        return best[0] if best else None
+
+    def indexed(self, value: Any, what: str) -> Any:
+        """A pandas or xarray object whose axes are labelled by the level or coordinate that has the names, if any."""
+        for axis, index in enumerate(value.axes if hasattr(value, "iloc") else ()):
+            if index.nlevels > 1 and not self.count_among(index):
+                levels = {f"level {place}": index.get_level_values(place) for place in range(index.nlevels)}
+                if (best := self.best_labels(levels, what)) is not None:
+                    value = value.set_axis(levels[best], axis=axis)
+        for dimension in value.dims if hasattr(value, "coords") else ():
+            if not self.count_among(value.indexes.get(dimension)):
+                coordinates = labels_beside(value, dimension)
+                coordinates = {name: one for name, one in coordinates.items() if not is_a_place(name)}
+                if (best := self.best_labels(coordinates, what)) is not None:
+                    value = value.reset_index(dimension) if dimension in value.indexes else value
+                    value = value.assign_coords({dimension: coordinates[best].values})
+        return value
 
     def placed_on(self, labelled: Labelled, axis: int) -> Labelled:
         """The array with the names' axis at `axis`, if its labels show that another axis is theirs."""
@@ -189,7 +304,7 @@ class Names:
         """
         if not is_labelled(value):
             return value
-        labelled = Labelled.of(value, what)
+        labelled = Labelled.of(self.indexed(value, what), what)
         if not labelled.axes:
             return labelled.values
         labelled = self.placed_on(labelled, -1)
@@ -202,7 +317,7 @@ class Names:
         """Labelled variances, or matrices `[..., name, name]`, as an array in the names' order."""
         if not is_labelled(value):
             return value
-        labelled = Labelled.of(value, what)
+        labelled = Labelled.of(self.indexed(value, what), what)
         if len(labelled.axes) < 2 or (len(labelled.axes) > 2 and labelled.values.shape[-2] == 1):
             return self.vector(value, what)
         return self.matrices(labelled, what).values

@@ -14,7 +14,7 @@ from torchdarn.numerics.correlated import Correlated
 from torchdarn.numerics.inputs import as_array, as_tensor
 from torchdarn.numerics.labels import ABSENT, Labelled, Names
 from torchdarn.observations import frames, located
-from torchdarn.observations.moments import Moments, holds_dates
+from torchdarn.observations.moments import holds_dates
 from torchdarn.observations.ordering import moving_locations
 from torchdarn.observations.rows import rows_at_times
 
@@ -33,22 +33,25 @@ class Matcher:
         self._sensors = sensors
         self._index = index  # of the values' rows, as they were given
 
-    def _by_time(self, labelled: Labelled, what: str) -> Labelled:
-        """For an array whose first axis is the time, unless another holds dates."""
-        labelled = labelled.moved(_axis_of_dates(labelled) or 0, 0)
-        return labelled.taken(rows_at_times(labelled.axes[0], Moments.of_index(self._index), what), 0)
+    def _by_time(self, array: Any, what: str) -> Labelled:
+        """For a DataArray whose first axis is the time, unless another holds dates."""
+        labelled = Labelled.of(array, what)
+        axis = _axis_of_dates(labelled) or 0
+        rows = rows_at_times(labelled.axes[axis], self._index, what, labels.labels_beside(array, array.dims[axis]))
+        return labelled.moved(axis, 0).taken(rows, 0)
 
     def noise(self, noise: Any) -> Any:
         if isinstance(noise, Correlated):
             return correlated.by_name(noise, self._sensors, "noise")
         if labels.is_labelled(noise) and getattr(noise, "ndim", None) == 3:
-            return self._sensors.matrices(self._by_time(Labelled.of(noise, "noise"), "noise"), "noise").values
+            labelled = self._by_time(self._sensors.indexed(noise, "noise"), "noise")
+            return self._sensors.matrices(labelled, "noise").values
         return self._sensors.covariance(noise, "noise")
 
     def variances(self, variances: Any, by_name: bool) -> Any:
         if not labels.is_labelled(variances):
             return variances
-        frame = frames.unpack(variances, by_name, "variances")
+        frame = frames.unpack(self._sensors.indexed(variances, "variances"), by_name, "variances")
         values = as_array(frame.values, "variances")
         if values.ndim == 0:
             return values
@@ -57,7 +60,7 @@ class Matcher:
             values = values[..., None] if values.ndim == 1 else values
             columns = None
         labelled = Labelled(values, []).taken(self._sensors.places_in(columns, "variances"), -1)
-        return labelled.taken(rows_at_times(frame.times, Moments.of_index(self._index), "variances"), -2).values
+        return labelled.taken(rows_at_times(frame.times, self._index, "variances", frame.coordinates), -2).values
 
     def period(self, period: Any) -> Any:
         if not labels.is_labelled(period):

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from torch import Tensor
 from torchdarn.errors import InputError
 from torchdarn.numerics import labels, memory_limit
 from torchdarn.numerics.clock import refuse_lacking_input
-from torchdarn.numerics.inputs import Array, as_tensor
+from torchdarn.numerics.inputs import Array, as_array, as_tensor
+from torchdarn.observations import row_dates
 from torchdarn.observations.given_inputs import GivenInputs, read_inputs
 from torchdarn.observations.moments import Moments
-from torchdarn.observations.rows import StepsOfRecord
+from torchdarn.observations.rows import StepsOfRecord, is_named_as_time
 from torchdarn.observations.timing import Timing
 
 NO_RECORD = StepsOfRecord(0, [], None, Timing())
@@ -128,6 +129,59 @@ def _from_step_0(rows: Tensor, steps: np.ndarray, first: int) -> Tensor:
     return rows[torch.from_numpy(places)]
 
 
+def _times_in_columns(columns: row_dates.Labels, record: StepsOfRecord) -> row_dates.FoundDates | None:
+    """The dates that the columns have; or their years, if the record's steps are years."""
+    if (found := record.dates_in(columns)) is not None:
+        return found
+    for name, column in columns.items() if record.counts_years else ():
+        if row_dates.are_years(column) and (np.diff(column) == 1).all():
+            return row_dates.FoundDates(Moments(np.asarray(column, np.float64)), [name])
+    return None
+
+
+def _dated_by_columns(given: GivenInputs, name: str, record: StepsOfRecord, known: InputLabels) -> GivenInputs:
+    """Inputs with the dates of their columns as the index, if the record has dates and their own index has none."""
+    times = Moments.of_index(given.index)
+    is_by_number = times is None or (times.kind == "numbers" and not is_named_as_time(given.index))
+    if not is_by_number or not (record.is_dated or record.counts_years):
+        return given
+    columns = {}
+    if given.names is not None and np.ndim(given.values) > 1:
+        values = as_array(given.values, name)
+        table = values if values.ndim == 2 else values[0] if values.ndim == 3 else values[0, :, 0]
+        columns = {column: table[:, place] for place, column in enumerate(given.names)}
+    found = _times_in_columns(columns, record)
+    if found is None:
+        beside = {
+            key: np.asarray(one) for key, one in given.coordinates.items() if not np.array_equal(one, given.index)
+        }
+        if doubtful := row_dates.looking_dated({**columns, **beside}):
+            warnings.warn(
+                f"{name} seems to have times in {labels.listed(doubtful)}, which could not be read as dates, so its "
+                "rows are taken in their order. Give it an index of dates, or pass a plain array",
+                stacklevel=1,
+            )
+        return given
+    assert given.names is not None
+    sources = labels.listed(found.sources)
+    kept = [place for place, column in enumerate(given.names) if column not in found.sources]
+    if known.names is not None:
+        stay = set(found.sources) <= set(known.names)
+    else:  # a model that was written for rows in the steps' order counts on the places of its columns
+        steps, rows = record.steps_of_rows(found.dates, name) or ((), ())
+        stay = len(steps) > 0 and np.array_equal(steps, rows)
+    if stay or not kept:
+        warnings.warn(
+            f"{name} has its dates in {sources}, and the model gets that among its inputs: "
+            f"{labels.listed(given.names)}. If it should not, make the dates the index, or a file's column 'date'",
+            stacklevel=1,
+        )
+        return replace(given, index=found.dates)
+    names = [given.names[place] for place in kept]
+    warnings.warn(f"{name} has its dates in {sources}, so the model gets only {labels.listed(names)}", stacklevel=1)
+    return replace(given, values=values[..., kept], index=found.dates, names=names)
+
+
 def check_inputs(
     value: Array | Mapping[str, Any] | str | os.PathLike[str],
     name: str,
@@ -138,6 +192,8 @@ def check_inputs(
     """The inputs with a row for each step from 0 on. `before` has those of the run that this one goes on from."""
     before = before or Forcing()
     given = read_inputs(value, name, record.timing.step_length)
+    given = replace(given, index=record.dated_index(given.index, given.coordinates))
+    given = _dated_by_columns(given, name, record, before.labels)
     found = record.steps_of_rows(given.index, name)
     rows = _by_step(given, name, may_differ, allow_nan=found is not None)
     rows, names = _in_known_order(rows, given, name, before.labels)

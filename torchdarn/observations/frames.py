@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torchdarn.errors import InputError
-from torchdarn.numerics.labels import is_dict
+from torchdarn.numerics.labels import is_dict, labels_beside
 from torchdarn.observations.moments import holds_dates
 
 
@@ -12,6 +12,7 @@ class Frame(NamedTuple):
     values: Any  # [time, sensor] or [batch, time, sensor]
     times: Any
     sensors: list[str] | None
+    coordinates: Mapping[str, Any] = {}  # by name, all those that an xarray object has along its rows
 
 
 def column_names(value: Any) -> list[str] | None:
@@ -30,11 +31,16 @@ def _from_xarray(value: Any, by_name: bool) -> Frame:
     if by_name and len(timelike) == 1 and value.ndim > 1:
         *batch, sensor = (name for name in value.dims if name != timelike[0])
         value = value.transpose(*batch, timelike[0], sensor)
+    if value.ndim == 0:
+        return Frame(value.values, None, None)
     if value.ndim == 1:
-        return Frame(value.values, value.indexes.get(value.dims[0]), None if value.name is None else [str(value.name)])
-    sensors = value.indexes.get(value.dims[-1]) if value.ndim else None
-    times = value.indexes.get(value.dims[-2]) if value.ndim else None
-    return Frame(value.values, times, None if sensors is None else [str(name) for name in sensors])
+        rows = value.dims[0]
+        sensors = None if value.name is None else [value.name]
+    else:
+        rows = value.dims[-2]
+        sensors = value.indexes.get(value.dims[-1])
+    names = None if sensors is None else [str(name) for name in sensors]
+    return Frame(value.values, value.indexes.get(rows), names, labels_beside(value, rows))
 
 
 def from_mapping(columns: Mapping[Any, Any], name: str) -> Any:

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ class GivenInputs:
     names: list[str] | None = None
     members: Any = None
     needs_times: bool = False  # it is a table with a column of times, so the order of its rows means nothing
+    coordinates: Mapping[str, Any] = field(default_factory=dict)  # by name, those of an xarray object along its rows
 
 
 def _member_dimension(dimensions: Any) -> str | None:
@@ -41,7 +43,8 @@ def _from_members(value: Any, member: str, name: str) -> GivenInputs:
     index = frame.times
     if index is not None and index.name in value.coords and "units" in value[index.name].attrs:
         index = Moments.of_numbers(index, value[index.name].attrs) if index.dtype.kind in "ifu" else index
-    return GivenInputs(values if values.ndim == 4 else values[None], index, frame.sensors, value.indexes.get(member))
+    values = values if values.ndim == 4 else values[None]
+    return GivenInputs(values, index, frame.sensors, value.indexes.get(member), coordinates=frame.coordinates)
 
 
 def _from_object(value: Any, name: str) -> GivenInputs:
@@ -56,7 +59,7 @@ def _from_object(value: Any, name: str) -> GivenInputs:
     if hasattr(value, "coords") and (member := _member_dimension(value.dims)) is not None:
         return _from_members(value, member, name)
     frame = frames.unpack(value, name=name)
-    return GivenInputs(frame.values, frame.times, frame.sensors)
+    return GivenInputs(frame.values, frame.times, frame.sensors, coordinates=frame.coordinates)
 
 
 def _from_table(path: Path, name: str, step_length: Any) -> GivenInputs:

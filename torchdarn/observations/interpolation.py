@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdarn.errors import InputError
+from torchdarn.numerics import labels
 from torchdarn.numerics.field_grids import grid_by_hand, grid_of_field, grid_of_points
 from torchdarn.numerics.field_places import Places, carry_over
 from torchdarn.numerics.fields import Field, Fields
@@ -30,6 +31,20 @@ def _numbers_of(tensor: Tensor) -> list:
         return [one.item() for one in tensor.flatten()]
 
 
+def _sensors_of(field: Any) -> Any:
+    """The labels of a `field` that has an entry for each sensor by name; else None."""
+    if labels.is_dict(field):
+        return list(field)
+    if not labels.is_labelled(field):
+        return None
+    if getattr(field, "ndim", None) not in (0, 1):
+        raise InputError("field must be one name, or a list, a dict or a Series with one for each sensor")
+    if len(set(np.ravel(field).tolist())) < 2:
+        return None
+    index = field.index if hasattr(field, "iloc") else field.indexes.get(field.dims[0])
+    return None if index is None or list(index) == list(range(len(index))) else list(index)
+
+
 class Interpolation:
     """An observation operator: the state, interpolated linearly in each dimension to the observations' `locations`.
 
@@ -40,7 +55,8 @@ class Interpolation:
         geometry: its points must lie on a grid, in any order and with any spacing. A period is followed round. With
             an xarray ensemble leave it out: the grid is then the field's own, which may also be curved.
         variables: the places in the state of the field that is observed, if several fields share the grid.
-        field: the name of the field that is observed, if the ensemble is a Dataset; or a name for each sensor.
+        field: the name of the field that is observed, if the ensemble is a Dataset; or a name for each sensor, as a
+            list in their order, or as a dict or a Series by their names.
 
     >>> Interpolation(Geometry.ring(4))(torch.tensor([0.0, 1, 2, 5]), locations=[0.5, 3.5]).tolist()
     [0.5, 2.5]
@@ -51,7 +67,7 @@ class Interpolation:
         geometry: "Geometry | xarray.DataArray | xarray.Dataset | None" = None,
         variables: Sequence[int] | None = None,
         *,
-        field: Hashable | Sequence[Hashable] | None = None,
+        field: Hashable | Sequence[Hashable] | Mapping[Hashable, Hashable] | None = None,
     ) -> None:
         if hasattr(geometry, "coords"):
             geometry = Geometry.from_field(geometry)  # type: ignore[arg-type]
@@ -62,6 +78,11 @@ class Interpolation:
         self._geometry = geometry
         self._dimensions = 0 if geometry is None else geometry.points.shape[1]
         self._has_variables = variables is not None
+        self._sensors = _sensors_of(field)  # those that the names are for, until a run has matched them to its own
+        self._is_matched = False
+        self._is_dict = labels.is_dict(field)
+        if isinstance(field, Mapping):
+            field = list(field.values())
         self._names: list[Hashable] = [] if field is None else np.ravel(np.array(field, dtype=object)).tolist()
         self._grids: dict[Hashable, Grid] = {}  # by field; those of xarray fields are found when needed
         self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
@@ -70,8 +91,11 @@ class Interpolation:
         elif geometry is not None:
             placed = np.flatnonzero(~np.isnan(geometry.points).any(-1))
             chosen = placed if variables is None else np.asarray(variables)
-            if not np.isin(chosen, placed).all():
-                raise InputError(f"variables must be places of the geometry's {len(geometry.points)} points")
+            if chosen.dtype.kind not in "iu" or not np.isin(chosen, placed).all():
+                raise InputError(
+                    f"variables must be places of the geometry's {len(geometry.points)} points, as whole numbers; "
+                    "numpy.flatnonzero makes them of a mask. They are one field's, and the same for all sensors"
+                )
             self._grids = {None: grid_of_points(geometry.points[chosen], chosen, geometry)}
 
     def _chosen_fields(self, fields: Fields) -> list[Field]:
@@ -92,6 +116,11 @@ class Interpolation:
         """The places in the state that the sensors read, and their weights, both [sensor, corner]."""
         if len(self._names) not in (0, 1, len(points)):
             raise InputError(f"field must be one name, or one for each of the {len(points)} sensors")
+        if self._sensors is not None:
+            warnings.warn(
+                "Interpolation is not the operator of observations with named sensors, so field is taken by position",
+                stacklevel=1,
+            )
         found = []
         for name, grid in self._grids.items():
             rows = np.arange(len(points))
@@ -143,12 +172,30 @@ class Interpolation:
         is_of_a_field = self._geometry is not None and self._geometry.places is not None and not self._has_variables
         return self._geometry if is_of_a_field else None
 
+    @property
+    def has_fields_by_position(self) -> bool:
+        """Whether its sensors read different fields, in an order that no names vouch for."""
+        return len(set(self._names)) > 1 and not self._is_matched
+
+    def for_sensors(self, sensors: labels.Names) -> "Interpolation":
+        """The operator with a labelled `field` put in the order of these sensors."""
+        if self._sensors is None:
+            return self
+        places = sensors.places_in(self._sensors, "field", strictly=self._is_dict)
+        names = self._names if places is None else [self._names[place] for place in places]
+        matched = Interpolation(self._geometry, field=names)
+        matched._is_matched = True
+        return matched
+
     def in_run(self, fields: Fields | None, geometry: Geometry | None, locations: Array | None) -> "Interpolation":
         """The operator for the state of a run, which has these fields and this geometry."""
         if self._has_variables or (self._geometry is None and geometry is None):
             return self
         if self._geometry is None:
-            return Interpolation(geometry, field=self._names or None).in_run(fields, geometry, locations)
+            placed = Interpolation(geometry, field=self._names or None)
+            placed._sensors = self._sensors
+            placed._is_matched = self._is_matched
+            return placed.in_run(fields, geometry, locations)
         if fields is None:
             return self
         bound = copy.copy(self)

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchdarn.numerics import cf, labels
 from torchdarn.numerics.labels import Labelled, Names
-from torchdarn.observations import frames
+from torchdarn.observations import frames, row_dates
 from torchdarn.observations.moments import Moments
 from torchdarn.observations.rows import rows_at_times
 
@@ -23,6 +23,39 @@ def _is_text(index: Any) -> bool:
     return all(isinstance(label, str) for label in index) and Moments.of_index(index) is None
 
 
+def _name_among_columns(columns: dict[Any, Any], sensors: Names) -> Any:
+    """The key of the column that has the sensors' names, or None."""
+    numeric = [key for key, column in columns.items() if np.asarray(column).dtype.kind in "ifu"]
+    places = numeric if len(numeric) == 1 else [key for key in numeric if labels.is_a_place(key)]
+    best = sensors.best_labels({key: one for key, one in columns.items() if key not in places}, "locations")
+    for key in columns if best is None and len(sensors.names) > 1 else ():
+        if np.asarray(columns[key]).dtype.kind in "OUS":
+            sensors.warn_of_position(np.asarray(columns[key]).tolist(), "locations")
+            break
+    return best
+
+
+def _table_by_sensor(table: Any, sensors: Names) -> Any:
+    """A DataFrame with the column that has the sensors' names as its index, if it has one."""
+    times = Moments.of_index(table.index)
+    is_track = table.index.name in (TIME, "step") or (times is not None and times.kind != "numbers")
+    if is_track or sensors.count_among(table.index) == len(sensors.names):
+        return table
+    name = _name_among_columns(dict(table.infer_objects().items()), sensors)
+    return table if name is None else table.set_index(name, drop=cf.role_of_name(str(name)) is None)
+
+
+def _dataset_by_sensor(data: Any, sensors: Names) -> Any:
+    """A Dataset with the variable that has the sensors' names as an index, if it has one."""
+    if any(sensors.count_among(index) for index in data.indexes.values()):
+        return data
+    name = _name_among_columns({key: one for key, one in data.data_vars.items() if one.ndim == 1}, sensors)
+    if name is None:
+        return data
+    names = {data[name].dims[0]: data[name].values}
+    return (data.drop_vars(name) if cf.role_of_name(str(name)) is None else data).assign_coords(names)
+
+
 def _as_xarray(locations: Any, sensors: Names) -> tuple[Any, Indexes]:
     import xarray
 
@@ -30,12 +63,16 @@ def _as_xarray(locations: Any, sensors: Names) -> tuple[Any, Indexes]:
         if not any(map(labels.is_labelled, locations.values())):
             dimensions = (TIME, _SENSOR)
             columns = {name: (dimensions[2 - np.ndim(one) :], np.asarray(one)) for name, one in locations.items()}
-            return xarray.Dataset(columns), {}
-        locations = frames.from_mapping(locations, "locations")
+            locations = xarray.Dataset(columns)
+        else:
+            locations = frames.from_mapping(locations, "locations")
+    locations = sensors.indexed(locations, "locations")
+    if hasattr(locations, "data_vars"):
+        locations = _dataset_by_sensor(locations, sensors)
     if hasattr(locations, "coords"):
         return locations, {name: locations.indexes[name] for name in locations.dims if name in locations.indexes}
     if hasattr(locations, "columns"):  # a table of stations may also have their names or owners
-        locations = locations.infer_objects().select_dtypes("number")
+        locations = _table_by_sensor(locations, sensors).infer_objects().select_dtypes("number")
     labelled = Labelled.of(locations, "locations")
     array = xarray.DataArray(np.asarray(labelled.values))
     return array, {name: axis for name, axis in zip(array.dims, labelled.axes, strict=True) if axis is not None}
@@ -57,12 +94,18 @@ def _sensor_dimension(array: Any, indexes: Indexes, sensors: Names) -> Hashable 
     return next((name for name in texts if not _names_coordinates(array, name, indexes[name])), None)
 
 
-def _time_dimension(array: Any, indexes: Indexes) -> Hashable | None:
+def _time_dimension(array: Any, indexes: Indexes, sensors: Names, record: Moments | None) -> Hashable | None:
     for name in array.dims:
         times = Moments.of_index(indexes.get(name))
         is_dated = times is not None and times.kind != "numbers"
         if is_dated or {name, getattr(indexes.get(name), "name", None)} & {TIME, "step"}:
             return name
+    # Stations too may have dates, such as that of their opening, and their numbers may look like dates.
+    for name in array.dims if record is not None and record.are_dates and len(array.dims) > 1 else ():
+        if not sensors.count_among(indexes.get(name)):
+            beside = {key: one for key, one in labels.labels_beside(array, name).items() if key == TIME}
+            if row_dates.find_dates(row_dates.levels_of(indexes.get(name)) | beside, record) is not None:
+                return name
     return None
 
 
@@ -71,15 +114,19 @@ def in_records_order(locations: Any, sensors: Names, row_labels: Any) -> Any:
     if not labels.is_labelled(locations):
         return locations
     array, indexes = _as_xarray(locations, sensors)
-    time = _time_dimension(array, indexes)
+    time = _time_dimension(array, indexes, sensors, Moments.of_index(row_labels))
     sensor = _sensor_dimension(array, {name: index for name, index in indexes.items() if name != time}, sensors)
     dimensions = [] if hasattr(array, "data_vars") else list(array.dims)
     if time is None and len(dimensions) == 3:
         time = next(name for name in dimensions if name != sensor)
     elif time is None and dimensions[1:] == [sensor] and not _is_text(indexes.get(dimensions[0], [0])):
         time = dimensions[0]
+    rows = indexes.get(next(iter(array.dims), None), [])
+    if sensor is None and time is None and len(rows) > 1 and not _is_text(rows):
+        sensors.warn_of_position(list(rows), "locations")
+    beside = {} if time is None else labels.labels_beside(array, time)
     chosen = {
-        time: rows_at_times(indexes.pop(time, None), Moments.of_index(row_labels), "locations"),
+        time: rows_at_times(indexes.pop(time, None), row_labels, "locations", beside),
         sensor: sensors.places_in(indexes.pop(sensor, None), "locations"),
     }
     array = array.isel({name: places for name, places in chosen.items() if places is not None})

@@ -1,6 +1,7 @@
 """Which row of a labelled array belongs to each step, or to each time of a record."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +9,23 @@ import numpy as np
 
 from torchdarn.errors import InputError
 from torchdarn.files import names
-from torchdarn.files.times.dates import could_be_date
 from torchdarn.files.times.durations import StepLength
-from torchdarn.numerics.labels import ABSENT
-from torchdarn.observations import frames
+from torchdarn.files.times.local_days import DAY
+from torchdarn.numerics.labels import ABSENT, Names, labels_beside
+from torchdarn.observations import frames, row_dates
 from torchdarn.observations.moments import Moments, holds_dates
 from torchdarn.observations.timing import Timing
+
+_TIME_DIMENSIONS = ("time", "step", "year")
 
 
 def _counts_from_0(index: Any) -> bool:
     is_whole = getattr(getattr(index, "dtype", None), "kind", None) in ("i", "u")
     return is_whole and np.array_equal(index, np.arange(len(index)))
+
+
+def is_named_as_time(index: Any) -> bool:
+    return names.role(str(getattr(index, "name", ""))) in (*names.STEP, "time", "year", "model time")
 
 
 def counts_rows(index: Any) -> bool:
@@ -27,13 +34,27 @@ def counts_rows(index: Any) -> bool:
     return _counts_from_0(index) and not is_time
 
 
-def _warn_of_unread_dates(index: Any, what: str) -> None:
-    if index is not None and len(index) and isinstance(index[0], str) and could_be_date(index[0]):
-        warnings.warn(
-            f"the rows of {what} are labelled with text such as {index[0]!r}, so they are taken in their order. To "
-            "have them matched by date, parse it with pandas.to_datetime",
-            stacklevel=1,
-        )
+def _warn_of_unmatched_rows(index: Any, what: str, outcome: str = "taken in their order") -> None:
+    if index is None or len(index) == 0 or _counts_from_0(index):
+        return
+    example = index.describe() if isinstance(index, Moments) else str(next(iter(index)))
+    warnings.warn(
+        f"the rows of {what} have labels such as {example!r}, which cannot be matched to the observations' times, so "
+        f"they are {outcome}. Give both such times (pandas.to_datetime makes dates), or pass a plain array",
+        stacklevel=1,
+    )
+
+
+def _are_dates(times: Moments | None) -> bool:
+    return times is not None and times.are_dates
+
+
+def _dates_among(index: Any, coordinates: Mapping[str, Any], readings: Moments | None) -> Moments | None:
+    """The dates that the levels of an index or the coordinates beside it have, if it is no index of dates itself."""
+    if _are_dates(Moments.of_index(index)):
+        return None
+    found = row_dates.find_dates({**row_dates.levels_of(index), **coordinates}, readings)
+    return None if found is None else found.dates
 
 
 def _find(labels: np.ndarray, wanted: np.ndarray, tolerance: np.ndarray | float = 0) -> np.ndarray:
@@ -72,17 +93,40 @@ def _without_zone(zoned: Moments, other: Moments, what: str) -> Moments:
     )
 
 
-def rows_at_times(index: Any, record: Moments | None, what: str) -> list[int] | None:
-    """The row with each of the record's times, or None if the rows count as they come."""
-    times = Moments.of_index(index)
-    if times is None or record is None or (scales := _on_one_scale(times, record, what)) is None:
+def _rows_by_text(index: Any, record_labels: Any, what: str) -> list[int] | None:
+    """For labels that are no times of one kind. They can still be matched if both sides have the same."""
+    if index is None or record_labels is None:
         return None
+    if not isinstance(index, Moments) and not isinstance(record_labels, Moments):
+        given = [str(label) for label in index]
+        wanted = [str(label) for label in record_labels]
+        if given == wanted:
+            return None
+        if set(given) >= set(wanted) and len(set(wanted)) == len(wanted):
+            return Names("rows", wanted).places_in(given, what, strictly=True)
+    _warn_of_unmatched_rows(index, what)
+    return None
+
+
+def rows_at_times(
+    index: Any, record_labels: Any, what: str, coordinates: Mapping[str, Any] | None = None
+) -> list[int] | None:
+    """The row with each of the record's times, or None if the rows count as they come.
+
+    The `coordinates` are further labels of the rows, among which the dates may be.
+    """
+    record = Moments.of_index(record_labels)
+    times = _dates_among(index, coordinates or {}, record) if _are_dates(record) else None
+    times = times or Moments.of_index(index)
+    if times is None or record is None or (scales := _on_one_scale(times, record, what)) is None:
+        return _rows_by_text(index, record_labels, what)
     labels, wanted = scales
     if np.array_equal(labels, wanted):
         return None
     rows = _find(labels, wanted, 1e-12 * np.abs(record.values) if record.kind == "numbers" else 0)
     are_row_numbers = (counts_rows(index) and (rows == ABSENT).any()) or (rows == ABSENT).all()
     if record.kind == "numbers" and len(labels) == len(wanted) and are_row_numbers:
+        _warn_of_unmatched_rows(index, what)
         return None
     for row in np.flatnonzero(rows == ABSENT)[:1]:
         raise InputError(f"{what} has no row for {record.describe(row)}; add it, or pass a plain array in order")
@@ -106,6 +150,35 @@ class StepsOfRecord:
     def last(self) -> int:
         return self.steps[-1] if self.steps else self.first
 
+    @property
+    def is_dated(self) -> bool:
+        return _are_dates(self.times) or _are_dates(self.timing.origin)
+
+    @property
+    def counts_years(self) -> bool:
+        origin = self.timing.origin
+        if origin is not None and origin.kind == "numbers":
+            return self.timing.length == StepLength(1, "number") and row_dates.are_years(origin.values)
+        return self.timing.length == StepLength(12, "months")
+
+    def dates_in(self, labels: row_dates.Labels) -> row_dates.FoundDates | None:
+        """The dates among some labels of rows. One that names only a day or a month stands for the step in it."""
+        found = row_dates.find_dates(labels, self.times if _are_dates(self.times) else None) if self.is_dated else None
+        origin = self.timing.origin
+        length = self.timing.length
+        if found is None or origin is None or length is None or self.timing.model_times is not None:
+            return found
+        if length.unit == "months" or length.size % DAY == 0:
+            return found._replace(dates=row_dates.at_phase_of(found.dates, origin, length.unit == "months"))
+        return found
+
+    def dated_index(self, index: Any, coordinates: Mapping[str, Any]) -> Any:
+        """The dates that the levels of an index or the coordinates beside it have; or else the index."""
+        if _are_dates(Moments.of_index(index)):
+            return index
+        found = self.dates_in({**row_dates.levels_of(index), **coordinates})
+        return index if found is None else found.dates
+
     def describe(self, step: int) -> str:
         if self.timing.origin is not None:
             return f"{self.timing.time_of(step)} (step {step})"
@@ -115,9 +188,13 @@ class StepsOfRecord:
 
     def steps_of_rows(self, index: Any, what: str) -> tuple[np.ndarray, np.ndarray] | None:
         """Some steps, and the row that the index has for each; or None if it does not say when its rows are."""
+        found = self._steps_of_rows(index, what)
+        if found is None and (self.is_dated or self.timing.origin is not None):
+            _warn_of_unmatched_rows(index, what)
+        return found
+
+    def _steps_of_rows(self, index: Any, what: str) -> tuple[np.ndarray, np.ndarray] | None:
         times = Moments.of_index(index)
-        if times is None and self.times is not None:
-            _warn_of_unread_dates(index, what)
         if times is None or counts_rows(index):
             return None
         if _counts_from_0(index) and self.timing.length != StepLength(1, "number"):  # though it is named as a time
@@ -131,9 +208,9 @@ class StepsOfRecord:
         if positions is not None:
             return self._distinct(self.timing.nearest_steps(positions), times, what)
         if times.kind == "numbers":
-            return self._rows_by_number(times, what)
+            return self._rows_by_number(index, times, what)
         if self._is_by_year(times):
-            return self.steps_of_rows(Moments(times.months_and_days()[0] // 12), what)
+            return self._steps_of_rows(Moments(times.months_and_days()[0] // 12), what)
         return None if self.times is None else self._rows_beside_readings(times, what)
 
     def _is_by_year(self, dates: Moments) -> bool:
@@ -157,7 +234,7 @@ class StepsOfRecord:
         rows = rows[np.isin(steps[rows], found[counts == 1])]
         return steps[rows].astype(np.int64), rows
 
-    def _rows_by_number(self, times: Moments, what: str) -> tuple[np.ndarray, np.ndarray] | None:
+    def _rows_by_number(self, index: Any, times: Moments, what: str) -> tuple[np.ndarray, np.ndarray] | None:
         """Numbers beside a record that has no such times are its years, its steps, or the rows of some table."""
         origin = self.timing.origin
         length = self.timing.length
@@ -171,6 +248,8 @@ class StepsOfRecord:
             return None
         if self.first == 0 and not np.isin(np.arange(min(self.last, len(steps))), steps).all() and steps[0] != 0:
             return None
+        if self.is_dated:
+            _warn_of_unmatched_rows(index, what, "taken to be those of the steps with these numbers")
         return self._distinct(steps, times, what)
 
     def _rows_of_irregular_steps(self, times: Moments, what: str) -> tuple[np.ndarray, np.ndarray] | None:
@@ -209,6 +288,8 @@ class StepsOfRecord:
 
 def _rows_of_truth(index: Any, record: StepsOfRecord) -> list[int] | None:
     times = Moments.of_index(index)
+    if times is None and record.is_dated:
+        _warn_of_unmatched_rows(index, "truth")
     if times is None or counts_rows(index):
         return None
     has_only_dates = record.timing.origin is None and times.kind != "numbers"
@@ -232,10 +313,12 @@ def truth_by_time(truth: Any, record: StepsOfRecord) -> Any:
     if isinstance(truth, dict) and all(getattr(column, "ndim", 1) == 1 for column in truth.values()):
         truth = frames.from_mapping(truth, "truth")
     if hasattr(truth, "iloc"):
-        rows = _rows_of_truth(truth.index, record)
+        rows = _rows_of_truth(record.dated_index(truth.index, {}), record)
         return truth if rows is None else truth.iloc[rows]
-    for name, index in truth.indexes.items() if hasattr(truth, "coords") else ():
-        if name in ("time", "step", "year") or holds_dates(index):
+    for name in truth.dims if hasattr(truth, "coords") else ():
+        coordinates = labels_beside(truth, name)
+        index = record.dated_index(truth.indexes.get(name), coordinates)
+        if isinstance(index, Moments) or (index is not None and (name in _TIME_DIMENSIONS or holds_dates(index))):
             rows = _rows_of_truth(index, record)
             return truth if rows is None else truth.isel({name: rows})
     return truth
