@@ -111,7 +111,9 @@ def test_labels_that_speak_against_the_position_are_refused():
         pandas.concat({"Bern": RAIN}),
         RAIN.set_axis(pandas.MultiIndex.from_arrays([DAYS.year, DAYS.month, DAYS.day], names=[None] * 3)),
         RAIN.to_xarray().assign_coords(time=("time", range(6), {"units": "days since 2024-03-01"})),
+        RAIN.reset_index().to_xarray(),
         RAIN.reset_index().to_xarray().set_coords("time"),
+        xarray.DataArray(RAIN.values.T, {"time": ("row", DAYS)}, ["input", "row"]),
         RAIN.reset_index().to_xarray().set_coords("time").expand_dims(member=2),
     ],
 )
@@ -139,6 +141,12 @@ def test_columns_of_dates_match_the_rows_and_are_no_forcing(columns, tmp_path):
         assert rain_summed(tmp_path / "rain.csv") == 1 + 2
 
 
+def test_a_file_without_a_heading_is_matched_by_its_dates(tmp_path):
+    pandas.DataFrame({"when": DIGITS}).join(BARE).to_csv(tmp_path / "rain.csv", index=False, header=False)
+    with pytest.warns(UserWarning, match="the model gets only '#1'"):
+        assert rain_summed(tmp_path / "rain.csv") == 1 + 2
+
+
 def test_a_table_in_the_steps_order_keeps_its_columns():
     with pytest.warns(UserWarning, match="the model gets that among its inputs"):
         assert rain_summed(pandas.DataFrame({"when": DIGITS}).join(BARE), DAYS[:3], column=1) == 100 + 200
@@ -159,6 +167,7 @@ def test_a_day_a_month_or_a_year_stands_for_the_step_in_it():
         RAIN.set_axis(list("abcdef")),
         RAIN.set_axis(pandas.MultiIndex.from_product([["a", "b"], range(3)])),
         BARE.assign(doy=DAYS.day_of_year),
+        BARE.assign(when=20240301),
         BARE.assign(year=2024, doy=range(1, 7)),
         BARE.assign(serial=45352 + np.arange(6)),
     ],

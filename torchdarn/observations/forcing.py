@@ -17,7 +17,7 @@ from torchdarn.numerics.inputs import Array, as_array, as_tensor
 from torchdarn.observations import row_dates
 from torchdarn.observations.given_inputs import GivenInputs, read_inputs
 from torchdarn.observations.moments import Moments
-from torchdarn.observations.rows import StepsOfRecord, is_named_as_time
+from torchdarn.observations.rows import StepsOfRecord, names_its_times
 from torchdarn.observations.timing import Timing
 
 NO_RECORD = StepsOfRecord(0, [], None, Timing())
@@ -139,17 +139,19 @@ def _times_in_columns(columns: row_dates.Labels, record: StepsOfRecord) -> row_d
     return None
 
 
-def _dated_by_columns(given: GivenInputs, name: str, record: StepsOfRecord, known: InputLabels) -> GivenInputs:
+def _dated_by_columns(given: GivenInputs, name: str, record: StepsOfRecord, before: Forcing) -> GivenInputs:
     """Inputs with the dates of their columns as the index, if the record has dates and their own index has none."""
     times = Moments.of_index(given.index)
-    is_by_number = times is None or (times.kind == "numbers" and not is_named_as_time(given.index))
+    is_by_number = times is None or (times.kind == "numbers" and not names_its_times(given.index))
     if not is_by_number or not (record.is_dated or record.counts_years):
         return given
     columns = {}
-    if given.names is not None and np.ndim(given.values) > 1:
+    names = given.names or []
+    if (names or given.is_bare_file) and np.ndim(given.values) > 1:
         values = as_array(given.values, name)
+        names = names or [f"#{place}" for place in range(values.shape[-1])]
         table = values if values.ndim == 2 else values[0] if values.ndim == 3 else values[0, :, 0]
-        columns = {column: table[:, place] for place, column in enumerate(given.names)}
+        columns = {column: table[:, place] for place, column in enumerate(names)}
     found = _times_in_columns(columns, record)
     if found is None:
         beside = {
@@ -162,24 +164,26 @@ def _dated_by_columns(given: GivenInputs, name: str, record: StepsOfRecord, know
                 stacklevel=1,
             )
         return given
-    assert given.names is not None
+    known = before.labels
     sources = labels.listed(found.sources)
-    kept = [place for place, column in enumerate(given.names) if column not in found.sources]
-    if known.names is not None:
+    kept = [place for place, column in enumerate(names) if column not in found.sources]
+    if known.names is not None and given.names is not None:
         stay = set(found.sources) <= set(known.names)
+    elif before.rows is not None:
+        stay = before.rows.shape[-1] == len(names)
     else:  # a model that was written for rows in the steps' order counts on the places of its columns
         steps, rows = record.steps_of_rows(found.dates, name) or ((), ())
         stay = len(steps) > 0 and np.array_equal(steps, rows)
     if stay or not kept:
         warnings.warn(
             f"{name} has its dates in {sources}, and the model gets that among its inputs: "
-            f"{labels.listed(given.names)}. If it should not, make the dates the index, or a file's column 'date'",
+            f"{labels.listed(names)}. If it should not, make the dates the index, or a file's column 'date'",
             stacklevel=1,
         )
         return replace(given, index=found.dates)
-    names = [given.names[place] for place in kept]
+    names = [names[place] for place in kept]
     warnings.warn(f"{name} has its dates in {sources}, so the model gets only {labels.listed(names)}", stacklevel=1)
-    return replace(given, values=values[..., kept], index=found.dates, names=names)
+    return replace(given, values=values[..., kept], index=found.dates, names=given.names and names)
 
 
 def check_inputs(
@@ -193,7 +197,7 @@ def check_inputs(
     before = before or Forcing()
     given = read_inputs(value, name, record.timing.step_length)
     given = replace(given, index=record.dated_index(given.index, given.coordinates))
-    given = _dated_by_columns(given, name, record, before.labels)
+    given = _dated_by_columns(given, name, record, before)
     found = record.steps_of_rows(given.index, name)
     rows = _by_step(given, name, may_differ, allow_nan=found is not None)
     rows, names = _in_known_order(rows, given, name, before.labels)

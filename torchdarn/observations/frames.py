@@ -28,6 +28,8 @@ def _from_xarray(value: Any, by_name: bool) -> Frame:
     if hasattr(value, "data_vars"):
         value = value.to_dataarray("sensor").transpose(..., "sensor") if len(value) > 1 else value[next(iter(value))]
     timelike = [name for name in value.dims if name in ("time", "step", "year") or holds_dates(value[name])]
+    if not timelike and "time" in value.coords:
+        timelike = list(value["time"].dims)
     if by_name and len(timelike) == 1 and value.ndim > 1:
         *batch, sensor = (name for name in value.dims if name != timelike[0])
         value = value.transpose(*batch, timelike[0], sensor)

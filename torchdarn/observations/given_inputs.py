@@ -13,7 +13,7 @@ from torchdarn.errors import InputError
 from torchdarn.numerics.fields import MEMBERS
 from torchdarn.numerics.labels import is_dict
 from torchdarn.observations import frames
-from torchdarn.observations.moments import Moments
+from torchdarn.observations.moments import Moments, holds_dates
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class GivenInputs:
     names: list[str] | None = None
     members: Any = None
     needs_times: bool = False  # it is a table with a column of times, so the order of its rows means nothing
+    is_bare_file: bool = False  # it is a file without a heading, whose columns may still hold dates
     coordinates: Mapping[str, Any] = field(default_factory=dict)  # by name, those of an xarray object along its rows
 
 
@@ -56,6 +57,8 @@ def _from_object(value: Any, name: str) -> GivenInputs:
         value = frames.from_mapping(value, name)
     if hasattr(value, "iloc") and value.index.nlevels > 1 and _member_dimension(value.index.names):
         value = value.to_xarray()
+    if hasattr(value, "data_vars"):  # dates label the rows, and are no inputs
+        value = value.set_coords([key for key, one in value.data_vars.items() if holds_dates(one)])
     if hasattr(value, "coords") and (member := _member_dimension(value.dims)) is not None:
         return _from_members(value, member, name)
     frame = frames.unpack(value, name=name)
@@ -122,7 +125,7 @@ def _from_file(path: Path, name: str, step_length: Any) -> GivenInputs:
             raise
     if not is_netcdf and any(names.role(column) in (*names.STEP, "time", "date", "year") for column in columns or ()):
         return _from_table(path, name, step_length)
-    return GivenInputs(values, None, columns if values.ndim > 1 else None)
+    return GivenInputs(values, None, columns if values.ndim > 1 else None, is_bare_file=columns is None)
 
 
 def _read_members(path: Path) -> Any:

@@ -64,7 +64,7 @@ def _of_text(cells: list[str], readings: Moments | None) -> Moments | None:
     if readings is None or len(orders) > 2:  # nor is the year known
         return None
     try:
-        one, other = (_parse(cells, order) for order in orders)
+        one, other = (_parse(cells, str(order)) for order in orders)
     except InputError:
         return None
     nearer = _distance(other, readings) - _distance(one, readings)
@@ -162,11 +162,12 @@ def at_phase_of(dates: Moments, origin: Moments, are_monthly: bool) -> Moments:
 
 
 def looking_dated(columns: Labels) -> list[str]:
-    """The columns that are named as a time, or that hold years or large whole numbers that rise from row to row."""
+    """The columns that are named as a time, or that hold dates, years, or large whole numbers that rise."""
     found = []
     for name, column in columns.items():
         numbers = _whole_numbers(column)
         rises = numbers is not None and len(numbers) > 1 and numbers[0] > 10_000 and (np.diff(numbers) >= 0).all()
-        if names.role(name) in _TIME_NAMES or are_years(column) or (rises and column[0] != column[-1]):
+        rises = rises and column[0] != column[-1]
+        if names.role(name) in _TIME_NAMES or are_years(column) or rises or _of_one(column, None) is not None:
             found.append(name)
     return found

@@ -24,8 +24,10 @@ def _counts_from_0(index: Any) -> bool:
     return is_whole and np.array_equal(index, np.arange(len(index)))
 
 
-def is_named_as_time(index: Any) -> bool:
-    return names.role(str(getattr(index, "name", ""))) in (*names.STEP, "time", "year", "model time")
+def names_its_times(index: Any) -> bool:
+    """Whether an index of numbers is named as a time, and does more than count the rows."""
+    is_time = names.role(str(getattr(index, "name", ""))) in (*names.STEP, "time", "year", "model time")
+    return is_time and not _counts_from_0(index)
 
 
 def counts_rows(index: Any) -> bool:
