@@ -228,3 +228,10 @@ def test_going_on_matches_other_spellings_and_warns_of_other_names():
     assert later.to_series().round(9).to_dict() == {"North ": 0, "South": 10}
     with pytest.warns(UserWarning, match="were 'north', 'south', so they are taken by position"):
         run(first, unread(["sued", "nord"], 2))
+
+
+def test_an_analyser_matches_names_that_are_spelled_otherwise():
+    members = np.random.default_rng(0).normal(size=(20, 2))
+    analyser = td.Analyser(td.ETKF(), lambda x: x, 1e-8)
+    analyser.analyse(members, {"north": 0.0, "south": 0.0})
+    np.testing.assert_allclose(analyser.analyse(members, {"South": 2.0, "North": 1.0}).mean(0), [1, 2], atol=1e-5)

@@ -167,7 +167,8 @@ class Analyser:
         places = labels.Names("sensors", self._sensor_names).places_in(found, "values", partly=True)
         if places is None:
             return self._sensor_names if len(self._sensor_names) == values.values.shape[-1] else names, None
-        if unknown := [name for name in names or () if name not in self._sensor_names]:
+        spelled_alike = labels.respelled(names or (), self._sensor_names)
+        if unknown := [name for name in spelled_alike if name not in self._sensor_names]:
             raise InputError(
                 f"values has the unknown {labels.listed(unknown)}; the sensors are "
                 f"{labels.listed(self._sensor_names)}. For other sensors, give the call an operator"
