@@ -85,7 +85,7 @@ def test_a_model_that_keeps_a_clock_is_refused(wrap):
 
 
 def test_a_clock_that_does_not_show_at_once_is_said():
-    with pytest.warns(UserWarning, match=r"model changes model\.day at each call"):
+    with pytest.warns(UserWarning, match=r"model changes model\.day when it is called"):
         td.assimilate(Clocked(lambda day: day > 8), MEMBERS, NOTHING_SEEN, td.ETKF())
 
 
@@ -123,7 +123,7 @@ def test_a_forecast_sees_an_edited_built_in_model():
 
 def test_a_model_that_reads_its_forcing_line_by_line_is_said(tmp_path):
     (tmp_path / "rain").write_text("0\n" * 50)
-    with (tmp_path / "rain").open() as file, pytest.warns(UserWarning, match=r"changes model\.file at each call"):
+    with (tmp_path / "rain").open() as file, pytest.warns(UserWarning, match=r"changes model\.file when it is called"):
         td.assimilate(lambda x: x + float(file.readline()), MEMBERS, NOTHING_SEEN, td.ETKF())
 
 
@@ -195,3 +195,22 @@ def test_an_analyser_sees_inputs_that_are_filled_in_later():
     analyser.analyse(MEMBERS, [0.0, 0.0])
     rain[2] = 1
     np.testing.assert_allclose(analyser.analyse(MEMBERS, [0.0, 0.0]).mean(0), -1, atol=1e-4)
+
+
+def test_a_dose_that_a_trial_call_takes_is_said():
+    def model(x, step):
+        dose = doses.pop(step, 0.0)
+        return np.copy(x) + dose
+
+    doses = {0: 5.0, 7: 1.0}
+    with pytest.warns(UserWarning, match=r"changes model\.doses when it is called"):
+        td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF())
+
+
+@pytest.mark.filterwarnings("error:model is given tensors")
+def test_numpys_own_sort_has_one_meaning():
+    def model(x, t):
+        return np.sort(x) if t > 5 else x
+
+    found = td.assimilate(model, MEMBERS, NOTHING_SEEN, td.ETKF()).ensemble[0]
+    np.testing.assert_allclose(found, np.sort(MEMBERS))

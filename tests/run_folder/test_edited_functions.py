@@ -365,3 +365,14 @@ def test_torchs_default_dtype_is_a_part_of_torch_code(monkeypatch):
     before = take_fingerprint({"model": torch.ones})
     monkeypatch.setattr(torch, "get_default_dtype", lambda: torch.float64)
     assert before.differences(take_fingerprint({"model": torch.ones})).edited
+
+
+def test_an_edit_that_shows_only_between_the_readings_is_found(tmp_path):
+    def call(height):
+        seen = td.Observations([4], [[1.0, 1.0]], identity, 1.0)
+        model = lambda x, step: x + height * ((step == 1) - (step == 2))  # noqa: E731
+        return td.assimilate(model, MEMBERS.round(), seen, td.ETKF(), keep="steps", logdir=tmp_path)
+
+    call(1.0)
+    with pytest.raises(td.InputError, match="other numbers"):
+        call(2.0)

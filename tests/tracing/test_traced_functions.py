@@ -207,6 +207,7 @@ COMPILED = {
     "a table": lambda x, t: np.asarray(x) * np.interp(t, [0, 1, 5], [1, 3, 2]) + np.polyval([1, 2, 3], x),
     "angles": lambda x: np.arctan2(np.sin(x := np.asarray(x)), np.cos(x)) + x % 0.7 + x // 0.7,
     "scipy": lambda x: scipy.special.expit(np.asarray(x)) + scipy.special.erf(np.asarray(x)),
+    "a sign that alternates": lambda x, step: x * (-1) ** step,
     "a season": lambda x, step: np.asarray(x) * (2 if step % 4 == 3 else 1),
     "a network": network(
         *[lambda: torch.nn.Linear(4, 4), torch.nn.GELU, lambda: torch.nn.Linear(4, 4), torch.nn.Softplus]
@@ -328,6 +329,7 @@ DOSES, LAND, LARGE = {239: 5.0}, np.ma.array(np.ones(4), mask=[1, 0, 0, 0]), np.
         (lambda x, step: x + DOSES.get(f"{step}", 0), "makes text"),
         (lambda x, step: x + ((step > 3) is True), "uses `is`"),
         (td.PerMember(lambda x: x + ((max(x[0], 0) > 1) + (max(x[1], 0) > 1))), "arithmetic on truth values"),
+        (lambda x, step: x + int(25 * 2 ** (1 - step)), "a power that may be negative"),
         (clipping_in_place, "calls numpy.clip in a way that is not listed"),
         (lambda x, t: x + math.hypot(1, 2, t), "calls math.hypot in a way that is not listed"),
         (writing_through_a_reshape, "a view or a copy"),

@@ -5,6 +5,7 @@ Only what is of a known kind counts as seen. Anything else is noted as unknown, 
 
 import builtins
 import io
+import itertools
 import math
 import random
 import re
@@ -74,6 +75,7 @@ class Walk:
         self.found = Fingerprint()
         self.networks: dict[str, nn.Module] = {}  # by their names
         self.methods: set[str] = set()  # the names of those that the code calls
+        self.lengths: dict[str, int] = {}  # of the lists and dicts
         self.is_cut_short = False
         self.uses_torch = False
         self.compares = False
@@ -180,6 +182,7 @@ class Walk:
     def _visit_entries(self, name: str, entries: Iterable[tuple[Any, Any]]) -> object:
         """In a long record the plain entries get no parts of their own, or it would use up the whole walk."""
         pairs = list(entries)
+        self.lengths[name] = len(pairs)
         is_long = len(pairs) > _MOST_ENTRIES
         summary: list[object] = []
         for place, (key, entry) in enumerate(pairs):
@@ -296,15 +299,15 @@ class Walk:
             reached[path] = value
         self._visit_named(name, reached)
         for inner in nested_codes(code):
-            self._check_words(name, inner)
+            self._check_words(name, inner, {path.partition(".")[0] for path in reached if "." in path})
 
-    def _check_words(self, name: str, code: types.CodeType) -> None:
+    def _check_words(self, name: str, code: types.CodeType, modules: set[str]) -> None:
         self._words.update(code.co_names)
-        for step in instructions(code):
+        for before, step in itertools.pairwise(instructions(code)):
             word = step.argval
             self.compares |= step.opname == "COMPARE_OP"
             self.writes |= writes_in_place(step)
-            if loads_method(step):
+            if loads_method(step) and str(before.argval) not in modules:
                 self.methods.add(word)
             if step.opname == "IMPORT_NAME":
                 self._visit_import(name, word)

@@ -84,6 +84,7 @@ class UserFunction:
         self._written = function
         self._cannot_write = only_uses_operators(function)
         reach = self._look_around()
+        self._uncalled: Walk | None = reach
         self._training_watch = networks.TrainingWatch(name, reach.networks.values()) if reach.networks else None
         if self._training_watch is not None:
             self._training_watch.check()
@@ -237,7 +238,9 @@ class UserFunction:
         """On the same states, to find whether it draws noise or keeps a state."""
         before = self._look_around().found
         results_differ = not torch.equal(self(sample).nan_to_num(), result.nan_to_num())
-        self.keeps_state = check_kept_state(self.name, before, self._look_around(), results_differ)
+        assert self._uncalled is not None
+        self.keeps_state = check_kept_state(self.name, self._uncalled, before, self._look_around(), results_differ)
+        self._uncalled = None  # it holds modules, which cannot be copied
         self.draws_noise = results_differ
 
     def _try_members(self, sample: Tensor) -> None:

@@ -53,6 +53,7 @@ from torchdarn.store import checkpoints
 from torchdarn.store.spool import Spool
 
 _RESULT = "result.safetensors"
+_COMPARED_FIELDS = ("analysis", "predicted", "analysed", "forecast", "members", "step_")
 _GROWING = {
     *("steps", "observation.every", "observation.variance", DATES),
     *(
@@ -247,7 +248,7 @@ class _Work:
         while run.done < facts["step"]:
             block = run.advance(True, lambda: run.cycler.step >= facts["step"], lambda _: None)
             for name, (first, values) in block.fields.items():
-                if name.startswith(("analysis", "predicted", "analysed", diagnostics)):
+                if name.startswith((*_COMPARED_FIELDS, diagnostics)):
                     stored = spool.read(f"field.{name}", first, first + len(values)) if name in kept else None
                     if stored is None or not np.array_equal(values.double().cpu().numpy(), stored, equal_nan=True):
                         return False

@@ -102,7 +102,8 @@ def _check_power(call: Call, base: Array, exponent: Array) -> None:
     is_plain_square = base.is_mutable and exponent.kind is Kind.PYTHON and exponent.is_known and exponent.sample() == 2
     call.trace.graph.is_exact &= is_plain_square
     may_be_negative = not (exponent.is_known and (exponent.cells() >= 0).all())
-    if call.dtype == INT and may_be_negative and call.kind is not Kind.PYTHON:
+    is_a_sign = call.kind is Kind.PYTHON and base.is_known and abs(base.sample()) == 1  # as in (-1) ** step
+    if call.dtype == INT and may_be_negative and not is_a_sign:
         raise Untraceable("it raises a whole number to a power that may be negative")
     if (exponent.cells() == 0.5).any():  # of minus infinity, a root and a power differ
         for value in base.objects().flat:
