@@ -285,7 +285,10 @@ class Walk:
         for key, defaults in (("defaults", function.__defaults__), ("keywords", function.__kwdefaults__)):
             if defaults is not None:
                 self.visit(f"{name}.{key}", defaults)
-        self._visit_named(name, vars(function) | {"__name__": function.__name__})
+        attributes = vars(function) | {"__name__": function.__name__}
+        if "__signature__" in attributes:  # a wrapper may have one, which tells us only the arguments' names
+            attributes["__signature__"] = list(getattr(attributes["__signature__"], "parameters", ()))
+        self._visit_named(name, attributes)
         reached: dict[str, Any] = {}
         scope = ChainMap(function.__globals__, vars(builtins))
         for mention in mentions(code):

@@ -150,5 +150,7 @@ class TracedOperator:
         jacobian[:, np.repeat(np.arange(values.shape[1]), np.diff(program.starts)), program.variables] = slopes
         compiled = observed.whiten(jacobian.mT).flatten(1)
         plain = jacobians.whitened_jacobian(observed, states, self.method, scales).mT.flatten(1)
-        if not agree(compiled[..., None], plain[..., None], 1 / 3) or (compiled.isfinite() != plain.isfinite()).any():
+        if (compiled.isfinite() != plain.isfinite()).any():
+            raise Untraceable("some of its slopes are not finite")
+        if not agree(compiled[..., None], plain[..., None], 1 / 3):
             raise Untraceable(self.checks.fail(step, "slopes"))
