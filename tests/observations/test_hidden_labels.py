@@ -235,3 +235,22 @@ def test_an_analyser_matches_names_that_are_spelled_otherwise():
     analyser = td.Analyser(td.ETKF(), lambda x: x, 1e-8)
     analyser.analyse(members, {"north": 0.0, "south": 0.0})
     np.testing.assert_allclose(analyser.analyse(members, {"South": 2.0, "North": 1.0}).mean(0), [1, 2], atol=1e-5)
+
+
+def test_plain_dates_that_go_to_the_evening_before_are_said():
+    def call(hour):
+        rain = pandas.DataFrame({"rain": np.arange(1.0, 11)}, pandas.date_range("2024-03-01", periods=10))
+        values = pandas.Series(0.0, pandas.date_range(f"2024-03-03 {hour}:00", periods=2))
+        seen = td.Observations(values, operator=lambda x, inputs: x + inputs, noise=1.0, step_length="1d")
+        return td.assimilate(lambda x: x, [[-1.0], [1.0]], seen, td.ETKF(), inputs=rain).predicted_mean[0, 0, 0]
+
+    with pytest.warns(UserWarning, match="each row goes to the step of the day before"):
+        assert call(18) == 4
+    with warnings.catch_warnings(action="error"):
+        assert call(9) == 3
+
+
+def test_a_start_in_utc_beside_times_without_a_zone_is_said(tmp_path):
+    (tmp_path / "a.csv").write_text("time,a\n2024-01-13 11:00,0\n2024-01-13 12:00,1\n")
+    with pytest.warns(UserWarning, match="name no zone, so they are taken as UTC"):
+        td.read_observations(tmp_path / "a.csv", lambda x: x, 1.0, step_length="1h", start="2024-01-13T10:00Z")

@@ -208,12 +208,26 @@ class StepsOfRecord:
             return self._rows_of_irregular_steps(times, what)
         positions = self.timing.positions(times, what, self.first)
         if positions is not None:
-            return self._distinct(self.timing.nearest_steps(positions), times, what)
+            steps = self.timing.nearest_steps(positions)
+            self._warn_of_the_day_before(times, positions > steps + 1e-9, what)
+            return self._distinct(steps, times, what)
         if times.kind == "numbers":
             return self._rows_by_number(index, times, what)
         if self._is_by_year(times):
             return self._steps_of_rows(Moments(times.months_and_days()[0] // 12), what)
         return None if self.times is None else self._rows_beside_readings(times, what)
+
+    def _warn_of_the_day_before(self, times: Moments, follow_their_steps: np.ndarray, what: str) -> None:
+        """The step nearest to a plain date is on the evening before it, if the readings are taken after noon."""
+        if times.kind != "dates" or self.timing.length != StepLength(DAY, "microseconds"):
+            return
+        are_at_midnight = (times.local == times.local.astype("datetime64[D]")).all()
+        if are_at_midnight and follow_their_steps.any():
+            warnings.warn(
+                f"the rows of {what} have no time of day, and the steps are after noon, so each row goes to the step "
+                "of the day before, which is nearest. If it is for its own day's step, give it that time of day",
+                stacklevel=1,
+            )
 
     def _is_by_year(self, dates: Moments) -> bool:
         """Whether the record's numbers can only be years, since they start at one and these dates are years apart."""

@@ -1,6 +1,7 @@
 """From the user's times to steps of the model."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -186,6 +187,9 @@ def _count_from_dates(times: Times, options: Options) -> tuple[np.ndarray, str, 
         given = read_dates([options.start], times.dates.order if times.dates else options.date_order, lambda _: "start")
         if times.dates and ((times.dates.offset and not given.zoned) or (given.offset and not times.dates.zoned)):
             raise InputError("start and the file's times must both name a zone (such as +01:00), or neither")
+        if times.dates and given.zoned and not times.dates.zoned:
+            message = f"start is in UTC, and the times in {quote(times.name)} name no zone, so they are taken as UTC"
+            warnings.warn(f"{message}. If they are not, give start by the file's own clock", stacklevel=1)
         start = given.moments[0]
         start_offset = given.local[0] - start
     if length.unit == "microseconds":
