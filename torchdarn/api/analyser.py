@@ -40,11 +40,7 @@ from torchdarn.store import checkpoints
 
 def _keeps_state(run: Run) -> bool:
     """If so, a function changes with each analysis, and that is no edit."""
-    context = run.cycler.context
-    functions = [context.operator.function]
-    if context.forecaster is not None:
-        functions.append(context.forecaster.model.function)
-    return any(function.keeps_state for function in functions if function is not None)
+    return any(function.keeps_state for function in run.user_functions())
 
 
 class Analyser:
@@ -55,6 +51,9 @@ class Analyser:
     EKF and Var4D need it too. Given one, they, Var3D and OptimalInterpolation forecast their own state after the first
     call; without, the last two take the members' mean. ParticleFilter leaves the members' `weights`, `[batch, member]`,
     and needs their forecasts back in the same order.
+
+    If you edit the operator, the model, the filter or an array of inputs between two calls, the next call uses them as
+    they then are. A file that one of your functions reads is not watched.
 
     After an analysis it has `status`, `failures` and `diagnostics`, for each experiment. With `smooth`, `smoothed`
     has the `steps` of this and the last `smooth` analyses, and their `mean` and `spread`, `[batch, time, state]`.

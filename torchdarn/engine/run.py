@@ -18,6 +18,7 @@ from torchdarn.engine.masked_sensors import refuse_sensors_on_masked_cells
 from torchdarn.engine.progress import progress_bar
 from torchdarn.engine.smoother import Smoothed
 from torchdarn.engine.sources import Stretch
+from torchdarn.numerics.functions import UserFunction
 from torchdarn.observations.forcing import Forcing
 from torchdarn.observations.probing import try_candidates
 from torchdarn.observations.record import Observations, climatology_of, sensor_names, timing_of
@@ -105,6 +106,14 @@ class Run:
             forcing=Forcing(past_inputs, given.input_labels),
             dt=self.cycler.dt,
         )
+
+    def user_functions(self) -> list[UserFunction]:
+        """Its operator and its model, as far as the user has written them."""
+        context = self.cycler.context
+        functions = [context.operator.function]
+        if context.forecaster is not None:
+            functions.append(context.forecaster.model.function)
+        return [function for function in functions if function is not None]
 
     def rows_of_field(self, name: str) -> int:
         if name.startswith("revised_"):

@@ -210,10 +210,7 @@ def may_grow(key: str) -> bool:
 
 def draws_noise(run: Run) -> bool:
     """If so, running it again cannot tell whether its functions are the same."""
-    context = run.cycler.context
-    assert context.forecaster is not None
-    functions = context.operator.function, context.forecaster.model.function
-    return any(function.draws_noise for function in functions if function is not None)
+    return any(function.draws_noise for function in run.user_functions())
 
 
 class _Work:
